@@ -1,26 +1,17 @@
-import { type BigIntStats, close, constants, fstat, fsync, open } from 'node:fs';
+import { type BigIntStats, constants, fstat } from 'node:fs';
 import { stat, statfs, unlink } from 'node:fs/promises';
-import { dirname, resolve } from 'node:path';
 import { promisify } from 'node:util';
-import { codeOf, explain, invalid, QpairError, show } from '../../base/errors.js';
+import { explain, invalid, QpairError, show } from '../../base/errors.js';
 import type { BackendOptions } from '../backend.js';
 import { fileCalls } from './calls.js';
+import { createIfMissing } from './create.js';
+import { closeFd, OPEN_CURES, openFd } from './descriptors.js';
 import { type Claim, claimForWriting } from './guard.js';
-
-// Plain descriptors, since Node treats the collection of an open FileHandle as an error.
-const openFd = promisify(open);
-const closeFd = promisify(close);
 
 /** The alignment to assume where the file system does not say. */
 const SAFE_ALIGNMENT = 4096;
 const TMPFS = 0x01021994;
 const NO_DIRECT = 'its file system has no direct I/O; open it with direct: false (--direct=0), or put it on another';
-const CURES = {
-  ENOENT: 'check the path, or open with write: true and create: true',
-  EACCES: 'check its permissions; a device needs root, or the group that owns it',
-  EROFS: 'open it read-only',
-  EMFILE: 'raise the limit on open files ("ulimit -n")',
-};
 
 /** An open file or block device. */
 export interface OpenFile {
@@ -40,30 +31,6 @@ function checkKind(path: string, status: BigIntStats): void {
   if (status.isDirectory()) throw new QpairError('EISDIR', `${path} is a directory; name a file in it`);
   const cure = /nvme\d+$/.test(path) ? `name a namespace, such as ${path}n1` : 'name a file, a drive, or null:';
   throw invalid(`${path} is neither a file, a block device nor an NVMe namespace; ${cure}`);
-}
-
-/** Returns whether it made the file. The name is on the medium before any data can be. */
-async function createIfMissing(path: string): Promise<boolean> {
-  const folder = dirname(resolve(path));
-  // A file there would be a misspelt device.
-  if (folder === '/dev') return false;
-  try {
-    await closeFd(await openFd(path, 'wx'));
-  } catch (error) {
-    if (codeOf(error) === 'EEXIST') return false;
-    throw explain(error, `cannot create ${path}`, { ...CURES, ENOENT: 'make its directory first' });
-  }
-  // A directory that may be written but not read cannot be synced, and some file systems sync none.
-  const fd = await openFd(folder, 'r').catch(() => undefined);
-  if (fd === undefined) return true;
-  try {
-    await promisify(fsync)(fd);
-  } catch (error) {
-    if (codeOf(error) !== 'EINVAL') throw error;
-  } finally {
-    await closeFd(fd);
-  }
-  return true;
 }
 
 async function measure(path: string, fd: number, status: BigIntStats, direct: boolean) {
@@ -110,6 +77,6 @@ export async function openFile(path: string, { write, create, direct }: BackendO
     return { fd, ...(await measure(path, fd, status, direct)), close: closeAll, abandon };
   } catch (error) {
     await abandon();
-    throw explain(error, `cannot open ${path}`, direct ? { ...CURES, EINVAL: NO_DIRECT } : CURES);
+    throw explain(error, `cannot open ${path}`, direct ? { ...OPEN_CURES, EINVAL: NO_DIRECT } : OPEN_CURES);
   }
 }
