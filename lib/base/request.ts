@@ -14,6 +14,8 @@ export const Flag = {
   durable: 1,
   /** Its completion does not wake the thread: it is found by a look, a poll or a wait for a count. */
   quiet: 2,
+  /** The write goes through the page cache of a file that is open for direct I/O, and so needs no alignment. */
+  cached: 4,
 } as const;
 
 export const WaitMode = {

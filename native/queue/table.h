@@ -13,6 +13,7 @@ enum class Op : uint32_t { kRead, kWrite, kFlush, kTrim };
 enum class WaitMode : uint32_t { kLook, kPoll, kSleep };
 constexpr uint32_t kDurable = 1;
 constexpr uint32_t kQuiet = 2;
+constexpr uint32_t kCached = 4;
 constexpr uint32_t kMaxDepth = 4096;
 
 constexpr int32_t StatusResult(uint32_t nvme_status) { return -static_cast<int32_t>(0x10000 + (nvme_status & 0x7fff)); }

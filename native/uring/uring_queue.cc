@@ -41,7 +41,7 @@ void UringQueue::Park() {
 
 void UringQueue::Stage(const Request& request) {
   const bool nvme = config_.kind == Kind::kNvme;
-  if (request.op == Op::kTrim && !nvme) {
+  if ((request.op == Op::kTrim || (request.flags & kCached) != 0) && !nvme) {
     ThreadQueue::Stage(request);
     return;
   }
