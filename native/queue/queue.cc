@@ -55,14 +55,17 @@ void Queue::SweepArenas() {
   bool swept_all = true;
   for (auto& arena : arenas_) {
     if (!arena || !arena->retired()) continue;
-    if (std::find(slot_arenas_.begin(), slot_arenas_.end(), arena->id()) != slot_arenas_.end()) {
-      swept_all = false;
-      continue;
-    }
-    Detach(*arena);
-    arena.reset();
+    ReleaseIdleArena(arena->id());
+    if (arena) swept_all = false;
   }
   if (swept_all) seen_retirements_ = retirements;
+}
+
+void Queue::ReleaseIdleArena(uint32_t id) {
+  if (id >= arenas_.size() || !arenas_[id]) return;
+  if (std::find(slot_arenas_.begin(), slot_arenas_.end(), id) != slot_arenas_.end()) return;
+  Detach(*arenas_[id]);
+  arenas_[id].reset();
 }
 
 Counters Queue::ReadCounters() const {

@@ -55,6 +55,8 @@ class Queue {
   virtual void Drain();
   // Lets go of the retired arenas that no request uses.
   void SweepArenas();
+  // Lets go of the arena unless a request in flight uses it. The next request on it attaches it afresh.
+  void ReleaseIdleArena(uint32_t id);
 
   Counters ReadCounters() const;
   const Table& table() const { return table_; }
