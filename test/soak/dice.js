@@ -17,6 +17,10 @@ export class Dice {
     return this.below(count) === 0;
   }
 
+  chance(share) {
+    return this.#random.next() < share;
+  }
+
   pick(choices) {
     return choices[this.below(choices.length)];
   }
