@@ -1,5 +1,5 @@
 // Everything in the snapshot is promised for good: lines may be added, but changing or removing one breaks users.
-// To record an addition: npm test -- test/surface --update
+// "npm test -- test/surface --update" records an addition, and refuses a removal.
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { open } from 'qpair';
@@ -8,10 +8,10 @@ import { POLICY_NAMES } from '#lib/policies/index.js';
 import { ROOT, runCli } from '../support/child.js';
 import { scratchDirectory } from '../support/scratch.js';
 import { declarationsOf, exportsOf } from './declarations.js';
+import { expectRecordedAt } from './record.js';
 
 function expectRecorded(name, lines) {
-  const hint = 'the public surface changed; if it only grew, run "npm test -- test/surface --update"';
-  return expect(`${lines.join('\n')}\n`, hint).toMatchFileSnapshot(`snapshot/${name}.txt`);
+  return expectRecordedAt(join(ROOT, `test/surface/snapshot/${name}.txt`), lines);
 }
 
 /** The path of each key, such as `jobs[].read.iops`. Keys that are data, such as percentiles, count as one. */
