@@ -2,7 +2,17 @@
 import { execFile, spawnSync } from 'node:child_process';
 import { promisify } from 'node:util';
 
-const PACKAGES = ['qemu-system-x86', 'busybox-static', 'cpio', 'kmod', 'xz-utils', 'e2fsprogs', 'fio', 'nvme-cli'];
+const PACKAGES = [
+  'qemu-system-x86',
+  'busybox-static',
+  'cpio',
+  'kmod',
+  'xz-utils',
+  'e2fsprogs',
+  'xfsprogs',
+  'fio',
+  'nvme-cli',
+];
 
 export const PATH = `${process.env.PATH}:/usr/sbin:/sbin`;
 

@@ -11,7 +11,7 @@ export const KERNELS = { newest: 'trixie-backports', 6.12: 'trixie', 6.1: 'bookw
 const BOOT_MODULES = ['virtio_pci', '9pnet_virtio', '9p', 'overlay'];
 const MODULES = [
   ...['nvme', 'null_blk', 'loop', 'configfs', 'virtio_blk', 'ext4', 'crc32c_generic', 'dm-mod', 'md-mod'],
-  ...['vfio-pci', 'vfio_iommu_type1', 'nvme-tcp', 'nvmet-tcp'],
+  ...['vfio-pci', 'vfio_iommu_type1', 'nvme-tcp', 'nvmet-tcp', 'xfs'],
 ];
 
 const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'qpair', 'guest');
