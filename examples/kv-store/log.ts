@@ -22,7 +22,7 @@ import {
 export type LogDisk = Pick<
   Disk,
   'allocate' | 'release' | 'read' | 'readMany' | 'writeMany' | 'flush' | 'trim' | 'preallocate' | 'ready'
-> & { readonly info: Pick<Disk['info'], 'target' | 'size'> };
+> & { readonly info: Pick<Disk['info'], 'target' | 'size'> & { readonly direct?: boolean } };
 
 export const BACKGROUND: RequestOptions = { annotation: 'none' };
 
@@ -50,7 +50,8 @@ export class Log {
     await disk.read(start, 0);
     const copies = [decodeSuperblock(start), decodeSuperblock(start.subarray(BLOCK_BYTES))];
     const log = new Log(disk, copies[0] ?? copies[1] ?? firstSuperblock(disk, start, sizeBytes));
-    await log.#recover(replay);
+    const newest = await log.#recover(replay);
+    if (disk.info.direct === false) await log.#rewriteFrom(newest);
     // What a killed process left in the drive's cache is about to be served, and so must last.
     await disk.flush();
     await log.#saveTail(log.tail);
@@ -79,6 +80,10 @@ export class Log {
       await this.#disk.writeMany(this.#transfers(blocks, this.head), { ...options, durable: true });
       this.head += length;
       return stored;
+    } catch (error) {
+      // On ext4, a page whose first write-back failed can lose later writes too, unless it leaves the page cache.
+      if (this.#disk.info.direct === false) await this.#trim(this.head, length).catch(() => {});
+      throw error;
     } finally {
       this.#disk.release(blocks);
     }
@@ -100,26 +105,24 @@ export class Log {
     return records;
   }
 
-  /** The changes of the whole commits that lie within `MAX_COMMIT_BYTES` of `offset`, and where those commits end. */
-  async readCommits(offset: number): Promise<{ changes: StoredChange[]; end: number }> {
+  /** The changes of the whole commits within `MAX_COMMIT_BYTES` of `offset`, and where the last starts and ends. */
+  async readCommits(offset: number): Promise<{ changes: StoredChange[]; last: number; end: number }> {
     const window = await this.#readWindow(offset, MAX_COMMIT_BYTES);
     const changes: StoredChange[] = [];
-    for (let end = offset; ; ) {
+    for (let last = offset, end = offset; ; ) {
       const commit = findCommit(window.subarray(end - offset), end, this.#salt);
-      if (commit === undefined) return { changes, end };
+      if (commit === undefined) return { changes, last, end };
       for (const change of decodeCommit(commit, end)) changes.push(change);
+      last = end;
       end += wholeBlocks(commit.length);
     }
   }
 
   /** Forgets all before `tail`, and gives its space back to the file system or the drive. */
   async free(tail: number): Promise<void> {
-    const freed = this.#spans(this.tail, tail - this.tail);
+    const oldTail = this.tail;
     await this.#saveTail(tail);
-    for (const { position, length } of freed) {
-      await this.#disk.ready();
-      await this.#disk.trim(position, length, BACKGROUND).catch(ignoreUnsupported);
-    }
+    await this.#trim(oldTail, tail - oldTail);
   }
 
   damage(offset: number): StoreError {
@@ -127,17 +130,38 @@ export class Log {
     return new StoreError('damaged', `the data at ${where} fails its checksum; restore the store from a dump`);
   }
 
-  async #recover(replay: (change: StoredChange) => void): Promise<void> {
+  /** Moves the head past each whole commit, and returns the offset of the newest. */
+  async #recover(replay: (change: StoredChange) => void): Promise<number> {
+    let newest = this.head;
     for (;;) {
-      const { changes, end } = await this.readCommits(this.head);
+      const { changes, last, end } = await this.readCommits(this.head);
       if (end === this.head) break;
       for (const change of changes) replay(change);
+      newest = last;
       this.head = end;
     }
     // Only the newest commit can be torn, and it was never acknowledged. A sound one after the gap means damage.
     const beyond = await this.#readWindow(this.head, 2 * MAX_COMMIT_BYTES);
     for (let skip = BLOCK_BYTES; skip < beyond.length; skip += BLOCK_BYTES) {
       if (findCommit(beyond.subarray(skip), this.head + skip, this.#salt) !== undefined) throw this.damage(this.head);
+    }
+    return newest;
+  }
+
+  /**
+   * Linux marks a page clean when its write-back fails. So the newest commit may be in the page cache alone, where no
+   * flush will find it, and a power cut would then leave a gap before every later commit.
+   */
+  async #rewriteFrom(offset: number): Promise<void> {
+    if (offset === this.head) return;
+    const blocks = await this.#readWindow(offset, this.head - offset);
+    await this.#disk.writeMany(this.#transfers(blocks, offset), { ...BACKGROUND, durable: true });
+  }
+
+  async #trim(offset: number, bytes: number): Promise<void> {
+    for (const { position, length } of this.#spans(offset, bytes)) {
+      await this.#disk.ready();
+      await this.#disk.trim(position, length, BACKGROUND).catch(ignoreUnsupported);
     }
   }
 

@@ -2,24 +2,12 @@ import { open } from 'qpair';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { Store } from '../../out/examples/kv-store/store.js';
 import { Dice } from '../soak/dice.js';
+import { altered, contents } from './support.js';
 
 async function newDisk(policy = 'interrupt') {
   const disk = await open('sim:latency=20us,order=random,jitter=50%,size=8m', { write: true, policy });
   onTestFinished(() => disk.close());
   return disk;
-}
-
-/** The disk, with some methods replaced. */
-function altered(disk, methods) {
-  const own = (name) => (typeof disk[name] === 'function' ? disk[name].bind(disk) : disk[name]);
-  return new Proxy(methods, { get: (_, name) => methods[name] ?? own(name) });
-}
-
-/** Keys and values as text, which compares faster than buffers. */
-async function contents(store) {
-  const found = {};
-  for await (const entries of store.dump()) for (const { key, value } of entries) found[key] = value.toString('latin1');
-  return found;
 }
 
 async function flipByte(disk, position) {
