@@ -226,3 +226,15 @@ export async function faultyDevice({ skip, onTestFinished }, options = {}) {
   onTestFinished(() => device.remove());
   return device;
 }
+
+/** The same for all the tests of a vitest suite, which is quicker. It returns a function of a test's context. */
+export function sharedFaultyDevice(afterAll, options = {}) {
+  let made;
+  afterAll(async () => (await made)?.remove());
+  return ({ skip }) => {
+    const missing = made === undefined && missingCapability(options.kind);
+    if (missing) skip(missing);
+    made ??= createFaultyDevice(options);
+    return made;
+  };
+}
