@@ -1,3 +1,6 @@
+// Stored data depends on every constant here: `verify` computes a sector's bytes again to check them, and
+// `verify_only` finds a job's blocks by drawing the same places again.
+
 /** Mixes two 32-bit values into a seed. */
 export function mix(seed: number, salt: number): number {
   let hash = Math.imul(seed ^ Math.imul(salt + 1, 0x9e3779b9), 0x85ebca6b);
