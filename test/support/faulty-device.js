@@ -12,7 +12,7 @@
 // A durable write reaches it as a write and a flush. Another thread or process can use `new Controls(device.control)`.
 import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { closeSync, mkdirSync, openSync, readFileSync, writeFileSync } from 'node:fs';
+import { closeSync, mkdirSync, openSync, readFileSync, readSync, writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { dismantleAbandoned, FOLDER_PREFIX, forgetErrors, TOOL_ENV, tool } from './faulty/host.js';
@@ -72,7 +72,14 @@ export class Controls {
 
   /** `{ read, write, flush, trim, failed, held, powered }`: counts of requests done, failed and now paused. */
   state() {
-    return JSON.parse(readFileSync(this.control, 'utf8'));
+    // Each read gives the state of its own moment, so a second one could add the end of a longer text.
+    const fd = openSync(this.control, 'r');
+    try {
+      const text = Buffer.alloc(4096);
+      return JSON.parse(text.toString('utf8', 0, readSync(fd, text)));
+    } finally {
+      closeSync(fd);
+    }
   }
 
   /** Resolves once state() meets a condition, such as `({ held }) => held > 0`. */
