@@ -1,9 +1,11 @@
 // The commands that fabrics add to NVMe, and the names that they carry.
+
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';
 import type { Check } from '../base/check.js';
 import { invalid, show } from '../base/errors.js';
+import { formatUuid, UUID_BYTES } from '../nvme/namespace-identity.js';
 
 export const DEFAULT_PORT = 4420;
 export const DISCOVERY_NQN = 'nqn.2014-08.org.nvmexpress.discovery';
@@ -22,9 +24,13 @@ export const ConnectStatus = { format: 0x180, busy: 0x181, invalidParameter: 0x1
 /** The result of `invalidParameter` is the offset of the field, with this bit if it lies in the data. */
 export const IN_CONNECT_DATA = 1 << 16;
 export const ANY_CONTROLLER = 0xffff;
+/**
+ * A Connect for this queue, which no controller of qpair's host has, asks whether a controller still exists. A target
+ * refuses it for the controller's id if not, and else for the queue's. qpair's target first ends the controller.
+ */
+export const PROBE_QUEUE_ID = 0xffff;
 export const ADMIN_QUEUE_ENTRIES = 32;
 export const NQN_FIELD_BYTES = 256;
-export const UUID_BYTES = 16;
 
 /** The discovery log is a header and then the entries, all of this size. */
 export const DISCOVERY_RECORD_BYTES = 1024;
@@ -78,6 +84,6 @@ export function readSetting(path: string): string | undefined {
 
 /** An NQN in the standard's UUID form, which is the same for the same `purpose` on the same machine. */
 export function machineNqn(purpose: string): string {
-  const hex = uuidOf(readSetting('/etc/machine-id') ?? hostname(), purpose).toString('hex');
-  return `nqn.2014-08.org.nvmexpress:uuid:${hex.replace(/(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-')}`;
+  const uuid = uuidOf(readSetting('/etc/machine-id') ?? hostname(), purpose);
+  return `nqn.2014-08.org.nvmexpress:uuid:${formatUuid(uuid)}`;
 }

@@ -84,23 +84,6 @@ describe('acknowledgement', () => {
     disk.bytes = disk.bytes.subarray(0, 512);
     expect(statusOf(await (await rawHost(info)).ask(io(READ, 1, 0, 1024)))).toBe(0x281);
   });
-
-  test("holds a host's new queue until its old one has nothing left at the disk", async () => {
-    const { disk, info, server } = await start();
-    const old = await rawHost(info);
-    const release = disk.hold();
-    old.socket.write(io(WRITE, 1, 0, 512, { data }));
-    await expectNoAnswerYet(old);
-    old.socket.destroy();
-    await until(() => expect(server.stats().connections).toBe(0));
-    let connected = false;
-    const again = rawHost(info).then(() => (connected = true));
-    await until(() => expect(server.stats().connections).toBe(2));
-    await expectNoAnswerYet(await rawHost(info, { hostId: 2 }));
-    expect(connected).toBe(false);
-    release();
-    await again;
-  });
 });
 
 test('takes a write in pieces after its R2T, and answers a read with data before the response', async () => {

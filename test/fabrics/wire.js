@@ -98,7 +98,7 @@ export class RawQueue {
     data.writeUInt16LE(controller, 16);
     data.write(nqn, 256);
     data.write(hostNqn, 512);
-    return this.ask(command({ opcode: 0x7f, nsid: 1, data, dwords: [queue << 16, entries - 1, keepAliveMs] }));
+    return this.ask(command({ opcode: 0x7f, nsid: 1, data, dwords: [queue * 2 ** 16, entries - 1, keepAliveMs] }));
   }
 }
 

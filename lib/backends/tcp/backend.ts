@@ -65,17 +65,17 @@ export class TcpBackend implements Backend {
   }
 
   stats(): BackendStats {
-    const { traffic, reconnects, resent } = this.#session;
+    const { traffic, reconnects, resent, fenceTimeouts } = this.#session;
     return {
       wakeups: this.#sleeps,
       systemCalls: traffic.sends + traffic.receives + this.#sleeps,
       helperCpuNs: this.#sockets.heartbeat().cpuNs,
-      details: { ...traffic.stats(), reconnects, resent },
+      details: { ...traffic.stats(), reconnects, resent, fenceTimeouts },
     };
   }
 
-  async close(): Promise<void> {
-    this.#session.close();
+  close(): Promise<void> {
+    return this.#session.close();
   }
 
   #submit(slot: number, wait: Wait): void {

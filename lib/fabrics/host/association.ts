@@ -2,17 +2,19 @@
 import { randomBytes } from 'node:crypto';
 import { lookup } from 'node:dns/promises';
 import { explain, QpairError, show, unsupported } from '../../base/errors.js';
-import { AdminOp } from '../../nvme/command.js';
+import { demand } from '../../nvme/admin.js';
+import { AdminOp, type Completion } from '../../nvme/command.js';
 import { type Capabilities, enableController, readCapabilities } from '../../nvme/controller.js';
 import { requestQueues } from '../../nvme/features.js';
 import {
   Cns,
   IDENTIFY_BYTES,
-  identifyController,
   identifyNamespace,
   type Namespace,
+  parseController,
   transferLimit,
 } from '../../nvme/identify.js';
+import { namespaceIdentity, UUID_BYTES } from '../../nvme/namespace-identity.js';
 import { describeStatus, statusCode } from '../../nvme/status.js';
 import type { Steps } from '../../nvme/steps.js';
 import {
@@ -25,8 +27,8 @@ import {
   IN_CONNECT_DATA,
   machineNqn,
   NO_FLOW_CONTROL,
+  PROBE_QUEUE_ID,
   readSetting,
-  UUID_BYTES,
 } from '../connect.js';
 import type { Link } from '../link.js';
 import { MAX_DATA_BYTES, ProtocolError } from '../pdu.js';
@@ -43,13 +45,23 @@ export interface Route {
   readonly hostId: Buffer;
 }
 
+/** Where a controller is, and who made it. */
+export interface ControllerAddress {
+  readonly route: Route;
+  readonly endpoint: Endpoint;
+  readonly id: number;
+}
+
 /** A connected I/O queue, and what its controller allows. */
 export interface Association {
   readonly name: string;
   readonly link: Link;
   readonly namespace: Namespace;
-  /** The namespace's unique identifiers, as the target encodes them. */
-  readonly identifiers: Buffer;
+  /** What tells the namespace from every other. */
+  readonly identity: string;
+  readonly controller: ControllerAddress;
+  /** How long the controller may go on with its commands after the host has fallen silent. */
+  readonly lingerNs: number;
   readonly maxCommands: number;
   readonly maxTransferBytes: number;
   readonly capsuleDataBytes: number;
@@ -65,6 +77,11 @@ const IO_QUEUE_ID = 1;
 export const BEATS = 3;
 /** A target may cut a long timeout short. */
 const MAX_BEAT_NS = 60e9;
+/** How often a connection attempt is looked at when its sockets are silent. */
+export const ATTEMPT_TICK_NS = 20e6;
+/** Offsets in Identify Controller: its attributes (CTRATT), and its command quiesce time in ms (CQT). */
+const TimerField = { attributes: 96, quiesceTime: 386 } as const;
+const TRAFFIC_BASED_KEEP_ALIVE = 1 << 6;
 
 export function routeTo(remote: Remote, nqn: string): Route {
   const hostNqn = remote.hostNqn ?? checkNqn(readSetting(HOST_NQN_FILE) ?? machineNqn('host'), HOST_NQN_FILE);
@@ -99,9 +116,14 @@ function refusal(channel: Channel, route: Route, status: number, result: number)
   return new QpairError(failure.code, `${channel.name} refused to connect to ${route.nqn}: ${failure.text}`);
 }
 
-/** Greets the target and connects one queue. Returns the controller's id. */
-function* connect(channel: Channel, route: Route, controllerId: number, entries: number): Steps<number> {
-  const admin = controllerId === ANY_CONTROLLER;
+/** Greets the target, and sends Connect for one queue. Queue 0 is the admin queue. */
+function* tryConnect(
+  channel: Channel,
+  route: Route,
+  controllerId: number,
+  queueId: number,
+  entries: number,
+): Steps<Completion> {
   yield* channel.greet(route.remote.digests);
   const data = Buffer.alloc(ConnectData.bytes);
   data.set(route.hostId, ConnectData.hostId);
@@ -111,16 +133,49 @@ function* connect(channel: Channel, route: Route, controllerId: number, entries:
   const command = {
     opcode: AdminOp.fabrics,
     namespaceId: FabricsOp.connect,
-    dword10: admin ? 0 : IO_QUEUE_ID << 16,
+    dword10: queueId * 2 ** 16,
     dword11: (entries - 1) | NO_FLOW_CONTROL,
-    dword12: admin ? Math.ceil(route.remote.keepAliveTimeoutNs / 1e6) : 0,
+    dword12: queueId === 0 ? Math.ceil(route.remote.keepAliveTimeoutNs / 1e6) : 0,
   };
-  const { status, result } = yield* channel.run(command, data);
+  return yield* channel.run(command, data);
+}
+
+/** Connects the admin queue of a new controller, or else the I/O queue of the one named. Returns the controller's id. */
+function* connect(channel: Channel, route: Route, controllerId: number, entries: number): Steps<number> {
+  const queueId = controllerId === ANY_CONTROLLER ? 0 : IO_QUEUE_ID;
+  const { status, result } = yield* tryConnect(channel, route, controllerId, queueId, entries);
   if (status !== 0) throw refusal(channel, route, status, result);
   if ((result & AUTHENTICATION_REQUIRED) !== 0) {
     throw unsupported(`${channel.name} requires authentication, which qpair lacks; use the kernel's host for it`);
   }
   return result & 0xffff;
+}
+
+/** True only if the target says that it has no such controller. A target keeps one until its commands are over. */
+export function* hasEnded(sockets: Sockets, controller: ControllerAddress, timeoutNs: number): Steps<boolean> {
+  const { route, endpoint, id } = controller;
+  let channel: Channel | undefined;
+  try {
+    channel = new Channel(sockets, endpoint, timeoutNs);
+    const { status, result } = yield* tryConnect(channel, route, id, PROBE_QUEUE_ID, ADMIN_QUEUE_ENTRIES);
+    const field = statusCode(status) === ConnectStatus.invalidParameter ? result : undefined;
+    return field === (IN_CONNECT_DATA | ConnectData.controllerId);
+  } catch {
+    // A target that cannot be reached proves nothing: it may be only the way to it that has failed.
+    return false;
+  } finally {
+    channel?.close();
+  }
+}
+
+/**
+ * A controller rounds the timeout up to its own unit, and a keep-alive that was under way can start the timer once more.
+ * A traffic-based timer, such as Linux's, looks only once in each timeout, and so can take a third.
+ */
+function lingerNs(page: Buffer, unitMs: number, keepAliveTimeoutNs: number): number {
+  const unitNs = Math.max(unitMs, 1) * 1e6;
+  const timeouts = (page.readUInt32LE(TimerField.attributes) & TRAFFIC_BASED_KEEP_ALIVE) === 0 ? 2 : 3;
+  return timeouts * Math.ceil(keepAliveTimeoutNs / unitNs) * unitNs + page.readUInt16LE(TimerField.quiesceTime) * 1e6;
 }
 
 /** Connects an admin queue, and enables its controller. */
@@ -152,11 +207,11 @@ export function* associate(sockets: Sockets, endpoint: Endpoint, route: Route, d
   let unfinished: Channel | undefined;
   try {
     const { id, maxQueueEntries } = yield* startController(admin, route);
-    const controller = yield* identifyController(admin);
+    const page = Buffer.alloc(IDENTIFY_BYTES);
+    yield* demand(admin, 'identify itself', { opcode: AdminOp.identify, dword10: Cns.controller }, page);
+    const controller = parseController(page);
     const namespace = yield* identifyNamespace(admin, namespaceId);
-    // A controller from before NVMe 1.3 refuses, and leaves them zero.
-    const identifiers = Buffer.alloc(IDENTIFY_BYTES);
-    yield* admin.run({ opcode: AdminOp.identify, namespaceId, dword10: Cns.descriptors }, identifiers);
+    const identity = yield* namespaceIdentity(admin, controller, namespaceId);
     yield* requestQueues(admin, 1);
     admin.keepAlive(Math.min(keepAliveTimeoutNs / BEATS, MAX_BEAT_NS));
 
@@ -170,7 +225,9 @@ export function* associate(sockets: Sockets, endpoint: Endpoint, route: Route, d
       name: io.name,
       link: io.link,
       namespace,
-      identifiers,
+      identity,
+      controller: { route, endpoint, id },
+      lingerNs: lingerNs(page, controller.keepAliveUnitMs, keepAliveTimeoutNs),
       maxCommands,
       maxTransferBytes: Math.min(transferLimit(controller, namespace), MAX_DATA_BYTES),
       capsuleDataBytes: controller.capsuleDataOffset === 0 ? controller.capsuleDataBytes : 0,

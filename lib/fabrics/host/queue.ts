@@ -34,6 +34,11 @@ const NOT_SENT = -1;
 const R2T_NUMBERS = 4;
 const MAX_R2TS_PER_COMMAND = 256;
 
+/** Whether a late copy of the request could undo a later one. */
+export function changesData(op: number): boolean {
+  return op !== Op.read && op !== Op.flush;
+}
+
 /** The host's end of one I/O connection: it turns requests into PDUs, and PDUs into results. */
 export class HostQueue {
   readonly association: Association;
@@ -86,6 +91,11 @@ export class HostQueue {
   get dueNs(): number {
     const freights = this.link.writer.freights;
     return freights.waiting > 0 && !this.#mayJoin() ? 0 : freights.dueNs;
+  }
+
+  /** True if a write or trim has been sent, and not answered. */
+  get hasUnansweredChange(): boolean {
+    return this.#ids.some((id, slot) => id !== NOT_SENT && changesData(this.#requests.ops[slot]));
   }
 
   add(slot: number): void {

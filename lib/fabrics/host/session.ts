@@ -6,17 +6,17 @@ import type { Steps } from '../../nvme/steps.js';
 import { Traffic } from '../link.js';
 import { Pdu, ProtocolError } from '../pdu.js';
 import type { Endpoint, Sockets } from '../sockets.js';
-import { type Association, associate, BEATS, firstOf, type Route, resolve } from './association.js';
+import { type Association, ATTEMPT_TICK_NS, associate, BEATS, firstOf, type Route, resolve } from './association.js';
 import { linkError, protocolError } from './channel.js';
-import { HostQueue } from './queue.js';
+import { Fence } from './fence.js';
+import { HeldChanges } from './held.js';
+import { changesData, HostQueue } from './queue.js';
 
 /** The result of a request that outlasted the reconnect timeout. */
 export const DISCONNECTED = -constants.errno.ENOTCONN;
 
 const FIRST_BACKOFF_NS = 10e6;
 const MAX_BACKOFF_NS = 1e9;
-/** How often a connection attempt is looked at when its sockets are silent. */
-const ATTEMPT_TICK_NS = 20e6;
 
 export interface SessionParts {
   readonly sockets: Sockets;
@@ -27,9 +27,14 @@ export interface SessionParts {
   complete(slot: number, result: number): void;
 }
 
+function describeDrive({ identity, namespace: { sizeBytes, blockSize } }: Association): string {
+  return `${identity} with ${sizeBytes} bytes in blocks of ${blockSize}`;
+}
+
 /**
  * A host's hold on one namespace, across connections. It keeps each request until the target answers it, and when a
- * connection is lost it makes another and sends them again. It acts only in `step`, and reconnects only for a request.
+ * connection is lost it makes another and sends them again: reads at once, and writes and trims when the fence allows.
+ * It acts only in `step`, and reconnects only for a request.
  */
 export class Session {
   /** Fill in a slot before `submit`. */
@@ -43,6 +48,11 @@ export class Session {
   readonly #active: Uint8Array;
   /** When each request first lost a connection; Infinity if it never has. */
   readonly #lostNs: Float64Array;
+  /** Each request's place in the order of submission. */
+  readonly #order: Float64Array;
+  readonly #fence: Fence;
+  readonly #held: HeldChanges;
+  #submitted = 0;
   #endpoints: readonly Endpoint[];
   #resolving = false;
   #cause = '';
@@ -66,19 +76,27 @@ export class Session {
     this.requests = new RequestTable(parts.depth);
     this.#active = new Uint8Array(parts.depth);
     this.#lostNs = new Float64Array(parts.depth);
+    this.#order = new Float64Array(parts.depth);
+    this.#fence = new Fence(parts.sockets, parts.first);
+    this.#held = new HeldChanges(this.requests);
     this.#adopt(parts.first);
+  }
+
+  /** Lost controllers that were waited out, since the target gave no proof that they had ended. */
+  get fenceTimeouts(): number {
+    return this.#fence.timeouts;
   }
 
   /** When `step` must next be called, whatever the sockets do. */
   get dueNs(): number {
     if (this.inFlight === 0) return Infinity;
-    if (this.#queue !== undefined) return Math.min(this.#queue.dueNs, this.#checkNs);
-    return Math.min(this.#retryNs, this.#giveUpNs);
+    if (this.#queue === undefined) return Math.min(this.#retryNs, this.#giveUpNs);
+    return Math.min(this.#queue.dueNs, this.#checkNs, this.#held.ready ? this.#fence.dueNs : Infinity);
   }
 
   /** True if requests stall unless `step` follows each event on the sockets. */
   get needsService(): boolean {
-    return this.#queue === undefined || this.#queue.needsService;
+    return this.#queue === undefined || this.#queue.needsService || this.#held.count > 0;
   }
 
   /** Why a request ended with `DISCONNECTED`. */
@@ -91,10 +109,11 @@ export class Session {
   }
 
   submit(slot: number, clock: Clock): void {
-    if (this.inFlight++ === 0) this.#heardNs = clock.nowNs;
+    if (this.inFlight++ === this.#held.count) this.#heardNs = clock.nowNs;
     this.#active[slot] = 1;
     this.#lostNs[slot] = Infinity;
-    this.#queue?.add(slot);
+    this.#order[slot] = this.#submitted++;
+    if (this.#queue !== undefined) this.#enqueue(this.#queue, slot, this.#fence.raised || this.#held.active);
   }
 
   /** Does all that can be done without waiting. It never throws. */
@@ -103,24 +122,42 @@ export class Session {
     if (this.#queue === undefined && this.inFlight > 0) this.#recover(clock);
   }
 
-  close(): void {
+  async close(): Promise<void> {
+    await this.#fence.close();
     this.#parts.sockets.close();
   }
 
   readonly #complete = (slot: number, result: number): void => {
     this.#active[slot] = 0;
     this.inFlight--;
+    this.#held.finish(slot);
     this.#parts.complete(slot, result);
   };
 
-  #adopt(association: Association): void {
+  #adopt(association: Association): HostQueue {
     association.link.batch(this.#parts.route.remote.batching, this.traffic);
     this.#queue = new HostQueue(association, this.requests, this.#complete);
+    this.#fence.notice(association);
+    return this.#queue;
+  }
+
+  #enqueue(queue: HostQueue, slot: number, holdChanges: boolean): void {
+    if (holdChanges && changesData(this.requests.ops[slot])) this.#held.add(slot);
+    else queue.add(slot);
+  }
+
+  /** Gives the queue those of the held changes that may now be sent. */
+  #release(queue: HostQueue, clock: Clock): void {
+    // A target that has been asked nothing is not silent.
+    if (this.inFlight === this.#held.count) this.#heardNs = clock.nowNs;
+    if (this.#fence.raised) this.#fence.step(clock);
+    if (!this.#fence.raised) for (const slot of this.#held.release()) queue.add(slot);
   }
 
   #exchange(queue: HostQueue, clock: Clock): void {
     const { link, name } = queue.association;
     try {
+      if (this.#held.ready) this.#release(queue, clock);
       queue.transmit(clock);
       if (queue.receive()) {
         this.#heardNs = clock.nowNs;
@@ -150,7 +187,7 @@ export class Session {
   }
 
   #disconnect({ link }: Association): void {
-    // A write still queued in the socket must not reach the target after its second copy, and after later writes.
+    // What is still queued in the socket must not reach the target later, and keep the old controller alive.
     link.close(true);
     this.#parts.sockets.stopHeartbeat();
   }
@@ -158,6 +195,9 @@ export class Session {
   #lose(queue: HostQueue, cause: QpairError, clock: Clock): void {
     this.#disconnect(queue.association);
     this.#queue = undefined;
+    this.#held.clear();
+    this.#fence.interrupt();
+    if (queue.hasUnansweredChange) this.#fence.raise(queue.association);
     if (clock.nowNs - this.#connectedNs > MAX_BACKOFF_NS) this.#backoffNs = 0;
     this.#backOff(cause, clock);
     // A target that reconnects, and then drops the connection over the same request, must not hold it for ever.
@@ -199,15 +239,17 @@ export class Session {
   }
 
   #resume(association: Association, clock: Clock): void {
-    const { namespace, identifiers } = this.#parts.first;
+    const { namespace, identity } = this.#parts.first;
     const found = association.namespace;
-    const same = association.identifiers.equals(identifiers) && found.blockSize === namespace.blockSize;
+    const same = association.identity === identity && found.blockSize === namespace.blockSize;
     if (!same || found.sizeBytes < namespace.sizeBytes) {
       this.#disconnect(association);
-      const message = `${association.name} now serves another drive under that name; open it again if that is meant`;
+      const message =
+        `${association.name} now serves another drive under that name: ${describeDrive(association)}, and not ` +
+        `${describeDrive(this.#parts.first)}; serve the same drive with the same UUID, or open the target again`;
       throw new QpairError('ERR_QPAIR_DISCONNECTED', message);
     }
-    this.#adopt(association);
+    const queue = this.#adopt(association);
     this.reconnects++;
     this.#connectedNs = clock.nowNs;
     this.#heardNs = clock.nowNs;
@@ -216,7 +258,7 @@ export class Session {
     this.#overdue = false;
     for (const slot of this.#activeSlots()) {
       if (this.#lostNs[slot] !== Infinity) this.resent++;
-      this.#queue?.add(slot);
+      this.#enqueue(queue, slot, true);
     }
   }
 
@@ -242,7 +284,9 @@ export class Session {
     });
   }
 
+  /** Oldest first. */
   #activeSlots(): number[] {
-    return [...this.#active.keys()].filter((slot) => this.#active[slot] === 1);
+    const slots = [...this.#active.keys()].filter((slot) => this.#active[slot] === 1);
+    return slots.sort((a, b) => this.#order[a] - this.#order[b]);
   }
 }

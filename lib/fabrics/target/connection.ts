@@ -43,7 +43,7 @@ export class Connection implements Queue {
   readonly #peer: string;
   readonly #local: Endpoint;
   readonly #acceptedNs: number;
-  #state: 'new' | 'greeted' | 'fenced' | 'connected' | 'closed' = 'new';
+  #state: 'new' | 'greeted' | 'connected' | 'closed' = 'new';
   #responder: Responder;
   #controller: Controller | undefined;
   #queueId = 0;
@@ -126,9 +126,7 @@ export class Connection implements Queue {
     const work = this.#io?.stop() ?? Promise.resolve();
     const controller = this.#controller;
     controller?.queues.delete(this.#queueId);
-    if (controller !== undefined && this.#queueId !== 0) {
-      subsystem.leave(controller.admission.hostId, work);
-    } else if (controller !== undefined) {
+    if (controller !== undefined && this.#queueId === 0) {
       subsystem.controllers.delete(controller.id);
       controller.closeIoQueues();
     }
@@ -154,7 +152,7 @@ export class Connection implements Queue {
     while (link.errno === 0 && link.reader.next()) {
       this.#wholeNs = clock.nowNs;
       this.#dispatch(link.reader.type);
-      if (this.#controller !== undefined) this.#controller.heardNs = clock.nowNs;
+      this.#controller?.hear(this.#queueId, clock.nowNs);
     }
   }
 
@@ -215,7 +213,8 @@ export class Connection implements Queue {
     const verdict = subsystem.admit(command, this.link.reader.data(), this.#local);
     if ('answer' in verdict) {
       this.#answer(command.id, verdict.answer);
-      this.#drop(verdict.why);
+      if (verdict.why === undefined) this.close();
+      else this.#drop(verdict.why);
       return;
     }
     const { controller, queueId, entries } = verdict;
@@ -224,17 +223,10 @@ export class Connection implements Queue {
     this.#queueId = queueId;
     this.#responder = new Responder(this.link, queueId, entries, (command.dword11 & NO_FLOW_CONTROL) === 0);
     this.#responder.consume();
-    this.#state = queueId === 0 ? 'connected' : 'fenced';
-    if (queueId === 0) {
-      this.#answer(command.id, { result: controller.id });
-      return;
-    }
-    void subsystem.fence(controller.admission.hostId).then(() => {
-      if (this.#state === 'closed') return;
-      this.#state = 'connected';
-      this.#answer(command.id, { result: controller.id });
-      this.link.batch(settings.batching, traffic);
-      this.#io = new TargetQueue(this.link, this.#responder, subsystem.store, () => this.#site.schedule(this));
-    });
+    this.#state = 'connected';
+    this.#answer(command.id, { result: controller.id });
+    if (queueId === 0) return;
+    this.link.batch(settings.batching, traffic);
+    this.#io = new TargetQueue(this.link, this.#responder, subsystem.store, () => this.#site.schedule(this));
   }
 }

@@ -58,7 +58,7 @@ export class Controller {
   /** By queue id. The admin queue is 0. */
   readonly queues = new Map<number, Queue>();
   keepAliveMs: number;
-  /** When a PDU last came on any of its queues. */
+  /** When its host last gave a sign of life. */
   heardNs = 0;
 
   readonly #export: Export;
@@ -107,6 +107,11 @@ export class Controller {
       default:
         return refuse(Status.invalidOpcode);
     }
+  }
+
+  /** Notes a PDU. Under a keep-alive timeout I/O does not count, or stale commands could keep the controller alive. */
+  hear(queueId: number, nowNs: number): void {
+    if (queueId === 0 || this.keepAliveMs === 0) this.heardNs = nowNs;
   }
 
   closeIoQueues(): void {

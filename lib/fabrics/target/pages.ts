@@ -9,6 +9,7 @@ import {
   ONCS_DATASET_MANAGEMENT,
   TextBytes,
 } from '../../nvme/identify.js';
+import { Descriptor } from '../../nvme/namespace-identity.js';
 import {
   ADMIN_QUEUE_ENTRIES,
   ANY_CONTROLLER,
@@ -36,7 +37,6 @@ const LOG_OFFSETS = 4;
 const SGLS_WITH_OFFSETS = 1 | (1 << 20);
 const PAGE_BYTES = 4096;
 const CAPSULE_UNIT_BYTES = 16;
-const UUID_DESCRIPTOR = 3;
 
 let release: string | undefined;
 
@@ -97,7 +97,7 @@ export function namespacePage(store: Store): Buffer {
 }
 
 export function descriptorsPage(uuid: Buffer): Buffer {
-  return Buffer.concat([Buffer.of(UUID_DESCRIPTOR, uuid.length, 0, 0), uuid], IDENTIFY_BYTES);
+  return Buffer.concat([Buffer.of(Descriptor.uuid, uuid.length, 0, 0), uuid], IDENTIFY_BYTES);
 }
 
 /** The whole log: one entry for `nqn` at the address that the host reached, or none. */

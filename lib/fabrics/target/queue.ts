@@ -30,6 +30,10 @@ export class TargetQueue {
   readonly #writes = new Path();
   /** The writes whose data has been asked for, by tag, oldest first. */
   readonly #receiving = new Map<number, Task>();
+  /** The writes and trims that wait at the store's barrier. */
+  readonly #deferred: Task[] = [];
+  /** The writes and trims that the disk has. */
+  #changing = 0;
   #tag = 0;
   #outstanding = 0;
   #onStopped: (() => void) | undefined;
@@ -115,8 +119,10 @@ export class TargetQueue {
 
   /** Forgets what has not reached the disk. Resolves when the disk has finished the rest. */
   stop(): Promise<void> {
-    for (const task of this.#receiving.values()) this.#free(task);
+    for (const task of [...this.#receiving.values(), ...this.#deferred.splice(0)]) this.#free(task);
     this.#receiving.clear();
+    this.#store.barrier.cancel(this.#runDeferred);
+    this.#store.barrier.orphan(this.#changing);
     return new Promise((resolve) => {
       this.#onStopped = resolve;
       this.#discardFinished();
@@ -177,7 +183,18 @@ export class TargetQueue {
     writer.finish(task.mark);
   }
 
+  readonly #runDeferred = (): void => {
+    for (const task of this.#deferred.splice(0)) this.#run(task);
+  };
+
   #run(task: Task): void {
+    const { barrier } = this.#store;
+    if (task.changesData && barrier.raised) {
+      this.#deferred.push(task);
+      barrier.wait(this.#runDeferred);
+      return;
+    }
+    if (task.changesData) this.#changing++;
     this.#pathOf(task).running++;
     this.#attempt(task);
   }
@@ -201,8 +218,13 @@ export class TargetQueue {
     task.status = status;
     path.running--;
     path.finished.push(task);
-    if (this.#onStopped === undefined) this.#onFinished();
-    else this.#discardFinished();
+    if (task.changesData) this.#changing--;
+    if (this.#onStopped === undefined) {
+      this.#onFinished();
+      return;
+    }
+    if (task.changesData) this.#store.barrier.finishOrphan();
+    this.#discardFinished();
   }
 
   #discardFinished(): void {

@@ -190,5 +190,8 @@ export class Reactor implements Site {
     this.#inspectNs = nowNs + Math.min(INSPECT_NS, (this.settings.idleTimeoutMs * 1e6) / 4);
     if (!this.#accepting) this.#watchListener(true);
     for (const connection of this.connections.values()) connection.inspect();
+    for (const { keepAliveMs, heardNs } of this.subsystem.controllers.values()) {
+      if (keepAliveMs > 0) this.#inspectNs = Math.min(this.#inspectNs, heardNs + keepAliveMs * 1e6);
+    }
   }
 }

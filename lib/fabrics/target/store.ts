@@ -1,6 +1,7 @@
 import { realpathSync } from 'node:fs';
 import { codeOf, invalid } from '../../base/errors.js';
 import { DO_NOT_RETRY, Status } from '../../nvme/status.js';
+import { Barrier } from './barrier.js';
 
 interface ServedRequestOptions {
   annotation?: 'urgent';
@@ -46,6 +47,7 @@ export class Store {
   readonly writable: boolean;
   readonly blockSize: number;
   readonly blocks: number;
+  readonly barrier = new Barrier();
   readonly #spares: Buffer[][] = Array.from({ length: 32 }, () => []);
 
   constructor(disk: ServedDisk, writable: boolean) {

@@ -1,6 +1,7 @@
 import { show } from '../../base/errors.js';
 import { readText } from '../../nvme/bytes.js';
 import type { Command } from '../../nvme/command.js';
+import { UUID_BYTES } from '../../nvme/namespace-identity.js';
 import { Status } from '../../nvme/status.js';
 import {
   ANY_CONTROLLER,
@@ -10,7 +11,7 @@ import {
   IN_CONNECT_DATA,
   machineNqn,
   NQN_FIELD_BYTES,
-  UUID_BYTES,
+  PROBE_QUEUE_ID,
   uuidOf,
 } from '../connect.js';
 import type { Endpoint } from '../sockets.js';
@@ -21,13 +22,14 @@ import type { Store } from './store.js';
 
 export type Verdict =
   | { readonly controller: Controller; readonly queueId: number; readonly entries: number }
-  | { readonly answer: Answer; readonly why: string };
+  /** A refusal. It has no `why` if it is only the answer to a probe. */
+  | { readonly answer: Answer; readonly why: string | undefined };
 
 /** Offsets in the Connect command, for a refusal to point at. */
 const ConnectField = { queueId: 42, queueSize: 44 } as const;
 const MAX_CONTROLLER_ID = 0xffef;
 
-function badParameter(offset: number, why: string): Verdict {
+function badParameter(offset: number, why: string | undefined): Verdict {
   return { answer: refuse(ConnectStatus.invalidParameter, offset), why };
 }
 
@@ -38,8 +40,6 @@ export class Subsystem implements Export {
   readonly store: Store;
   readonly controllers = new Map<number, Controller>();
   readonly #allowHosts: readonly string[] | undefined;
-  /** The disk's work for connections that have closed, each with its host's id. */
-  readonly #leftovers = new Map<Promise<void>, string>();
   #lastId = 0;
 
   constructor(store: Store, settings: ServeSettings, port: number) {
@@ -89,20 +89,6 @@ export class Subsystem implements Export {
     return { controller: this.#create(admission, local), queueId, entries };
   }
 
-  /** Notes that the disk still has commands of a connection that has closed. */
-  leave(hostId: string, work: Promise<void>): void {
-    this.#leftovers.set(work, hostId);
-    void work.then(() => this.#leftovers.delete(work));
-  }
-
-  /**
-   * Settles when a host's closed connections have nothing left at the disk. Its new queue waits for this: an old write
-   * that landed late would undo whatever the host wrote there after sending it again.
-   */
-  fence(hostId: string): Promise<unknown> {
-    return Promise.all([...this.#leftovers].filter(([, owner]) => owner === hostId).map(([work]) => work));
-  }
-
   #create(admission: Admission, local: Endpoint): Controller {
     do this.#lastId = (this.#lastId % MAX_CONTROLLER_ID) + 1;
     while (this.controllers.has(this.#lastId));
@@ -114,7 +100,13 @@ export class Subsystem implements Export {
   #join(controller: Controller | undefined, asker: Admission, queueId: number, entries: number): Verdict {
     const owner = controller?.admission;
     const same = owner?.hostNqn === asker.hostNqn && owner.hostId === asker.hostId;
-    if (controller === undefined || !same || owner.subsystemNqn !== asker.subsystemNqn) {
+    const owned = controller !== undefined && same && owner.subsystemNqn === asker.subsystemNqn;
+    if (queueId === PROBE_QUEUE_ID) {
+      // Its host has given it up. The store's barrier keeps later writes behind whatever it has left at the disk.
+      if (owned) controller.queues.get(0)?.close();
+      return badParameter(IN_CONNECT_DATA | ConnectData.controllerId, undefined);
+    }
+    if (!owned) {
       return badParameter(IN_CONNECT_DATA | ConnectData.controllerId, 'it named a controller that is not its own');
     }
     if (queueId > MAX_IO_QUEUES || asker.subsystemNqn === DISCOVERY_NQN) {

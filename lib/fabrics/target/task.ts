@@ -52,6 +52,10 @@ export class Task {
     this.status = status === Status.success ? status : status | DO_NOT_RETRY;
   }
 
+  get changesData(): boolean {
+    return this.opcode !== IoOp.read && this.opcode !== IoOp.flush;
+  }
+
   /** The status if the disk fails. */
   get fault(): number {
     return this.opcode === IoOp.read ? Status.unrecoveredRead : Status.writeFault;

@@ -1,0 +1,53 @@
+import { once } from 'node:events';
+import net from 'node:net';
+
+/**
+ * Relays connections as an SSH tunnel does: each has a near leg to the host and a far leg to the target, and the far
+ * leg can outlive the near one.
+ */
+export async function startTunnel({ port, nqn }) {
+  const pairs = [];
+  const server = net.createServer((near) => {
+    if (!tunnel.admits(pairs.length)) return void near.resetAndDestroy();
+    const far = net.connect(port, '127.0.0.1');
+    const pair = { near, far, held: undefined };
+    pairs.push(pair);
+    near.on('data', (bytes) => (pair.held ? pair.held.push(bytes) : far.write(bytes)));
+    far.on('data', (bytes) => near.destroyed || near.write(bytes));
+    near.on('close', () => pair.held || far.destroy());
+    far.on('close', () => near.destroySoon());
+    for (const socket of [near, far]) socket.setNoDelay(true).on('error', () => {});
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const tunnel = {
+    target: `nvme+tcp://127.0.0.1:${server.address().port}/${nqn}/1`,
+    /** Whether to relay a new connection, given how many have been relayed. */
+    admits: () => true,
+
+    /** From now on, the far legs of the open connections hold back what the host sends. */
+    stall() {
+      const stalled = pairs.filter(({ near }) => !near.destroyed);
+      for (const pair of stalled) pair.held = [];
+      const io = stalled.at(-1);
+      return {
+        holds: (text) => Buffer.concat(io.held).includes(text),
+        /** Resets the near legs. The target notices nothing. */
+        cut() {
+          for (const { near } of stalled) near.resetAndDestroy();
+        },
+        /** Hands the target what was held of the I/O queue, and waits until it has answered or closed. */
+        deliver: () =>
+          new Promise((resolve) => {
+            if (io.far.destroyed) resolve();
+            io.far.once('data', resolve).once('close', resolve).write(Buffer.concat(io.held));
+          }),
+      };
+    },
+
+    close() {
+      server.close();
+      for (const { near, far } of pairs) for (const socket of [near, far]) socket.destroy();
+    },
+  };
+  return tunnel;
+}
