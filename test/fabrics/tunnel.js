@@ -29,11 +29,17 @@ export async function startTunnel({ port, nqn }) {
       const stalled = pairs.filter(({ near }) => !near.destroyed);
       for (const pair of stalled) pair.held = [];
       const io = stalled.at(-1);
+      const before = pairs.length;
       return {
+        laterConnections: () => pairs.length - before,
         holds: (text) => Buffer.concat(io.held).includes(text),
         /** Resets the near legs. The target notices nothing. */
         cut() {
           for (const { near } of stalled) near.resetAndDestroy();
+        },
+        /** Closes the far legs, with what they hold. */
+        drop() {
+          for (const { far } of stalled) far.destroy();
         },
         /** Hands the target what was held of the I/O queue, and waits until it has answered or closed. */
         deliver: () =>
