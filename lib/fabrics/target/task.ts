@@ -42,7 +42,7 @@ export class Task {
     this.id = reader.uint16(Capsule.id);
     this.opcode = opcode;
     this.#position = transfers ? reader.uint64(Capsule.dword10) * store.blockSize : 0;
-    this.#durable = opcode === IoOp.write && (dword12 & FORCE_UNIT_ACCESS) !== 0;
+    this.#durable = transfers && (dword12 & FORCE_UNIT_ACCESS) !== 0;
     this.#deallocate = (reader.uint32(Capsule.dword11) & DEALLOCATE) !== 0;
     if (transfers) this.length = ((dword12 & 0xffff) + 1) * store.blockSize;
     else this.length = opcode === IoOp.datasetManagement ? (reader.uint8(Capsule.dword10) + 1) * RANGE_BYTES : 0;
@@ -64,7 +64,11 @@ export class Task {
   /** Resolves with `length` once the disk has done all of it. */
   run(store: Store): Promise<number> {
     const options = this.mark === Mark.urgent ? URGENT : undefined;
-    if (this.opcode === IoOp.read) return store.disk.read(this.data, this.#position, options);
+    if (this.opcode === IoOp.read) {
+      // A read with FUA returns only data that is durable.
+      if (this.#durable && store.writable) return this.#flushAndRead(store);
+      return store.disk.read(this.data, this.#position, options);
+    }
     if (this.opcode === IoOp.write)
       return store.disk.write(this.data, this.#position, this.#durable ? DURABLE : options);
     return this.#maintain(store);
@@ -90,6 +94,11 @@ export class Task {
       return Status.dataLengthInvalid;
     }
     return transfers && this.#position + length > store.blocks * store.blockSize ? Status.outOfRange : Status.success;
+  }
+
+  async #flushAndRead({ disk }: Store): Promise<number> {
+    await disk.flush();
+    return disk.read(this.data, this.#position, URGENT);
   }
 
   async #maintain({ disk, blocks, blockSize, writable }: Store): Promise<number> {
