@@ -1,3 +1,4 @@
+import type { Origin } from '../base/origin.js';
 import type { RequestTable, Wait } from '../base/request.js';
 import type { Admin } from '../nvme/admin.js';
 import type { RwFlagBits } from './file/rw-flags.js';
@@ -36,6 +37,8 @@ export interface Device {
   readonly memoryAlignment: number;
   /** The largest read or write to put in the table: a multiple of `blockSize`, up to 1 GiB. */
   readonly maxTransferBytes: number;
+  /** What was really opened. An emulated device has none. */
+  readonly origin?: Origin | undefined;
   /** Each automatic fallback taken, as a sentence with its cause and cure. The backend may add to it later. */
   readonly warnings: readonly string[];
 }

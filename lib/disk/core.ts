@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Backend, Resizable } from '../backends/backend.js';
 import { codeOf, explain, invalid, QpairError, unsupported } from '../base/errors.js';
+import { origins } from '../base/origin.js';
 import { Op } from '../base/request.js';
 import type { Policy } from '../policies/policy.js';
 import { Checker } from './checker.js';
@@ -38,6 +39,7 @@ export class Core {
     const resizable = backend.file !== undefined;
     const { depth } = backend.table;
     this.info = { target, size, resizable, blockSize, direct, depth, engine, policy: policyName, polling, warnings };
+    if (device.origin !== undefined) origins.set(this.info, device.origin);
     this.#write = write;
     this.checker = new Checker(target, device, write, resizable);
     this.queue = new Queue(target, backend, policy, this.info);

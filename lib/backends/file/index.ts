@@ -49,7 +49,8 @@ class FileBackend implements Backend {
     const { fd, sizeBytes, blockSize, memoryAlignment } = open;
     warnings.push(...open.warnings);
     const { maxTransferBytes = MAX_TRANSFER_BYTES } = how;
-    this.device = { ...how, sizeBytes, blockSize, memoryAlignment, maxTransferBytes, warnings };
+    const origin = { kind: 'descriptor', fd } as const;
+    this.device = { ...how, sizeBytes, blockSize, memoryAlignment, maxTransferBytes, origin, warnings };
     this.table = queue.table;
     this.#queue = queue;
     this.#open = open;

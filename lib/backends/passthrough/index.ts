@@ -108,6 +108,7 @@ export async function openBackend(path: string, options: BackendOptions): Promis
       memoryAlignment: MEMORY_ALIGNMENT,
       // The kernel splits no command, and its limits may be below the controller's.
       maxTransferBytes: Math.min(transferLimit(controller, namespace), requestLimit(nodes.blockFolder, blockSize)),
+      origin: { kind: 'sysfs', folder: nodes.blockFolder },
       warnings: queue.warnings,
     };
     return new PassthroughBackend(queue, device, release);

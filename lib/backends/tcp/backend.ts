@@ -20,7 +20,7 @@ export class TcpBackend implements Backend {
   #sleeps = 0;
 
   constructor(parts: Omit<SessionParts, 'complete'>, polling: Device['polling']) {
-    const { namespace, maxTransferBytes } = parts.first;
+    const { namespace, identity, maxTransferBytes } = parts.first;
     this.table = new RequestTable(parts.depth);
     this.device = {
       engine: 'tcp',
@@ -30,6 +30,7 @@ export class TcpBackend implements Backend {
       direct: true,
       memoryAlignment: 1,
       maxTransferBytes,
+      origin: { kind: 'namespace', identity },
       warnings: [],
     };
     this.#sockets = parts.sockets;

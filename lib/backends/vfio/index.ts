@@ -2,6 +2,7 @@ import { explain, QpairError, unsupported } from '../../base/errors.js';
 import { statusOf, type Wait } from '../../base/request.js';
 import type { Admin } from '../../nvme/admin.js';
 import { identifyController, identifyNamespace, transferLimit } from '../../nvme/identify.js';
+import { namespaceIdentity } from '../../nvme/namespace-identity.js';
 import { describeStatus } from '../../nvme/status.js';
 import { finish, type Steps } from '../../nvme/steps.js';
 import type { Backend, BackendOptions, Device, Failure } from '../backend.js';
@@ -92,6 +93,7 @@ function* prepare(
   if (maxTransferBytes < namespace.blockSize) {
     throw unsupported(`${controller.name} moves less than a block at a time; use a format with smaller blocks`);
   }
+  const origin = { kind: 'namespace', identity: yield* namespaceIdentity(controller, identity, namespaceId) } as const;
   const pair = controller.session.createQueuePair({
     ...controller.capabilities,
     depth: options.depth,
@@ -111,6 +113,7 @@ function* prepare(
     direct: true,
     memoryAlignment: MEMORY_ALIGNMENT,
     maxTransferBytes,
+    origin,
     warnings: pair.rings.length === 1 ? [oneRing] : [],
   };
   return { pair, device };

@@ -47,7 +47,11 @@ async function open(): Promise<void> {
   opened = { backend, poller };
   const { engine, polling, sizeBytes, blockSize, direct, memoryAlignment, maxTransferBytes } = backend.device;
   const device = { engine, polling, sizeBytes, blockSize, direct, memoryAlignment, maxTransferBytes, warnings: [] };
-  notify({ kind: 'opened', device, resizable: backend.file !== undefined });
+  notify({
+    kind: 'opened',
+    device: { ...device, origin: backend.device.origin },
+    resizable: backend.file !== undefined,
+  });
   poller.sendWarnings();
   poller.run();
 }
