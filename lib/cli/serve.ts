@@ -10,6 +10,7 @@ import {
   checkMaxConnections,
   checkPort,
   checkServeOptions,
+  checkUuid,
   type ServeOptions,
 } from '../fabrics/target/options.js';
 import { type Server, serve } from '../fabrics/target/server.js';
@@ -44,6 +45,7 @@ function serveOptions(args: Arguments): ServeOptions {
     address: args.value('address'),
     port: given(args, 'port', (text, what) => checkPort(digitsOr(text), what)),
     nqn: given(args, 'nqn', checkNqn),
+    uuid: given(args, 'uuid', checkUuid),
     write: args.flag('write'),
     allowHosts: hosts.length === 0 ? undefined : hosts.map((nqn) => checkNqn(nqn.trim(), '--allow-host')),
     allowAnyHost: args.flag('allow-any-host'),
@@ -122,6 +124,7 @@ export const command: Command = {
   options: {
     port: { value: 'PORT', help: 'the TCP port (4420); 0 takes a free one' },
     nqn: { value: 'NQN', help: "the subsystem's name (made from this machine's id, the port and the target)" },
+    uuid: { value: 'UUID', help: "the namespace's UUID (made from the NQN and the drive or file itself)" },
     address: { value: 'ADDRESS', help: 'where to listen (127.0.0.1); others need --allow-host or --allow-any-host' },
     write: { help: 'let hosts write and trim' },
     'allow-destroy': { help: 'with --write, let hosts overwrite a device' },

@@ -12,6 +12,8 @@ export interface ServeOptions {
   port?: number | undefined;
   /** The subsystem's name. By default it is made from this machine's id, the port and the disk's target. */
   nqn?: string | undefined;
+  /** The namespace's UUID. By default it is made from the NQN and the identity of the drive or file, not its path. */
+  uuid?: string | undefined;
   /** Lets hosts write and trim. The disk must be open for writing. Default false. */
   write?: boolean | undefined;
   /** The NQNs of the hosts that may connect. A host states its own, so this is not authentication. */
@@ -23,7 +25,7 @@ export interface ServeOptions {
   maxConnections?: number | undefined;
   /** How long a peer may stall in a handshake, a PDU or a transfer, or idle without keep-alive. Default 30,000. */
   idleTimeoutMs?: number | undefined;
-  /** Told why each connection was refused or dropped. */
+  /** Told why each connection was refused or dropped, and if the default UUID may not last. */
   onWarning?: ((message: string) => void) | undefined;
 }
 
@@ -32,6 +34,7 @@ export interface ServeSettings {
   readonly address: string;
   readonly port: number;
   readonly nqn: string | undefined;
+  readonly uuid: Buffer | undefined;
   readonly write: boolean;
   /** Undefined to allow any. */
   readonly allowHosts: readonly string[] | undefined;
@@ -42,9 +45,16 @@ export interface ServeSettings {
   readonly onWarning: (message: string) => void;
 }
 
+const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
+
 export const checkPort = integer(0, 0xffff);
 export const checkMaxConnections = integer(2, 16_384);
 export const checkIdleTimeoutMs = integer(100, 86_400_000);
+
+export const checkUuid: Check<string> = (value, what) => {
+  if (typeof value === 'string' && UUID.test(value) && /[^0-]/.test(value)) return value;
+  throw invalid(`${what} is ${show(value)}; give a UUID that is not all zeros, in the form that uuidgen prints`);
+};
 
 const checkHosts: Check<string[]> = (value, what) => {
   if (!Array.isArray(value) || value.length === 0) {
@@ -75,6 +85,7 @@ export async function checkServeOptions(options: unknown): Promise<ServeSettings
     address: string,
     port: checkPort,
     nqn: checkNqn,
+    uuid: (value, what) => Buffer.from(checkUuid(value, what).replaceAll('-', ''), 'hex'),
     write: boolean,
     allowHosts: checkHosts,
     allowAnyHost: boolean,
@@ -97,6 +108,7 @@ export async function checkServeOptions(options: unknown): Promise<ServeSettings
   return {
     port: DEFAULT_PORT,
     nqn: undefined,
+    uuid: undefined,
     write: false,
     allowHosts: undefined,
     allowAnyHost: false,

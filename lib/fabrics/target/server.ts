@@ -1,4 +1,5 @@
 import { invalid, show } from '../../base/errors.js';
+import { formatUuid } from '../../nvme/namespace-identity.js';
 import type { SendStats } from '../link.js';
 import { formatRemote } from '../url.js';
 import { checkServeOptions, type ServeOptions } from './options.js';
@@ -11,6 +12,8 @@ export interface ServerInfo {
   readonly address: string;
   readonly port: number;
   readonly nqn: string;
+  /** The namespace's UUID, by which hosts know the drive again after a restart. */
+  readonly uuid: string;
   /** The bytes exported: the disk's whole blocks. */
   readonly size: number;
   readonly blockSize: number;
@@ -39,13 +42,19 @@ export async function serve(disk: ServedDisk, options?: ServeOptions): Promise<S
     throw invalid(`the disk of serve() is ${show(disk)}; give what "await open(target)" returns`);
   }
   const settings = await checkServeOptions(options);
-  const store = new Store(disk, settings.write);
   // Writes nothing, but a disk that is closed or not open for writing says so now, and not to each host.
   await (settings.write ? disk.write(new Uint8Array(0), 0) : disk.read(new Uint8Array(0), 0));
+  const store = new Store(disk, settings.write);
+  const { weakness } = store.identity;
+  if (weakness !== undefined && settings.uuid === undefined) {
+    settings.onWarning(`${weakness}; hosts refuse a namespace whose UUID changes, so give one with --uuid (uuid)`);
+  }
   const reactor = new Reactor(store, settings);
   const { endpoint } = reactor;
   const { nqn } = reactor.subsystem;
   const { blocks, blockSize } = store;
+  const uuid = formatUuid(reactor.subsystem.uuid);
+  const info = { target: formatRemote(endpoint, nqn), ...endpoint, nqn, uuid, size: blocks * blockSize, blockSize };
 
   let closing: Promise<void> | undefined;
   const stop = async () => {
@@ -58,7 +67,7 @@ export async function serve(disk: ServedDisk, options?: ServeOptions): Promise<S
     return closing;
   };
   return {
-    info: Object.freeze({ target: formatRemote(endpoint, nqn), ...endpoint, nqn, size: blocks * blockSize, blockSize }),
+    info: Object.freeze(info),
     stats: () => ({ connections: reactor.connections.size, warnings: reactor.warnings, ...reactor.traffic.stats() }),
     close,
     [Symbol.asyncDispose]: close,

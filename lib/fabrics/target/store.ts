@@ -1,7 +1,7 @@
-import { realpathSync } from 'node:fs';
 import { codeOf, invalid } from '../../base/errors.js';
 import { DO_NOT_RETRY, Status } from '../../nvme/status.js';
 import { Barrier } from './barrier.js';
+import { type Identity, identify } from './identity.js';
 
 interface ServedRequestOptions {
   annotation?: 'urgent';
@@ -47,6 +47,7 @@ export class Store {
   readonly writable: boolean;
   readonly blockSize: number;
   readonly blocks: number;
+  readonly identity: Identity;
   readonly barrier = new Barrier();
   readonly #spares: Buffer[][] = Array.from({ length: 32 }, () => []);
 
@@ -54,22 +55,13 @@ export class Store {
     const { target, size, blockSize } = disk.info;
     this.disk = disk;
     this.writable = writable;
+    this.identity = identify(disk.info);
     this.blockSize = Math.max(blockSize, MIN_BLOCK_BYTES);
     this.blocks = Math.floor(size / this.blockSize);
     if (this.blocks === 0) {
       throw invalid(
         `${target} holds ${size} bytes, less than one block; give it a size first, as with "truncate -s 1G"`,
       );
-    }
-  }
-
-  /** The same however a path is spelt, and whatever settings a remote drive is opened with. */
-  get identity(): string {
-    const { target } = this.disk.info;
-    try {
-      return realpathSync(target);
-    } catch {
-      return target.split('?')[0];
     }
   }
 

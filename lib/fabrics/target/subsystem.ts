@@ -16,6 +16,7 @@ import {
 } from '../connect.js';
 import type { Endpoint } from '../sockets.js';
 import { type Admission, type Answer, Controller, type Export, refuse } from './controller.js';
+import { canonicalName } from './identity.js';
 import { MAX_IO_QUEUES, MAX_QUEUE_ENTRIES } from './limits.js';
 import type { ServeSettings } from './options.js';
 import type { Store } from './store.js';
@@ -45,8 +46,9 @@ export class Subsystem implements Export {
   constructor(store: Store, settings: ServeSettings, port: number) {
     this.store = store;
     // With the port, two drives in memory that have the same target string still get two names.
-    this.nqn = settings.nqn ?? machineNqn(`subsystem ${port} ${store.identity}`);
-    this.uuid = uuidOf(this.nqn, store.identity);
+    this.nqn = settings.nqn ?? machineNqn(`subsystem ${port} ${canonicalName(store.disk.info.target)}`);
+    // Linux refuses a UUID that it has seen in another subsystem, so the NQN is part of a derived one.
+    this.uuid = settings.uuid ?? uuidOf(this.nqn, store.identity.text);
     this.#allowHosts = settings.allowHosts;
   }
 

@@ -1,29 +1,12 @@
 // Linux's host against our target.
 import assert from 'node:assert/strict';
-import { execFile } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { tmpdir } from 'node:os';
-import { promisify } from 'node:util';
 import { open, serve } from 'qpair';
 import { until } from '../support/system.js';
 import { test } from '../support/test.js';
-
-const NQN = 'nqn.2026-01.com.example:qpair';
-const HOST_ID = '11111111-2222-4333-8444-555555555555';
-const HOST_NQN = `nqn.2014-08.org.nvmexpress:uuid:${HOST_ID}`;
-
-/** The target runs in this process, so nothing that touches its drive may block. */
-async function shell(script) {
-  return (await promisify(execFile)('sh', ['-ec', script], { cwd: tmpdir(), timeout: 100_000 })).stdout;
-}
-
-function findDrive() {
-  const isOurs = (name) =>
-    /^nvme\d+n\d+$/.test(name) && fs.readFileSync(`/sys/block/${name}/device/subsysnqn`, 'utf8').trim() === NQN;
-  const name = fs.readdirSync('/sys/block').find(isOurs);
-  return name !== undefined && fs.existsSync(`/dev/${name}`) && `/dev/${name}`;
-}
+import { addressFlags, findDrive, HOST_NQN, NQN, shell } from './linux-host.js';
 
 async function startTarget(after, options) {
   if (!fs.existsSync('/sys/module/nvme_tcp')) await shell('modprobe nvme-tcp');
@@ -41,8 +24,7 @@ async function startTarget(after, options) {
     await running.server.close();
     running.server = await serve(disk, { ...settings, port });
   };
-  const where = `-t tcp -a 127.0.0.1 -s ${port} --hostnqn=${HOST_NQN} --hostid=${HOST_ID}`;
-  return { disk, running, warnings, restart, where };
+  return { disk, running, warnings, restart, where: addressFlags(port) };
 }
 
 for (const batching of ['none', 'i10', 'pinof']) {
