@@ -41,6 +41,17 @@ export interface Device {
   readonly origin?: Origin | undefined;
   /** Each automatic fallback taken, as a sentence with its cause and cure. The backend may add to it later. */
   readonly warnings: readonly string[];
+  /** Set for a file or a block device, which the kernel may cache and which other disks may have open too. */
+  readonly inode?: Inode | undefined;
+}
+
+export interface Inode {
+  /** The same for every path that leads to it. */
+  readonly identity: string;
+  /** The unit in which the page cache writes it back: a power of two, and a multiple of the block size. */
+  readonly pageBytes: number;
+  /** False if the block size is a guess, as on FUSE. A transfer may then stop inside a block before the file's end. */
+  readonly knowsAlignment: boolean;
 }
 
 /** What only a regular file can do. A device without this has a fixed size, past which no request reaches it. */

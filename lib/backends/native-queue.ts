@@ -24,7 +24,7 @@ export const FALLBACKS = 7;
 /** The part of a backend that is the same for every queue written in C++. */
 export class NativeQueue {
   readonly table: RequestTable;
-  protected readonly handle: QueueHandle;
+  readonly handle: QueueHandle;
 
   constructor(handle: QueueHandle, depth: number) {
     this.handle = handle;

@@ -1,13 +1,15 @@
 import { addon } from './addon.js';
 
-/** Page-aligned, zeroed native memory. It is unmapped when its owner, its views and all I/O on it are gone. */
+/** Page-aligned, zeroed native memory. Its pages go back to the system when its owner and all I/O on it are gone. */
 export interface Arena {
   /** Names the arena in a request table, on any thread of the process. */
   readonly id: number;
   /** A view of a part. Once the view's memory is unreachable, `takeReleased` gives its `tag` (if it is not 0). */
   view(offset: number, length: number, tag: number): ArrayBuffer;
   takeReleased(): number[];
-  /** Gives up ownership: no new request may name the arena. */
+  /** Gives back the pages of a part that is not in use. It returns false if a queue still has the arena. */
+  discard(offset: number, length: number): boolean;
+  /** Gives up ownership: no new request may name the arena, and no view of it may be used again. */
   close(): void;
 }
 

@@ -25,6 +25,7 @@ export interface Waker {
 interface System {
   /** The whole second of CLOCK_MONOTONIC at which `nowNs` is 0. It is the same on every thread. */
   readonly clockOriginSeconds: number;
+  readonly pageBytes: number;
   Waker: new (onWake: () => void) => Waker;
   /** A precise blocking sleep. A signal may end it early. */
   sleepUntil(untilNs: number): void;
@@ -32,6 +33,8 @@ interface System {
   waitReadable(fds: Int32Array, untilNs: number): void;
   threadUsage(): ThreadUsage;
   threadId(): number;
+  /** The size past which this process may not write a file, as "ulimit -f" sets it. */
+  fileSizeLimit(): number;
   /** The calling thread's CPUs. */
   getAffinity(): number[];
   setAffinity(cpus: readonly number[]): void;

@@ -3,7 +3,7 @@ import { invalid, QpairError, show } from '../base/errors.js';
 import { Op, WaitMode } from '../base/request.js';
 import { nowNs, system } from '../base/system.js';
 import type { Checker } from './checker.js';
-import type { Core } from './core.js';
+import type { Lease } from './core.js';
 import type { Queue } from './queue.js';
 import { Request, UNMARKED } from './request.js';
 import type { BlockingOptions, Position } from './types.js';
@@ -29,7 +29,7 @@ export class Batch {
   /** The slots that the last `wait` found complete, at its first indexes. */
   readonly completed: Int32Array;
 
-  readonly #core: Core;
+  readonly #lease: Lease;
   readonly #queue: Queue;
   readonly #checker: Checker;
   readonly #mark: Request['mark'] = UNMARKED;
@@ -48,10 +48,11 @@ export class Batch {
   static #fds = new Int32Array(0);
 
   /** @internal */
-  constructor(core: Core, mark: Request['mark']) {
+  constructor(lease: Lease, mark: Request['mark']) {
+    const { core } = lease;
     const { depth } = core.info;
     this.completed = new Int32Array(depth);
-    this.#core = core;
+    this.#lease = lease;
     this.#queue = core.queue;
     this.#checker = core.checker;
     this.#mark = mark;
@@ -146,9 +147,10 @@ export class Batch {
     // The disk will use the table again, and the results must outlast that.
     this.#results = this.#results.slice();
     this.#outcomes = this.#outcomes.slice();
-    for (const slot of this.#buffers.fill(NO_BUFFER).keys()) this.#queue.unpin(slot);
+    this.#buffers.fill(NO_BUFFER);
+    this.#queue.unpinAll();
     this.#closed = true;
-    this.#core.batch = undefined;
+    this.#lease.core.batch = undefined;
   }
 
   /**
@@ -208,13 +210,9 @@ export class Batch {
     ) {
       const capacity = buffer.length;
       const bytes = length ?? capacity;
-      if (this.#checker.isOnePiece(op, at, bytes) && bytes <= capacity) {
-        if (options === undefined) {
-          this.#queue.stagePinned(slot | 0, op, at, bytes | 0, this.#mark, false);
-        } else {
-          const { mark, durable } = this.#begin(slot, options);
-          this.#queue.stagePinned(slot, op, at, bytes, mark, durable);
-        }
+      if (this.#checker.isOnePiece(op, at, bytes) && bytes <= capacity && !options?.durable) {
+        const mark = options === undefined ? this.#mark : this.#begin(slot, options).mark;
+        this.#queue.stagePinned(slot | 0, op, at, bytes | 0, mark);
         this.#states[slot] = State.busy;
         return;
       }
@@ -226,7 +224,7 @@ export class Batch {
 
   #stageTransfer(slot: number, request: Request, buffer: Uint8Array): void {
     const { op, position, length, region } = request;
-    if (region === undefined || !this.#checker.isOnePiece(op, position, length)) {
+    if (region === undefined || request.durable || !this.#checker.isOnePiece(op, position, length)) {
       this.#stage(slot, request);
       return;
     }
@@ -234,7 +232,7 @@ export class Batch {
     request.region = undefined;
     this.#buffers[slot] = buffer;
     this.#states[slot] = State.busy;
-    this.#queue.stagePinned(slot, op, position, length, request.mark, request.durable);
+    this.#queue.stagePinned(slot, op, position, length, request.mark);
   }
 
   #begin(slot: number, options: BlockingOptions | undefined): Request {

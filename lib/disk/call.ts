@@ -1,9 +1,10 @@
+import type { QpairError } from '../base/errors.js';
 import { Request } from './request.js';
 
 /** A request from a promise or a blocking call, which may have to wait for a slot. */
 export class Call extends Request {
   resolve: ((bytes: number) => void) | undefined;
-  reject: ((error: Error) => void) | undefined;
+  reject: ((error: QpairError) => void) | undefined;
   /** Stops watching its signal and its deadline. */
   unwatch: (() => void) | undefined;
   /** For a write or a trim, the group that a later flush waits for. */
@@ -13,6 +14,13 @@ export class Call extends Request {
   ahead: Call | undefined;
   behind: Call | undefined;
   over = false;
+  /** What is to run once the device is done with it, which is later than its rejection if it was cancelled. */
+  afterwards: (() => void)[] | undefined;
+
+  whenOver(callback: () => void): void {
+    this.afterwards ??= [];
+    this.afterwards.push(callback);
+  }
 }
 
 /** The writes and trims that were called between one flush and the next, and the flushes that follow them. */
@@ -25,6 +33,10 @@ export class Epoch {
 export class Line {
   first: Call | undefined;
   #last: Call | undefined;
+
+  *[Symbol.iterator](): Iterator<Call> {
+    for (let call = this.first; call !== undefined; call = call.behind) yield call;
+  }
 
   push(call: Call): void {
     this.#link(call, this.#last, undefined);

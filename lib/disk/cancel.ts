@@ -4,16 +4,21 @@ import type { RequestOptions } from './types.js';
 /** One listener serves all the requests on a signal: Node warns past ten, and scans them all to add one. */
 const watchers = new WeakMap<AbortSignal, Set<() => void>>();
 
-function watchersOf(signal: AbortSignal): Set<() => void> {
-  const known = watchers.get(signal);
-  if (known !== undefined) return known;
-  const added = new Set<() => void>();
-  watchers.set(signal, added);
-  const onAbort = () => {
-    for (const watcher of added) watcher();
+function onSignal(this: AbortSignal): void {
+  for (const watcher of watchers.get(this) ?? []) watcher();
+}
+
+/** Returns a function that ends the watch. Node never frees a composite signal while it has a listener. */
+function watchSignal(signal: AbortSignal, watcher: () => void): () => void {
+  const all = watchers.get(signal) ?? new Set();
+  if (all.size === 0) {
+    watchers.set(signal, all);
+    signal.addEventListener('abort', onSignal);
+  }
+  all.add(watcher);
+  return () => {
+    if (all.delete(watcher) && all.size === 0) signal.removeEventListener('abort', onSignal);
   };
-  signal.addEventListener('abort', onAbort, { once: true });
-  return added;
 }
 
 export function abortError(what: string, signal: AbortSignal): QpairError {
@@ -31,10 +36,10 @@ export function watch(
     const cure = 'allow longer, lighten the load, or check the device';
     cancel(new QpairError('ERR_QPAIR_TIMEOUT', `${describe()} took over its timeoutMs of ${timeoutMs}; ${cure}`));
   };
-  const others = signal && watchersOf(signal).add(onAbort);
+  const unwatch = signal && watchSignal(signal, onAbort);
   const timer = timeoutMs === undefined ? undefined : setTimeout(onTimeout, timeoutMs);
   return () => {
-    others?.delete(onAbort);
+    unwatch?.();
     clearTimeout(timer);
   };
 }

@@ -75,7 +75,7 @@ export class Checker {
   /** Comes first, as it resets the request. `mark` is for a request with no annotation. */
   options(request: Request, options: RequestOptions | undefined, mark: Request['mark'], blocking: boolean): void {
     request.mark = mark;
-    request.durable = false;
+    request.durable = request.cached = request.unaligned = false;
     request.done = 0;
     request.retries = 0;
     request.error = undefined;
@@ -147,6 +147,12 @@ export class Checker {
     this.#fit(request);
   }
 
+  /** Checks the range of a stream's chunk, which need not be aligned. */
+  streamed(position: number, length: number): void {
+    this.writable('write to');
+    if (position + length > this.#endBytes) throw this.#pastEnd(Op.write, position, length);
+  }
+
   writable(action: string): void {
     if (this.#writable) return;
     throw new QpairError(
@@ -180,10 +186,13 @@ export class Checker {
     const end = this.#endBytes;
     const { op, position, length } = request;
     if (position + length <= end) return;
-    if (op !== Op.read) {
-      const what = `${OP_NAMES[op]} of ${length} bytes at position ${position}`;
-      throw new QpairError('ENOSPC', `${what} runs past the end of ${this.#target}; keep within its ${end} bytes`);
-    }
+    if (op !== Op.read) throw this.#pastEnd(op, position, length);
     request.length = this.#resizable ? 0 : Math.max(0, end - position);
+  }
+
+  #pastEnd(op: Op, position: number, length: number): QpairError {
+    const what = `${OP_NAMES[op]} of ${length} bytes at position ${position}`;
+    const cure = `keep within its ${this.#endBytes} bytes`;
+    return new QpairError('ENOSPC', `${what} runs past the end of ${this.#target}; ${cure}`);
   }
 }

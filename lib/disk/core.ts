@@ -1,10 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Backend, Resizable } from '../backends/backend.js';
-import { codeOf, explain, invalid, QpairError, unsupported } from '../base/errors.js';
+import { codeOf, explain, invalid, messageOf, QpairError, unsupported } from '../base/errors.js';
 import { origins } from '../base/origin.js';
 import { Op } from '../base/request.js';
 import type { Policy } from '../policies/policy.js';
 import { Checker } from './checker.js';
+import { FILE_SIZE_CURE } from './pieces.js';
+import { poolStats } from './pool.js';
 import { Queue } from './queue.js';
 import { Scheduler } from './scheduler.js';
 import type { DiskInfo, DiskStats } from './types.js';
@@ -18,20 +20,46 @@ export interface CoreOptions {
   readonly maxWaiting: number;
 }
 
+const unclosed = new FinalizationRegistry<Core>((core) => {
+  const warn = (outcome: string) => {
+    const text = `${core.info.target} was garbage collected while open, and ${outcome}; call close(), or use autoClose`;
+    process.emitWarning(text, { code: 'QPAIR_UNCLOSED' });
+  };
+  core.close().then(
+    () => warn('has been closed'),
+    (error: unknown) => warn(`closing it failed (${messageOf(error)})`),
+  );
+});
+
+/**
+ * What a disk, its views, its streams and its batch hold their core by. The core never refers to it, so its collection
+ * shows that the program has lost the disk, which is then closed.
+ */
+export class Lease {
+  readonly core: Core;
+
+  constructor(core: Core) {
+    this.core = core;
+    unclosed.register(this, core, core);
+  }
+}
+
 /** One open target: what a disk, its views and its batch share. */
 export class Core {
   readonly info: Omit<DiskInfo, 'size'> & { size: number };
   readonly checker: Checker;
   readonly queue: Queue;
   readonly scheduler: Scheduler;
-  /** The batch that has the queue. */
-  batch: { close(): void } | undefined;
+  /** The batch that has the queue. It holds the lease, and so is held weakly. */
+  batch: WeakRef<{ close(): void }> | undefined;
 
   readonly #write: boolean;
   #closing: Promise<void> | undefined;
   #lastStats: DiskStats | undefined;
   /** Truncations and preallocations, which run one after another. */
   #resizing: Promise<unknown> = Promise.resolve();
+  /** Why streams lost bytes that they had called back for, until they have told the program. */
+  readonly #unreported = new Set<Error>();
 
   constructor(backend: Backend, policy: Policy, { target, policyName, write, maxWaiting }: CoreOptions) {
     const { device } = backend;
@@ -63,15 +91,27 @@ export class Core {
     this.checkUsable();
     this.checker.writable(action);
     if (file === undefined) throw unsupported(`cannot ${action} ${target}: its size is fixed; do this only to a file`);
-    const done = this.#resizing.then(() => change(file));
+    const done = Promise.all([this.#resizing, this.scheduler.order.finish()]).then(() => change(file));
     this.#resizing = done.catch(() => {});
     return done.catch((error: unknown) => {
       throw explain(error, `cannot ${action} ${target}`, {
         ENOSPC: 'free some space',
-        EFBIG: 'keep within the largest size that the file system allows',
+        EDQUOT: 'free some space, or raise the quota',
+        EFBIG: FILE_SIZE_CURE,
         EOPNOTSUPP: 'its file system cannot, so write the range instead',
       });
     });
+  }
+
+  /** A stream has failed to write bytes that it had called back for. */
+  lose(error: QpairError): void {
+    this.queue.syncs.lose(error);
+    this.#unreported.add(error);
+  }
+
+  /** A stream ends with this error, so a later `close()` need not repeat it. */
+  noteReported(error: Error): void {
+    if (this.#closing === undefined) this.#unreported.delete(error);
   }
 
   async lock(timeoutMs: number): Promise<void> {
@@ -82,7 +122,10 @@ export class Core {
     for (const endMs = performance.now() + timeoutMs; ; await sleep(LOCK_RETRY_MS)) {
       this.checkUsable();
       try {
-        return backend.lock(this.#write);
+        backend.lock(this.#write);
+        // A program may hold a lock for its whole life, and never look at the disk again.
+        unclosed.unregister(this);
+        return;
       } catch (error) {
         if (codeOf(error) !== 'EAGAIN') throw explain(error, `cannot lock ${target}`);
       }
@@ -93,7 +136,7 @@ export class Core {
   }
 
   stats(): DiskStats {
-    if (this.#lastStats !== undefined) return structuredClone(this.#lastStats);
+    if (this.#lastStats !== undefined) return { ...structuredClone(this.#lastStats), pool: poolStats() };
     const { tally, backend, policy, undelivered } = this.queue;
     const { wakeups, systemCalls, helperCpuNs, details = {} } = backend.stats();
     return {
@@ -111,6 +154,7 @@ export class Core {
       wakeups: wakeups + tally.wakeups,
       systemCalls,
       helperCpuNs,
+      pool: poolStats(),
       engine: details,
       policy: policy.stats(),
     };
@@ -121,15 +165,30 @@ export class Core {
     return this.#closing;
   }
 
+  #closeBatch(batch: { close(): void } | undefined): void {
+    const { queue } = this;
+    batch?.close();
+    // A batch that was collected may have left requests behind.
+    while (queue.undelivered > 0) {
+      queue.plan(1);
+      queue.enter();
+    }
+    queue.unpinAll();
+  }
+
   async #close(): Promise<void> {
-    this.batch?.close();
+    unclosed.unregister(this);
+    if (this.batch !== undefined) this.#closeBatch(this.batch.deref());
+    this.scheduler.order.writeOut(this.scheduler);
     await Promise.all([this.scheduler.drain(), this.#resizing]);
     this.#lastStats = this.stats();
-    this.scheduler.loop.close();
+    this.scheduler.close();
     try {
       await this.queue.backend.close();
     } catch (error) {
       throw explain(error, `cannot close ${this.info.target}`);
     }
+    const [lost] = this.#unreported;
+    if (lost !== undefined) throw lost;
   }
 }

@@ -6,10 +6,12 @@ import { Batch } from './batch.js';
 import type { Call } from './call.js';
 import { abortError } from './cancel.js';
 import * as checks from './checker.js';
-import type { Core } from './core.js';
+import type { Core, Lease } from './core.js';
 import { allocate, release } from './memory.js';
 import { type Request, UNMARKED } from './request.js';
-import { createReadStream, createWriteStream, type ReadStreamOptions, type WriteStreamOptions } from './streams.js';
+import { DiskReadStream } from './streams/read.js';
+import { type ReadStreamOptions, readOptions, type WriteStreamOptions, writeOptions } from './streams/shared.js';
+import { DiskWriteStream } from './streams/write.js';
 import type { Annotation, BlockingOptions, DiskInfo, DiskStats, Position, RequestOptions, Transfer } from './types.js';
 
 /**
@@ -21,14 +23,16 @@ import type { Annotation, BlockingOptions, DiskInfo, DiskStats, Position, Reques
 export class Disk {
   readonly info: DiskInfo;
 
+  readonly #lease: Lease;
   readonly #core: Core;
   /** For requests with no annotation of their own. */
   readonly #mark: Request['mark'];
 
   /** @internal */
-  constructor(core: Core, mark: Request['mark'] = UNMARKED) {
-    this.info = core.info;
-    this.#core = core;
+  constructor(lease: Lease, mark: Request['mark'] = UNMARKED) {
+    this.info = lease.core.info;
+    this.#lease = lease;
+    this.#core = lease.core;
     this.#mark = mark;
   }
 
@@ -42,7 +46,10 @@ export class Disk {
 
   /**
    * Returns a buffer from `allocate()` to the pool without waiting for the collector. The buffer and every view of it
-   * become empty. Its memory is reused only once the requests on it are over.
+   * become empty. Its memory is reused only once qpair's own requests on it are over.
+   *
+   * It is like `free()` in C for everyone else. A socket, zlib or any other native code that was given the buffer still
+   * has its address, and would read or overwrite its next owner's data. Release it only after they have called back.
    */
   release(buffer: Uint8Array): void {
     release(buffer);
@@ -81,7 +88,10 @@ export class Disk {
     return this.#many(Op.write, transfers, options);
   }
 
-  /** Waits for the writes and trims that were called before it, and puts them on the medium, as fdatasync does. */
+  /**
+   * Waits for the writes and trims that were called before it, and puts them on the medium, as fdatasync does. Once one
+   * has failed, data may be lost, so every flush and durable write fails until the target is opened again.
+   */
   async flush(options?: RequestOptions): Promise<void> {
     const call = this.#begin(Op.flush, options);
     this.#core.checker.flush(call);
@@ -139,26 +149,31 @@ export class Disk {
 
   /** The same disk, with another default annotation. Closing either closes both. */
   withAnnotation(annotation: Annotation): Disk {
-    return new Disk(this.#core, Mark[checks.annotation(annotation, 'the annotation')]);
+    return new Disk(this.#lease, Mark[checks.annotation(annotation, 'the annotation')]);
   }
 
-  /** Reads ahead, from any position. The disk stays open when the stream ends. */
+  /** Reads ahead, from any position. The disk stays open when the stream ends, unless `autoClose` is set. */
   createReadStream(options?: ReadStreamOptions): Readable {
-    return createReadStream(this, options);
+    return new DiskReadStream(this, readOptions(options));
   }
 
-  /** Takes chunks of any size, from any position. The disk stays open when the stream ends. */
+  /**
+   * Takes chunks of any size, from any position, and changes no byte outside its range. Once a write has called back,
+   * this disk's later requests, `flush()` and `close()` cover it, even if the stream is destroyed. The disk stays open
+   * when the stream ends, unless `autoClose` is set.
+   */
   createWriteStream(options?: WriteStreamOptions): Writable {
-    return createWriteStream(this, options);
+    return new DiskWriteStream(this, this.#core, this.#mark, writeOptions(options));
   }
 
   /** Takes the whole queue, which must be idle, until the batch is closed. */
   batch(): Batch {
     const core = this.#core;
     core.checkUsable();
+    core.scheduler.order.finishSync();
     if (!core.scheduler.idle) throw invalid(`${this.info.target} has requests in flight; await them before batch()`);
-    const batch = new Batch(core, this.#mark);
-    core.batch = batch;
+    const batch = new Batch(this.#lease, this.#mark);
+    core.batch = new WeakRef(batch);
     return batch;
   }
 
@@ -167,7 +182,10 @@ export class Disk {
     return this.#core.stats();
   }
 
-  /** Refuses new requests, waits for all earlier ones, and closes. It does not flush. A second call waits too. */
+  /**
+   * Refuses new requests, waits for all earlier ones, and closes. It does not flush. A second call waits too. It rejects,
+   * once closed, if a stream lost bytes that it had called back for and had not yet said so.
+   */
   close(): Promise<void> {
     return this.#core.close();
   }

@@ -2,22 +2,24 @@ import { constants } from 'node:os';
 import type { Backend } from '../backends/backend.js';
 import { errnoName, errnoText, explain, invalid, QpairError } from '../base/errors.js';
 import { OP_NAMES, Op, type RequestTable, statusOf } from '../base/request.js';
+import { system } from '../base/system.js';
 import { describeStatus } from '../nvme/status.js';
-import { takeScratch } from './memory.js';
+import { takeScratch } from './pool.js';
 import type { Request } from './request.js';
 
-const { EAGAIN, EINTR, EIO, ENODEV } = constants.errno;
+const { EAGAIN, EFBIG, EINTR, EINVAL, EIO, ENODEV } = constants.errno;
 /** A copied transfer goes through this much memory at a time, which also bounds one copy's hold on the event loop. */
 const MAX_COPY_BYTES = 1 << 20;
 const MAX_TRIM_BYTES = 2 ** 30;
 const MAX_RETRIES = 16;
 
 const CHECK_DEVICE = 'check the device and the kernel\'s log ("dmesg")';
+export const FILE_SIZE_CURE = 'keep within the largest size that the file system and "ulimit -f" allow';
 const CURES: Readonly<Record<string, string>> = {
   ENOSPC: 'free some space, and try again',
   ENODEV: `it was removed or has shrunk: ${CHECK_DEVICE}`,
   EDQUOT: 'free some space, or raise the quota',
-  EFBIG: 'keep within the largest size that the file system and "ulimit -f" allow',
+  EFBIG: FILE_SIZE_CURE,
   EOPNOTSUPP: 'the device or its file system does not offer this operation',
   ENOMEM: 'raise the memlock limit ("ulimit -l"), or free some memory',
   EPERM: 'check that the device or file is not read-only, and that you may use it',
@@ -33,6 +35,8 @@ export class Pieces {
   readonly #table: RequestTable;
   readonly #blockMask: number;
   readonly #maxBytes: number;
+  /** Whether a transfer that stops inside a block may be able to go on from there. */
+  readonly #mayResumeAnywhere: boolean;
 
   constructor(target: string, backend: Backend) {
     this.#target = target;
@@ -40,6 +44,7 @@ export class Pieces {
     this.#table = backend.table;
     this.#blockMask = backend.device.direct ? backend.device.blockSize - 1 : 0;
     this.#maxBytes = backend.device.maxTransferBytes;
+    this.#mayResumeAnywhere = backend.device.inode?.knowsAlignment === false;
   }
 
   /** Puts the request's next piece in its slot. Returns false, with `request.error` set, if there can be none. */
@@ -66,16 +71,19 @@ export class Pieces {
       if (request.op === Op.write && result > 0) request.done += result;
       return false;
     }
+    const reading = request.op === Op.read;
     if (result < 0) {
       if ((result === -EAGAIN || result === -EINTR) && request.retries++ < MAX_RETRIES) return true;
-      request.error = this.#failure(request, result);
+      // A file system that needs alignment after all had stopped the read inside a block because the file ends there.
+      if (!(reading && request.unaligned && result === -EINVAL)) request.error = this.failure(request, result);
       return false;
     }
     if (request.op === Op.flush) return false;
-    const reading = request.op === Op.read;
+    if (this.#mayResumeAnywhere && (result & this.#blockMask) !== 0) request.unaligned = true;
+    const mask = request.unaligned ? 0 : this.#blockMask;
     const head = request.position + request.done - this.#table.positions[slot];
     // A direct write can resume only at a block.
-    const usable = request.op === Op.write ? result & ~this.#blockMask : result;
+    const usable = request.op === Op.write ? result & ~mask : result;
     const moved = Math.max(0, Math.min(usable - head, request.length - request.done));
     if (reading && request.buffer !== undefined && request.scratch !== undefined) {
       if (!this.#isIntact(request, request.buffer)) return false;
@@ -84,19 +92,19 @@ export class Pieces {
     request.done += moved;
     request.retries = 0;
     if (request.done === request.length) return false;
-    // Only the end of a file stops a direct read within a block.
+    // Where alignment is enforced, only the end of a file stops a direct read inside a block.
     const isFile = this.#backend.file !== undefined;
-    if (reading && isFile && (moved === 0 || (result & this.#blockMask) !== 0)) return false;
-    if (moved > 0) return this.next(request, slot);
+    if (reading && isFile && (result === 0 || (result & mask) !== 0)) return false;
+    if (moved > 0 || (request.unaligned && result > 0)) return this.next(request, slot);
     // The kernel empties a device as it goes, so that a read within its size meets an end of file.
-    request.error = this.#failure(request, reading ? -ENODEV : -EIO);
+    request.error = this.failure(request, reading ? -ENODEV : -EIO);
     return false;
   }
 
   #nextCopied(request: Request, slot: number, buffer: Uint8Array): boolean {
     if (!this.#isIntact(request, buffer)) return false;
     const table = this.#table;
-    const mask = this.#blockMask;
+    const mask = request.unaligned ? 0 : this.#blockMask;
     const head = table.positions[slot] & mask;
     const wanted = Math.min(head + request.length - request.done, MAX_COPY_BYTES, this.#maxBytes);
     const length = (wanted + mask) & ~mask;
@@ -129,9 +137,9 @@ export class Pieces {
     return `${OP_NAMES[op]} of${extent} ${this.#target}`;
   }
 
-  #failure(request: Request, reported: number): QpairError {
-    // The same empty device answers a write with ENOSPC, and a trim with EINVAL.
-    const result = this.#backend.hasShrunk?.() ? -ENODEV : reported;
+  /** The error of a request whose last piece had the result `reported`. */
+  failure(request: Request, reported: number): QpairError {
+    const result = this.#trueCause(request, reported);
     const status = statusOf(result);
     const name = errnoName(-result);
     const { code, text } =
@@ -141,5 +149,13 @@ export class Pieces {
         : describeStatus(status));
     const progress = request.done > 0 ? ` after ${request.done} bytes` : '';
     return new QpairError(code, `${this.describe(request)} failed${progress}: ${text}`);
+  }
+
+  #trueCause({ op, position, length }: Request, reported: number): number {
+    // The same empty device answers a write with ENOSPC, and a trim with EINVAL.
+    if (this.#backend.hasShrunk?.()) return -ENODEV;
+    // The kernel cuts a direct write at the limit on file size, and then refuses it as unaligned.
+    const mayBeCut = op === Op.write && reported === -EINVAL && this.#backend.file !== undefined;
+    return mayBeCut && position + length > system().fileSizeLimit() ? -EFBIG : reported;
   }
 }

@@ -2,14 +2,15 @@ import type { Backend } from '../backends/backend.js';
 import { Flag, Mark, Op, type RequestTable, Wait, WaitMode } from '../base/request.js';
 import { nowNs } from '../base/system.js';
 import type { Policy } from '../policies/policy.js';
-import type { Region } from './memory.js';
 import { Pieces } from './pieces.js';
+import type { Region } from './pool.js';
 import { Request, UNMARKED } from './request.js';
+import { Syncs } from './syncs.js';
 
 // V8 folds a module's own constants into its code, and loads an imported one at each use.
-const { read: READ, write: WRITE } = Op;
+const { read: READ, write: WRITE, flush: FLUSH } = Op;
 const { none: NONE, barrier: BARRIER } = Mark;
-const { durable: DURABLE, quiet: QUIET } = Flag;
+const { cached: CACHED, durable: DURABLE, quiet: QUIET } = Flag;
 const NO_MARK = UNMARKED;
 
 /** The counts that a queue keeps for `stats()`. */
@@ -32,13 +33,14 @@ export class Queue {
   readonly backend: Backend;
   readonly policy: Policy;
   readonly pieces: Pieces;
+  readonly syncs: Syncs;
   readonly wait = new Wait();
   /** The slots that the last `enter` delivered. */
   readonly delivered: Int32Array;
   /** By slot, its latest request; undefined for a pinned transfer that is in flight or went well. */
   readonly requests: (Request | undefined)[];
   readonly tally = new Tally();
-  /** Requests that are staged, with the device, or held back by the policy. */
+  /** Requests that are staged, with the device, or held back by the policy or by `syncs`. */
   undelivered = 0;
   /** Pieces that the next `enter` will submit. */
   staged = 0;
@@ -54,6 +56,7 @@ export class Queue {
     this.backend = backend;
     this.policy = policy;
     this.pieces = new Pieces(target, backend);
+    this.syncs = new Syncs(backend, this.pieces);
     this.delivered = new Int32Array(backend.table.depth);
     this.#table = backend.table;
     this.requests = Array.from({ length: backend.table.depth }, () => undefined);
@@ -65,33 +68,43 @@ export class Queue {
   stage(slot: number, request: Request): boolean {
     const { op } = request;
     this.requests[slot] = request;
-    if ((request.length === 0 && op !== Op.flush) || !this.pieces.next(request, slot)) {
+    const durable = request.durable && op === WRITE;
+    const isSync = durable || op === FLUSH;
+    if (
+      (isSync && this.syncs.refuses(request)) ||
+      (request.length === 0 && op !== FLUSH) ||
+      !this.pieces.next(request, slot)
+    ) {
       this.#account(request);
       return false;
     }
-    this.#enqueue(slot, op, request.mark, request.durable);
+    if (isSync) this.syncs.begin(slot, request);
+    this.#enqueue(slot, op, request.mark, (durable ? DURABLE : 0) | (request.cached ? CACHED : 0));
     return true;
   }
 
   /** Gives a slot the memory of a checked request, and that request's hold on it, for `stagePinned`. */
   pin(slot: number, region: Region, offset: number): void {
-    this.unpin(slot);
+    this.#pins[slot]?.drop();
     this.#pins[slot] = region;
     this.requests[slot] = undefined;
     this.#table.arenas[slot] = region.arenaId;
     this.#table.offsets[slot] = offset;
   }
 
-  unpin(slot: number): void {
-    this.#pins[slot]?.drop();
-    this.#pins[slot] = undefined;
+  unpinAll(): void {
+    for (const region of this.#pins) region?.drop();
+    this.#pins.fill(undefined);
   }
 
-  /** Stages a transfer of one piece on the slot's pinned memory. Unless it fails or is short, it lives only in the table. */
-  stagePinned(slot: number, op: Op, position: number, length: number, mark: Request['mark'], durable: boolean): void {
+  /**
+   * Stages a transfer of one piece, which is not durable, on the slot's pinned memory. Unless it fails or is short, it
+   * lives only in the table.
+   */
+  stagePinned(slot: number, op: Op, position: number, length: number, mark: Request['mark']): void {
     this.#table.positions[slot] = position;
     this.#table.lengths[slot] = length;
-    this.#enqueue(slot, op, mark, durable);
+    this.#enqueue(slot, op, mark, 0);
   }
 
   /** Asks the policy how to wait for `wanted` completions. Something must be undelivered. */
@@ -102,7 +115,8 @@ export class Queue {
     wait.loud = 1;
     wait.count = 0;
     wait.untilNs = Infinity;
-    this.policy.plan(wait, wanted);
+    const { held } = this.syncs;
+    this.policy.plan(wait, held === 0 ? wanted : Math.min(wanted, this.undelivered - held));
   }
 
   /** Submits, waits as `wait` says, and returns how many slots it has listed in `delivered`. */
@@ -131,17 +145,19 @@ export class Queue {
     this.staged = resumed;
     this.#announced = resumed;
 
-    const count = this.policy.looked(delivered, finished, this.wait);
+    let count = this.policy.looked(delivered, finished, this.wait);
+    if (this.syncs.active && count > 0) count = this.syncs.sift(delivered, count);
     this.#accountDelivered(count);
     this.undelivered -= count;
     return count;
   }
 
-  #enqueue(slot: number, op: Op, mark: Request['mark'], durable: boolean): void {
+  #enqueue(slot: number, op: Op, mark: Request['mark'], flags: number): void {
     const table = this.#table;
     table.ops[slot] = op;
     table.marks[slot] = mark;
-    table.flags[slot] = durable && op === WRITE ? DURABLE : 0;
+    table.flags[slot] = flags;
+    if (op === WRITE && (flags & DURABLE) === 0) this.syncs.noteWrite(flags === CACHED);
     table.submissions[this.staged++] = slot;
     this.undelivered++;
   }

@@ -1,6 +1,6 @@
 import type { QpairError } from '../base/errors.js';
 import { type Mark, Op } from '../base/request.js';
-import type { Region, Scratch } from './memory.js';
+import type { Region, Scratch } from './pool.js';
 
 /** The mark of a request that has no annotation: it is a barrier if it is the last such one of its batch. */
 export const UNMARKED = -1;
@@ -15,6 +15,10 @@ export class Request {
   done = 0.5;
   mark: Mark | typeof UNMARKED = UNMARKED;
   durable = false;
+  /** The write goes through the page cache of a file that is open for direct I/O. */
+  cached = false;
+  /** Its pieces may start and end inside a block: it is cached, or its file system has stopped it inside one. */
+  unaligned = false;
 
   /** Where the data is, for a transfer that needs no copy. The request holds the region. */
   region: Region | undefined;

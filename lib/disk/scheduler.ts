@@ -1,16 +1,23 @@
 import type { QpairError } from '../base/errors.js';
 import { Op } from '../base/request.js';
+import { nowNs } from '../base/system.js';
 import { Call, Epoch, Line } from './call.js';
 import { watch } from './cancel.js';
 import { afterPromises, LoopWaiter } from './loop.js';
+import { type Member, WriteOrder } from './order.js';
 import type { Queue } from './queue.js';
 import type { RequestOptions } from './types.js';
 
-/** Shares a queue's slots among promises and blocking calls, and settles them. */
-export class Scheduler {
+/** How long a blocking call waits on one disk before it looks at the others that it depends on. */
+const LOOK_NS = 100_000;
+
+/** Shares a queue's slots among promises, blocking calls and streams, and settles them. */
+export class Scheduler implements Member {
   /** Calls that have no slot yet. */
   waiting = 0;
+  readonly direct: boolean;
   readonly loop: LoopWaiter;
+  readonly order: WriteOrder;
 
   readonly #queue: Queue;
   readonly #maxWaiting: number;
@@ -19,6 +26,8 @@ export class Scheduler {
   #freeCount: number;
   readonly #spare: Call[] = [];
   readonly #line = new Line();
+  /** The calls that `order` keeps behind others, which may be another disk's. */
+  readonly #blocked = new Line();
   /** Oldest first. New writes join the last. */
   readonly #epochs = [new Epoch()];
   readonly #wantRoom: (() => void)[] = [];
@@ -38,6 +47,8 @@ export class Scheduler {
 
   constructor(queue: Queue, maxWaiting: number) {
     const { depth } = queue.backend.table;
+    this.direct = queue.backend.device.direct;
+    this.order = WriteOrder.join(queue.backend.device, this);
     this.#queue = queue;
     this.#maxWaiting = maxWaiting;
     this.#calls = new Array(depth);
@@ -67,9 +78,19 @@ export class Scheduler {
     if (options !== undefined && (options.signal !== undefined || options.timeoutMs !== undefined)) {
       this.#watch(call, options);
     }
-    this.#enlist(call, false);
-    this.loop.schedule();
+    this.submit(call, this.order.busy ? this.order.admit(call, this) : undefined);
     return promise;
+  }
+
+  /** Starts a call that already has its `resolve` and `reject`, once the `earlier` ones are over. */
+  submit(call: Call, earlier: ReadonlySet<Call> | undefined): void {
+    this.#enlist(call, earlier, false);
+    this.loop.schedule();
+  }
+
+  /** Rejects a call, unless the device already has it. */
+  withdraw(call: Call, error: QpairError): void {
+    if (call.line !== undefined) this.#cancel(call, error);
   }
 
   /** Goes ahead of the calls that wait. Promises that complete meanwhile are settled too. */
@@ -77,15 +98,35 @@ export class Scheduler {
     const queue = this.#queue;
     const alone = this.idle;
     call.over = false;
-    this.#enlist(call, true);
+    this.#enlist(call, this.order.busy ? this.order.admit(call, this) : undefined, true);
     while (!call.over) {
-      queue.plan(1);
-      this.#deliver(queue.enter());
+      if (this.#blocked.first === undefined) {
+        queue.plan(1);
+        this.#deliver(queue.enter());
+      } else {
+        this.order.look();
+      }
     }
     if (!alone) this.loop.schedule();
+    const { error } = call;
     this.#recycle(call);
-    if (call.error !== undefined) throw call.error;
+    if (error !== undefined) throw error;
     return call.done;
+  }
+
+  look(): void {
+    const queue = this.#queue;
+    if (this.#freeCount === this.#calls.length) return;
+    queue.plan(1);
+    queue.wait.untilNs = Math.min(queue.wait.untilNs, nowNs() + LOOK_NS);
+    this.#deliver(queue.enter());
+    this.loop.schedule();
+  }
+
+  *changes(): Iterable<Call> {
+    for (const calls of [this.#calls, this.#line, this.#blocked]) {
+      for (const call of calls) if (call?.epoch !== undefined) yield call;
+    }
   }
 
   ready(): Promise<void> {
@@ -103,13 +144,23 @@ export class Scheduler {
     });
   }
 
+  /** Called once, with nothing in flight. */
+  close(): void {
+    this.loop.close();
+    this.order.leave(this);
+  }
+
   #watch(call: Call, options: RequestOptions): void {
     const describe = () => this.#queue.pieces.describe(call);
     call.unwatch = watch(options, describe, (error) => this.#cancel(call, error));
   }
 
-  #enlist(call: Call, first: boolean): void {
-    if (call.op !== Op.read && this.#order(call)) return;
+  #enlist(call: Call, earlier: ReadonlySet<Call> | undefined, first: boolean): void {
+    if (call.op !== Op.read && this.#joinEpoch(call)) return;
+    if (earlier !== undefined && earlier.size > 0) {
+      this.#follow(call, earlier);
+      return;
+    }
     if (this.#freeCount > 0) {
       this.#stage(call);
       return;
@@ -119,8 +170,23 @@ export class Scheduler {
     else this.#line.push(call);
   }
 
+  #follow(call: Call, earlier: ReadonlySet<Call>): void {
+    let left = earlier.size;
+    const onOver = () => {
+      // A call that was cancelled has left the line, and is never reused.
+      if (--left > 0 || call.line !== this.#blocked) return;
+      this.#blocked.remove(call);
+      this.#line.push(call);
+      this.#refill();
+      this.loop.schedule();
+    };
+    for (const other of earlier) other.whenOver(onOver);
+    this.#blocked.push(call);
+    this.waiting++;
+  }
+
   /** Keeps a flush behind the writes and trims that were called before it. Returns true if the call must wait. */
-  #order(call: Call): boolean {
+  #joinEpoch(call: Call): boolean {
     const epochs = this.#epochs;
     const newest = epochs[epochs.length - 1];
     if (call.op !== Op.flush) {
@@ -172,9 +238,15 @@ export class Scheduler {
     call.epoch = undefined;
     call.over = true;
     if (epoch !== undefined && --epoch.unfinished === 0) this.#releaseFlushes();
-    if (call.resolve === undefined) return;
-    this.#settle(call);
-    this.#recycle(call);
+    const unsettled = call.resolve !== undefined;
+    if (unsettled) this.#settle(call);
+    if (call.afterwards !== undefined) this.#runAfterwards(call, call.afterwards);
+    if (unsettled) this.#recycle(call);
+  }
+
+  #runAfterwards(call: Call, callbacks: readonly (() => void)[]): void {
+    call.afterwards = undefined;
+    for (const callback of callbacks) callback();
   }
 
   #settle(call: Call): void {
@@ -185,6 +257,8 @@ export class Scheduler {
   }
 
   #recycle(call: Call): void {
+    // An error's stack would keep the program's disk from being collected.
+    call.error = undefined;
     if (this.#spare.length < 2 * this.#calls.length) this.#spare.push(call);
   }
 

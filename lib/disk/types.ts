@@ -53,7 +53,7 @@ export interface DiskInfo {
   readonly warnings: readonly string[];
 }
 
-/** Counts since `open()`, but for `inFlight` and `waiting`. */
+/** Counts since `open()`, but for `inFlight`, `waiting` and `pool`. */
 export interface DiskStats {
   reads: number;
   writes: number;
@@ -76,6 +76,8 @@ export interface DiskStats {
   systemCalls: number;
   /** CPU time of the other threads that qpair started for this disk. */
   helperCpuNs: number;
+  /** The memory that all the disks of this thread share: what buffers and requests hold, and what is kept for reuse. */
+  pool: { usedBytes: number; freeBytes: number };
   /** The engine's own counters. */
   engine: Record<string, number>;
   /** The policy's own figures. */

@@ -10,27 +10,31 @@ namespace {
 
 using Tags = std::vector<double>;
 
+// What an arena's JavaScript object and its views share. The arena is null once it is closed.
+struct Shared {
+  std::shared_ptr<Arena> arena;
+  Tags released;
+};
+
 // Lives as long as the memory of one ArrayBuffer, wherever that has been transferred.
 struct View {
-  View(std::shared_ptr<Arena> arena, std::shared_ptr<Tags> released, double tag)
-      : arena(std::move(arena)), released(std::move(released)), tag(tag) {}
+  View(std::shared_ptr<Shared> shared, double tag) : shared(std::move(shared)), tag(tag) {}
   View(const View&) = delete;
   View& operator=(const View&) = delete;
   ~View() {
-    if (tag != 0) released->push_back(tag);
+    if (tag != 0) shared->released.push_back(tag);
   }
 
-  std::shared_ptr<Arena> arena;
-  std::shared_ptr<Tags> released;
+  std::shared_ptr<Shared> shared;
   double tag;
 };
 
 // `Arena` in lib/base/arena.ts.
 class ArenaObject : public Napi::ObjectWrap<ArenaObject> {
  public:
-  explicit ArenaObject(const Napi::CallbackInfo& info)
-      : ObjectWrap(info), arena_(Guard(info.Env(), [&] { return Arena::Create(ToInteger(info[0])); })) {
-    info.This().As<Napi::Object>().Set("id", arena_->id());
+  explicit ArenaObject(const Napi::CallbackInfo& info) : ObjectWrap(info) {
+    shared_->arena = Guard(info.Env(), [&] { return Arena::Create(ToInteger(info[0])); });
+    info.This().As<Napi::Object>().Set("id", shared_->arena->id());
   }
   ArenaObject(const ArenaObject&) = delete;
   ArenaObject& operator=(const ArenaObject&) = delete;
@@ -40,7 +44,7 @@ class ArenaObject : public Napi::ObjectWrap<ArenaObject> {
     return DefineClass(
         env, "Arena",
         {InstanceMethod<&ArenaObject::MakeView>("view"), InstanceMethod<&ArenaObject::TakeReleased>("takeReleased"),
-         InstanceMethod<&ArenaObject::Close>("close")});
+         InstanceMethod<&ArenaObject::Discard>("discard"), InstanceMethod<&ArenaObject::Close>("close")});
   }
 
  private:
@@ -49,27 +53,40 @@ class ArenaObject : public Napi::ObjectWrap<ArenaObject> {
       const uint64_t offset = ToInteger(info[0]);
       const uint64_t length = ToInteger(info[1]);
       const auto tag = static_cast<double>(ToInteger(info[2]));
-      if (!arena_ || !arena_->Contains(offset, length)) Fail(EFAULT, "outside the arena");
-      return ShareMemory(info.Env(), {arena_->data() + offset, length}, std::make_shared<View>(arena_, released_, tag));
+      const auto& arena = shared_->arena;
+      if (!arena || !arena->Contains(offset, length)) Fail(EFAULT, "outside the arena");
+      return ShareMemory(info.Env(), {arena->data() + offset, length}, std::make_shared<View>(shared_, tag));
     });
   }
 
   Napi::Value TakeReleased(const Napi::CallbackInfo& info) {
-    const Tags tags = std::exchange(*released_, {});
+    const Tags tags = std::exchange(shared_->released, {});
     Napi::Array list = Napi::Array::New(info.Env(), tags.size());
     for (uint32_t index = 0; index < tags.size(); index++) list.Set(index, tags[index]);
     return list;
   }
 
-  void Close(const Napi::CallbackInfo& /*info*/) { Retire(); }
+  Napi::Value Discard(const Napi::CallbackInfo& info) {
+    return Guard(info.Env(), [&] {
+      const auto& arena = shared_->arena;
+      if (!arena) Fail(EFAULT, "the arena is closed");
+      DetachFromQueues(arena->id());
+      return Napi::Boolean::New(info.Env(), Arena::Discard(arena, ToInteger(info[0]), ToInteger(info[1])));
+    });
+  }
+
+  // The views let go here too, as their finalizers run only from the event loop, which may be blocked for long.
+  void Close(const Napi::CallbackInfo& /*info*/) {
+    Retire();
+    shared_->arena.reset();
+  }
 
   void Retire() {
-    if (arena_) std::exchange(arena_, nullptr)->Retire();
+    if (shared_->arena) shared_->arena->Retire();
     SweepQueues();
   }
 
-  std::shared_ptr<Arena> arena_;
-  std::shared_ptr<Tags> released_ = std::make_shared<Tags>();
+  std::shared_ptr<Shared> shared_ = std::make_shared<Shared>();
 };
 
 template <bool kToArena>

@@ -73,5 +73,7 @@ Napi::Object WrapQueue(Napi::Env env, std::unique_ptr<Queue> queue);
 Queue& UnwrapQueue(Napi::Value handle);
 // Lets this thread's queues drop the arenas that were just retired.
 void SweepQueues();
+// Has this thread's queues let go of an arena until they next use it, unless they are using it now.
+void DetachFromQueues(uint32_t arena_id);
 
 }  // namespace qpair::binding

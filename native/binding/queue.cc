@@ -61,6 +61,9 @@ void Export(Napi::Env /*env*/, Napi::Object exports) {
     return WrapQueue(info.Env(),
                      std::make_unique<ThreadQueue>(ToDescriptor(info[0]), ToBool(info[1]), ToUint32(info[2])));
   });
+  ExportFunction(exports, "setCachedFile", [](const Napi::CallbackInfo& info) {
+    dynamic_cast<ThreadQueue&>(UnwrapQueue(info[0])).SetCachedFile(ToDescriptor(info[1]));
+  });
   ExportFunction(exports, "openUring", OpenUring);
   ExportFunction(exports, "parkUring",
                  [](const Napi::CallbackInfo& info) { dynamic_cast<uring::UringQueue&>(UnwrapQueue(info[0])).Park(); });
@@ -111,6 +114,10 @@ Queue& UnwrapQueue(Napi::Value handle) {
     Fail(EINVAL, "expected a queue");
   }
   return (*static_cast<std::shared_ptr<Handle>*>(held))->queue();
+}
+
+void DetachFromQueues(uint32_t arena_id) {
+  for (const Handle* handle : handles) handle->queue().ReleaseIdleArena(arena_id);
 }
 
 void SweepQueues() {

@@ -90,15 +90,16 @@ Napi::Value Claim(Call call) {
   return result;
 }
 
-Napi::Value Preallocate(Call call) {
-  const auto file = std::make_shared<Descriptor>(Descriptor::Duplicate(ToDescriptor(call[0])));
-  const auto position = static_cast<off_t>(ToInteger(call[1]));
-  const auto length = static_cast<off_t>(ToInteger(call[2]));
-  return RunAsync(call.Env(), [=] { return Check(fallocate(file->get(), 0, position, length), "fallocate"); });
+Napi::Value FileSizeLimit(Call call) {
+  rlimit limit{};
+  Check(getrlimit(RLIMIT_FSIZE, &limit), "getrlimit");
+  return ToValue(call, limit.rlim_cur);
 }
 
 void Export(Napi::Env /*env*/, Napi::Object exports) {
   exports.Set("clockOriginSeconds", static_cast<double>(ClockOriginSeconds()));
+  exports.Set("pageBytes", static_cast<double>(sysconf(_SC_PAGESIZE)));
+  ExportFunction(exports, "fileSizeLimit", FileSizeLimit);
   ExportFunction(exports, "sleepUntil", [](Call call) { SleepUntil(ToTime(call[0])); });
   ExportFunction(exports, "waitReadable", WaitForDescriptors);
   ExportFunction(exports, "threadUsage", ThreadUsage);
@@ -118,7 +119,6 @@ void Export(Napi::Env /*env*/, Napi::Object exports) {
     Check(flock(ToDescriptor(call[0]), (ToBool(call[1]) ? LOCK_EX : LOCK_SH) | LOCK_NB), "flock");
   });
   ExportFunction(exports, "unlock", [](Call call) { Check(flock(ToDescriptor(call[0]), LOCK_UN), "flock"); });
-  ExportFunction(exports, "preallocate", Preallocate);
 }
 
 const Part kPart(Export);

@@ -101,8 +101,8 @@ bool IsLoud(const Request& request) { return (request.flags & kQuiet) == 0; }
 
 }  // namespace
 
-PoolClient::PoolClient(int fd, bool block_device, int event, uint32_t depth)
-    : fd_(fd), block_device_(block_device), event_(event) {
+PoolClient::PoolClient(int fd, const Descriptor& cached_file, bool block_device, int event, uint32_t depth)
+    : fd_(fd), cached_file_(cached_file), block_device_(block_device), event_(event) {
   staged_.reserve(depth);
   reaped_.reserve(depth);
   done_.reserve(depth);
@@ -163,7 +163,8 @@ int32_t PoolClient::Perform(const Request& request) const {
       result = preadv2(fd_, &data, 1, position, flags);
       break;
     case Op::kWrite:
-      result = pwritev2(fd_, &data, 1, position, flags | ((request.flags & kDurable) != 0 ? RWF_DSYNC : 0));
+      result = pwritev2((request.flags & kCached) != 0 ? cached_file_.get() : fd_, &data, 1, position,
+                        flags | ((request.flags & kDurable) != 0 ? RWF_DSYNC : 0));
       break;
     case Op::kFlush:
       result = fdatasync(fd_);

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "queue/queue.h"
+#include "system/descriptor.h"
 
 namespace qpair {
 
@@ -18,8 +19,9 @@ class PoolClient {
     int32_t result;
   };
 
-  // `fd` is a file or a block device. `event` is an eventfd. Both outlive this object.
-  PoolClient(int fd, bool block_device, int event, uint32_t depth);
+  // `fd` is a file or a block device. `cached_file` serves the writes that are flagged kCached.
+  // `event` is an eventfd. All outlive this object.
+  PoolClient(int fd, const Descriptor& cached_file, bool block_device, int event, uint32_t depth);
 
   void Stage(const Request& request);
   void Send();
@@ -41,6 +43,7 @@ class PoolClient {
   bool Satisfied() const;
 
   const int fd_;
+  const Descriptor& cached_file_;
   const bool block_device_;
   const int event_;
   uint32_t in_flight_ = 0;

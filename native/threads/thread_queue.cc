@@ -5,8 +5,13 @@ namespace qpair {
 ThreadQueue::ThreadQueue(int fd, bool block_device, uint32_t depth)
     : Queue(depth), file_(Descriptor::Duplicate(fd)), event_(Descriptor::Event()), block_device_(block_device) {}
 
+void ThreadQueue::SetCachedFile(int fd) {
+  if (cached_file_) Fail(EBUSY, "the queue already has a cached file");
+  cached_file_ = Descriptor::Duplicate(fd);
+}
+
 void ThreadQueue::Stage(const Request& request) {
-  if (!pool_) pool_.emplace(fd(), block_device_, event(), depth());
+  if (!pool_) pool_.emplace(fd(), cached_file_, block_device_, event(), depth());
   pool_->Stage(request);
 }
 

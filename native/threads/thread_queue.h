@@ -13,6 +13,10 @@ class ThreadQueue : public Queue {
  public:
   ThreadQueue(int fd, bool block_device, uint32_t depth);
 
+  // Gives the queue the same file, opened without O_DIRECT, for the writes that are flagged kCached.
+  // It must be called before the first such write.
+  void SetCachedFile(int fd);
+
  protected:
   void Stage(const Request& request) override;
   void Exchange(const Wait& wait) override;
@@ -29,6 +33,7 @@ class ThreadQueue : public Queue {
 
  private:
   Descriptor file_;
+  Descriptor cached_file_;
   Descriptor event_;
   bool block_device_;
   std::optional<PoolClient> pool_;

@@ -80,6 +80,7 @@ const CASES = {
       for (const buffer of fresh) assert.ok(buffer.equals(Buffer.alloc(MiB, 1)));
     }`,
   'a disk is dropped with requests in flight, and never closed': `
+    process.removeAllListeners('warning').on('warning', ({ code }) => assert.equal(code, 'QPAIR_UNCLOSED'));
     const buffers = [];
     const reads = [];
     for (const engine of ENGINES) {

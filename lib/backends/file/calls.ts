@@ -12,7 +12,6 @@ interface FileCalls {
   /** flock, which throws EAGAIN where it would wait. */
   lock(fd: number, exclusive: boolean): void;
   unlock(fd: number): void;
-  preallocate(fd: number, position: number, length: number): Promise<unknown>;
   openThreads(fd: number, blockDevice: boolean, depth: number): QueueHandle;
   openUring(config: {
     fd: number;
@@ -23,6 +22,8 @@ interface FileCalls {
     namespaceId: number;
     blockShift: number;
   }): QueueHandle;
+  /** Gives a new queue the descriptor for its writes that have `Flag.cached`. */
+  setCachedFile(handle: QueueHandle, fd: number): void;
   /** Frees the rings of an idle queue. Its next request makes them again. */
   parkUring(handle: QueueHandle): void;
   /** Throws unless a ring that polls in this way can be made. */

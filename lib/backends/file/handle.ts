@@ -2,11 +2,12 @@ import { type BigIntStats, constants, fstat } from 'node:fs';
 import { stat, statfs, unlink } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import { explain, invalid, QpairError, show } from '../../base/errors.js';
-import type { BackendOptions } from '../backend.js';
+import type { BackendOptions, Inode } from '../backend.js';
 import { fileCalls } from './calls.js';
 import { createIfMissing } from './create.js';
 import { closeFd, OPEN_CURES, openFd } from './descriptors.js';
 import { type Claim, claimForWriting } from './guard.js';
+import { inodeOf } from './page-cache.js';
 
 /** The alignment to assume where the file system does not say. */
 const SAFE_ALIGNMENT = 4096;
@@ -16,6 +17,7 @@ const NO_DIRECT = 'its file system has no direct I/O; open it with direct: false
 /** An open file or block device. */
 export interface OpenFile {
   readonly fd: number;
+  readonly inode: Inode;
   readonly isBlockDevice: boolean;
   readonly sizeBytes: number;
   readonly blockSize: number;
@@ -42,6 +44,7 @@ async function measure(path: string, fd: number, status: BigIntStats, direct: bo
   const blockSize = isBlockDevice ? calls.deviceBlockSize(fd) : alignment?.position || SAFE_ALIGNMENT;
   const inMemory = direct && !isBlockDevice && (await statfs(path)).type === TMPFS;
   return {
+    inode: inodeOf(status, blockSize, isBlockDevice || alignment !== undefined),
     isBlockDevice,
     sizeBytes: isBlockDevice ? calls.deviceSize(fd) : Number(status.size),
     blockSize,

@@ -1,18 +1,24 @@
 import { ftruncate } from 'node:fs';
+import { constants } from 'node:os';
 import { promisify } from 'node:util';
-import { explain, invalid, unsupported } from '../../base/errors.js';
+import { errnoName, explain, invalid, unsupported } from '../../base/errors.js';
 import type { RequestTable, Wait } from '../../base/request.js';
 import { deviceFolder, requestLimit, wholeDisk } from '../../base/sysfs.js';
-import type { Backend, BackendOptions, BackendStats, Device, Resizable } from '../backend.js';
+import type { Backend, BackendOptions, BackendStats, Device, Failure, Resizable } from '../backend.js';
 import { NativeQueue } from '../native-queue.js';
 import { fileCalls } from './calls.js';
 import { type OpenFile, openFile } from './handle.js';
+import { attachPageCache } from './page-cache.js';
 import { openRing, pollingFallback } from './polling.js';
+import { preallocate } from './preallocate.js';
 import { chooseRwFlags } from './rw-flags.js';
 import { uringObstacle } from './uring.js';
 
 /** The kernel would split a larger transfer itself, but it would pin all of it within the submitting call. */
 const MAX_TRANSFER_BYTES = 8 << 20;
+
+/** What the thread pool and io_uring answer when they can start no thread. */
+const NO_THREAD = [-constants.errno.EAGAIN, -constants.errno.ECANCELED];
 
 /** The preadv2 and pwritev2 engine. It alone can carry annotations to a kernel that knows them. */
 class ThreadQueue extends NativeQueue {
@@ -32,6 +38,8 @@ class ThreadQueue extends NativeQueue {
   }
 }
 
+type Method = Pick<Device, 'engine' | 'polling' | 'direct'> & { maxTransferBytes?: number };
+
 class FileBackend implements Backend {
   readonly table: RequestTable;
   readonly device: Device;
@@ -40,24 +48,19 @@ class FileBackend implements Backend {
   readonly #open: OpenFile;
   #locked = false;
 
-  constructor(
-    open: OpenFile,
-    queue: NativeQueue,
-    how: Pick<Device, 'engine' | 'polling' | 'direct'> & { maxTransferBytes?: number },
-    warnings: string[],
-  ) {
-    const { fd, sizeBytes, blockSize, memoryAlignment } = open;
+  constructor(path: string, open: OpenFile, queue: NativeQueue, how: Method, warnings: string[]) {
+    const { fd, inode, sizeBytes, blockSize, memoryAlignment } = open;
     warnings.push(...open.warnings);
     const { maxTransferBytes = MAX_TRANSFER_BYTES } = how;
     const origin = { kind: 'descriptor', fd } as const;
-    this.device = { ...how, sizeBytes, blockSize, memoryAlignment, maxTransferBytes, origin, warnings };
+    this.device = { ...how, sizeBytes, blockSize, memoryAlignment, maxTransferBytes, origin, inode, warnings };
     this.table = queue.table;
     this.#queue = queue;
     this.#open = open;
     if (open.isBlockDevice) return;
     this.file = {
       truncate: (size) => promisify(ftruncate)(fd, size),
-      preallocate: async (position, length) => void (await fileCalls().preallocate(fd, position, length)),
+      preallocate: (position, length) => preallocate(path, fd, position, length),
     };
   }
 
@@ -67,6 +70,12 @@ class FileBackend implements Backend {
 
   arm(wait: Wait): number {
     return this.#queue.arm(wait);
+  }
+
+  describe(result: number): Failure | undefined {
+    if (!NO_THREAD.includes(result)) return undefined;
+    const cure = 'raise the limit on threads ("ulimit -u", or the cgroup\'s pids.max), and try again';
+    return { code: errnoName(-result), text: `no thread could be started for it; ${cure}` };
   }
 
   hasShrunk(): boolean {
@@ -95,6 +104,10 @@ class FileBackend implements Backend {
 
 async function openQueue(path: string, file: OpenFile, options: BackendOptions): Promise<Backend> {
   const { engine, depth, direct, polling: wish } = options;
+  const finish = async (queue: NativeQueue, how: Method, warnings: string[]) => {
+    if (options.write && direct && !file.isBlockDevice) await attachPageCache(path, file.inode, queue);
+    return new FileBackend(path, file, queue, how, warnings);
+  };
   const rwFlags = engine === 'io_uring' ? undefined : chooseRwFlags(options.rwFlags);
   const threads = engine === 'threads' || rwFlags !== undefined;
   const blocked = threads ? undefined : uringObstacle();
@@ -114,7 +127,7 @@ async function openQueue(path: string, file: OpenFile, options: BackendOptions):
     // A transfer that the kernel would split cannot be polled.
     const limit = polling === 'device' ? requestLimit(wholeDisk(deviceFolder(path) ?? ''), blockSize) : Infinity;
     const maxTransferBytes = Math.min(limit, MAX_TRANSFER_BYTES);
-    return new FileBackend(file, queue, { engine: 'io_uring', polling, direct, maxTransferBytes }, queue.warnings);
+    return finish(queue, { engine: 'io_uring', polling, direct, maxTransferBytes }, queue.warnings);
   }
   if (engine === 'io_uring') throw unsupported(`cannot open ${path} with the io_uring engine: ${blocked}`);
   const warnings = blocked === undefined ? [] : [`a thread pool stands in for io_uring: ${blocked}`];
@@ -122,7 +135,7 @@ async function openQueue(path: string, file: OpenFile, options: BackendOptions):
     warnings.push(pollingFallback(path, wish, blocked ?? 'the threads engine cannot poll a device; use io_uring'));
   }
   const polling = wish === 'none' ? 'none' : 'ring';
-  return new FileBackend(file, new ThreadQueue(file, depth, rwFlags), { engine: 'threads', polling, direct }, warnings);
+  return finish(new ThreadQueue(file, depth, rwFlags), { engine: 'threads', polling, direct }, warnings);
 }
 
 /** A file or a block device: on io_uring, else on the thread pool. */

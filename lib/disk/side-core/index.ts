@@ -14,6 +14,7 @@ import { nowNs, system } from '../../base/system.js';
 import type { SideCoreChoice } from '../../policies/moderation/choice.js';
 import type { Rules } from '../../policies/moderation/rules.js';
 import type { Policy } from '../../policies/policy.js';
+import { closeListeners } from '../pool.js';
 import { Bell } from './bell.js';
 import { Channel } from './channel.js';
 import { CoreThread } from './core-thread.js';
@@ -37,6 +38,7 @@ class SideCoreBackend implements Backend {
   readonly #link: Link;
   readonly #bellFds: Int32Array;
   readonly #inFlight: Uint8Array;
+  readonly #wakeCore = () => this.#link.coreBell.ring();
   #wakeups = 0;
 
   constructor(link: Link, device: Device, resizable: boolean) {
@@ -46,6 +48,7 @@ class SideCoreBackend implements Backend {
     this.device = { ...device, warnings: thread.warnings };
     this.#bellFds = Int32Array.of(bell.fd);
     this.#inFlight = new Uint8Array(this.table.depth);
+    closeListeners.add(this.#wakeCore);
     if (!resizable) return;
     this.file = {
       truncate: (sizeBytes) => thread.call({ name: 'truncate', sizeBytes }),
@@ -89,6 +92,7 @@ class SideCoreBackend implements Backend {
   }
 
   async close(): Promise<void> {
+    closeListeners.delete(this.#wakeCore);
     try {
       if (!this.#link.thread.ended) await this.#link.thread.call({ name: 'close' });
     } finally {

@@ -45,13 +45,7 @@ async function open(): Promise<void> {
   const backend = await openBackend(setup.target, setup.options);
   const poller = new Poller(backend, channel, setup, ownerBell);
   opened = { backend, poller };
-  const { engine, polling, sizeBytes, blockSize, direct, memoryAlignment, maxTransferBytes } = backend.device;
-  const device = { engine, polling, sizeBytes, blockSize, direct, memoryAlignment, maxTransferBytes, warnings: [] };
-  notify({
-    kind: 'opened',
-    device: { ...device, origin: backend.device.origin },
-    resizable: backend.file !== undefined,
-  });
+  notify({ kind: 'opened', device: { ...backend.device, warnings: [] }, resizable: backend.file !== undefined });
   poller.sendWarnings();
   poller.run();
 }

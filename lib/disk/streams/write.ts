@@ -1,0 +1,64 @@
+import { addAbortSignal, Writable } from 'node:stream';
+import { QpairError } from '../../base/errors.js';
+import { Mark } from '../../base/request.js';
+import type { Core } from '../core.js';
+import type { Request } from '../request.js';
+import { type Done, type StreamDisk, type WriteStreamOptions, whenRoom } from './shared.js';
+import { Writer } from './writer.js';
+
+/** Calls back for a chunk once its `Writer` has it. From then on the disk answers for those bytes. */
+export class DiskWriteStream extends Writable {
+  readonly #disk: StreamDisk;
+  readonly #core: Core;
+  readonly #writer: Writer;
+  readonly #options: WriteStreamOptions;
+
+  /** `mark` is for a stream with no annotation. */
+  constructor(disk: StreamDisk, core: Core, mark: Request['mark'], options: WriteStreamOptions) {
+    const { annotation, signal } = options;
+    const onFailure = (error: Error) => queueMicrotask(() => this.destroy(error));
+    const writer = new Writer(core, options, annotation === undefined ? mark : Mark[annotation], onFailure);
+    super({ highWaterMark: writer.requestBytes });
+    this.#disk = disk;
+    this.#core = core;
+    this.#writer = writer;
+    this.#options = options;
+    if (signal !== undefined) addAbortSignal(signal, this);
+  }
+
+  override _write(chunk: Buffer, _encoding: BufferEncoding, done: Done): void {
+    this.#append(chunk).then(() => done(), done);
+  }
+
+  override _final(done: Done): void {
+    this.#finish().then(() => done(), done);
+  }
+
+  override _destroy(error: Error | null, done: Done): void {
+    this.#end(error).then(done, (closeError: Error) => done(error ?? closeError));
+  }
+
+  async #append(chunk: Buffer): Promise<void> {
+    for (let taken = this.#writer.take(chunk, 0); taken < chunk.length; taken = this.#writer.take(chunk, taken)) {
+      await this.#writer.room();
+      if (!this.destroyed) continue;
+      const text = `a stream to ${this.#disk.info.target} was destroyed with a chunk half taken; end() it to write all`;
+      throw this.errored ?? new QpairError('ERR_QPAIR_ABORTED', text);
+    }
+  }
+
+  async #finish(): Promise<void> {
+    await this.#writer.finish();
+    if (this.#writer.failure !== undefined) throw this.#writer.failure;
+    if (this.#options.durable && !this.destroyed) await whenRoom(this.#disk, () => this.#disk.flush());
+  }
+
+  /** Resolves to the error that the stream ends with. */
+  async #end(error: Error | null): Promise<Error | undefined> {
+    await this.#writer.finish();
+    const reported = error ?? this.#writer.failure;
+    if (reported !== undefined) this.#core.noteReported(reported);
+    if (this.#options.autoClose) await this.#disk.close();
+    return reported;
+  }
+}

@@ -1,0 +1,227 @@
+import { clearTimeout, setTimeout } from 'node:timers';
+import { explain, type QpairError } from '../../base/errors.js';
+import { Op } from '../../base/request.js';
+import { Call } from '../call.js';
+import type { Core } from '../core.js';
+import type { Holder } from '../order.js';
+import { MAX_POOLED_BYTES, type Scratch, takeScratch } from '../pool.js';
+import type { Request } from '../request.js';
+import type { Scheduler } from '../scheduler.js';
+import { DEFAULT_DEPTH, DEFAULT_REQUEST_BYTES, roundDown, roundUp, type WriteStreamOptions } from './shared.js';
+
+/** Bytes are written out once no more have come for this long, or once they have waited this many times as long. */
+const IDLE_MS = 10;
+const MAX_IDLE_CHECKS = 10;
+/** Up to this size, one write through the page cache costs less than a direct write between two cached ones. */
+const MAX_CACHED_BYTES = 64 << 10;
+
+/** Memory that stands for the target's bytes from `base` up to `limit`. */
+interface Window {
+  readonly scratch: Scratch;
+  readonly base: number;
+  readonly limit: number;
+  /** How many of its requests are not over. */
+  calls: number;
+}
+
+/**
+ * Gathers a stream's chunks into large requests that touch no byte outside the stream's range.
+ *
+ * Whole pages or blocks are written directly. Part of a file's page goes through the page cache. Part of a device's
+ * block is read, patched and written back, while the disk's `WriteOrder` keeps other writes off it.
+ */
+export class Writer implements Holder {
+  readonly member: Scheduler;
+  /** The bytes that it holds. `to` is also where the next chunk goes. */
+  from: number;
+  to: number;
+  readonly requestBytes: number;
+  /** The first request that failed. Nothing is written after it. */
+  failure: QpairError | undefined;
+
+  readonly #core: Core;
+  readonly #mark: Request['mark'];
+  readonly #onFailure: (error: QpairError) => void;
+  readonly #unitBytes: number;
+  readonly #flightBytes: number;
+  readonly #calls = new Set<Call>();
+  #filling: Window | undefined;
+  #windowsInFlight = 0;
+  /** The stream has called back for the bytes before this position. */
+  #acknowledged: number;
+  #timer: NodeJS.Timeout | undefined;
+  #idleChecks = 0;
+  #lastChecked = 0;
+  readonly #wantProgress: (() => void)[] = [];
+
+  /** `onFailure` is called while the queue delivers, so it must run none of the program's code at once. */
+  constructor(core: Core, options: WriteStreamOptions, mark: Request['mark'], onFailure: (error: QpairError) => void) {
+    const { direct, resizable, blockSize } = core.info;
+    const pageBytes = resizable ? core.queue.backend.device.inode?.pageBytes : undefined;
+    this.member = core.scheduler;
+    this.#core = core;
+    this.#mark = mark;
+    this.#onFailure = onFailure;
+    this.#unitBytes = direct ? (pageBytes ?? blockSize) : 1;
+    this.requestBytes = roundUp(options.highWaterMark ?? DEFAULT_REQUEST_BYTES, this.#unitBytes);
+    this.#flightBytes = this.requestBytes * (options.depth ?? DEFAULT_DEPTH);
+    this.from = this.to = this.#acknowledged = Number(options.start ?? 0);
+  }
+
+  /** Copies a chunk from `offset` on, as far as there is room, and returns the offset that it reached. */
+  take(chunk: Buffer, offset: number): number {
+    if (this.failure !== undefined) throw this.failure;
+    this.#core.checkUsable();
+    this.#core.checker.streamed(this.to, chunk.length - offset);
+    this.member.order.writeOutRange(this.to, this.to + chunk.length - offset, this);
+    let taken = offset;
+    while (taken < chunk.length) {
+      const window = this.#filling ?? this.#openWindow();
+      if (window === undefined) break;
+      const copied = chunk.copy(window.scratch.bytes, this.to - window.base, taken, taken + window.limit - this.to);
+      taken += copied;
+      this.to += copied;
+      if (this.to === window.limit) this.writeOut();
+    }
+    if (taken === chunk.length) this.#acknowledged = this.to;
+    return taken;
+  }
+
+  /** Resolves when `take` may get further. */
+  room(): Promise<void> {
+    return this.member.room > 0 ? this.#progress() : this.member.ready();
+  }
+
+  writeOut(): void {
+    const window = this.#filling;
+    if (window === undefined) return;
+    try {
+      if (this.failure === undefined) this.#send(window, this.from, this.to);
+    } catch (error) {
+      this.#fail(explain(error, `cannot write to ${this.#core.info.target}`), this.from);
+    }
+    this.from = this.to;
+    this.#filling = undefined;
+    this.member.order.release(this);
+    window.scratch.drop();
+  }
+
+  /** Writes out what it holds, and resolves once every request is over. */
+  async finish(): Promise<void> {
+    this.writeOut();
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    while (this.#calls.size > 0) await this.#progress();
+  }
+
+  #progress(): Promise<void> {
+    return new Promise((resolve) => this.#wantProgress.push(resolve));
+  }
+
+  #grows(to: number): boolean {
+    return this.#core.info.resizable && to > this.#core.info.size;
+  }
+
+  /** A file grows by one request at a time, so there the requests are larger, and the next is ready behind it. */
+  #openWindow(): Window | undefined {
+    const grows = this.#grows(this.to + this.requestBytes);
+    const bytes = Math.min(grows ? this.#flightBytes : this.requestBytes, MAX_POOLED_BYTES);
+    const depth = Math.max(this.#flightBytes / bytes, grows ? 2 : 1);
+    if (this.#windowsInFlight >= depth || this.member.room <= 0) return undefined;
+    const base = roundDown(this.to, this.#unitBytes);
+    this.#filling = { scratch: takeScratch(bytes), base, limit: base + bytes, calls: 0 };
+    this.member.order.hold(this);
+    this.#idleChecks = 0;
+    this.#timer ??= setTimeout(() => this.#checkIdle(), IDLE_MS);
+    return this.#filling;
+  }
+
+  #checkIdle(): void {
+    if (this.to === this.#lastChecked || ++this.#idleChecks >= MAX_IDLE_CHECKS) this.writeOut();
+    this.#lastChecked = this.to;
+    if (this.#filling === undefined) this.#timer = undefined;
+    else this.#timer?.refresh();
+  }
+
+  #send(window: Window, from: number, to: number): void {
+    const wholeFrom = Math.min(roundUp(from, this.#unitBytes), to);
+    const wholeTo = Math.max(roundDown(to, this.#unitBytes), wholeFrom);
+    const ragged = wholeTo - wholeFrom < to - from;
+    if (ragged && this.#core.info.resizable && to - from <= MAX_CACHED_BYTES) {
+      this.#writePart(window, from, to);
+      return;
+    }
+    if (from < wholeFrom) this.#writePart(window, from, wholeFrom);
+    if (wholeFrom < wholeTo) this.#submit(this.#write(window, wholeFrom, wholeTo), window, from, false);
+    if (wholeTo < to) this.#writePart(window, wholeTo, to);
+  }
+
+  #writePart(window: Window, from: number, to: number): void {
+    if (this.#core.info.resizable) {
+      const call = this.#write(window, from, to);
+      call.cached = call.unaligned = true;
+      this.#submit(call, window, from, true);
+      return;
+    }
+    const start = roundDown(from, this.#unitBytes);
+    const end = start + this.#unitBytes;
+    const block = takeScratch(this.#unitBytes);
+    const read = this.#call(Op.read, block, 0, start, end);
+    read.whenOver(() => {
+      // After a failure the write has been withdrawn, and its memory may have another owner.
+      if (this.failure === undefined) {
+        window.scratch.bytes.set(block.bytes.subarray(0, from - start), start - window.base);
+        window.scratch.bytes.set(block.bytes.subarray(to - start, end - start), to - window.base);
+      }
+      block.drop();
+    });
+    this.#submit(read, window, from, true);
+    this.#submit(this.#write(window, start, end), window, from, true);
+  }
+
+  #write({ scratch, base }: Window, from: number, to: number): Call {
+    return this.#call(Op.write, scratch, from - base, from, to);
+  }
+
+  #call(op: Op, memory: Scratch, offset: number, from: number, to: number): Call {
+    const call = new Call();
+    this.#core.checker.options(call, undefined, this.#mark, false);
+    call.op = op;
+    call.position = from;
+    call.length = to - from;
+    memory.hold();
+    call.region = memory;
+    call.offset = memory.offset + offset;
+    return call;
+  }
+
+  /** `from` is the first of the stream's bytes that depends on the request. */
+  #submit(call: Call, window: Window, from: number, partial: boolean): void {
+    const earlier = this.member.order.enter(call, this.member, partial);
+    // If a later request grew the file first, a kill could leave zeroes before it that nobody sent.
+    if (this.#grows(call.position + call.length)) for (const own of this.#calls) earlier.add(own);
+    const settle = (error?: QpairError) => {
+      this.#calls.delete(call);
+      if (--window.calls === 0) this.#windowsInFlight--;
+      if (error !== undefined) this.#fail(error, from);
+      for (const resolve of this.#wantProgress.splice(0)) resolve();
+    };
+    call.resolve = () => settle();
+    call.reject = settle;
+    this.#calls.add(call);
+    if (window.calls++ === 0) this.#windowsInFlight++;
+    this.member.submit(call, earlier);
+  }
+
+  /** The stream's bytes from `from` on will not all be written. */
+  #fail(error: QpairError, from: number): void {
+    if (from < this.#acknowledged) this.#core.lose(this.failure ?? error);
+    if (this.failure !== undefined) return;
+    this.failure = error;
+    this.#onFailure(error);
+    // The newest go first, so that none of them is set free by the end of another.
+    for (const call of [...this.#calls].reverse()) this.member.withdraw(call, error);
+    if (this.#filling !== undefined) this.#fail(error, this.from);
+    this.writeOut();
+  }
+}

@@ -1,0 +1,136 @@
+import { constants } from 'node:os';
+import type { Backend } from '../backends/backend.js';
+import { QpairError } from '../base/errors.js';
+import { Op } from '../base/request.js';
+import type { Pieces } from './pieces.js';
+import type { Request } from './request.js';
+
+const results = (...codes: (keyof typeof constants.errno)[]) => codes.map((code) => -constants.errno[code]);
+/** With these a request never ran, so it took no report of a failure from anyone. */
+const NOT_RUN = results('EAGAIN', 'EINTR', 'ECANCELED', 'EMFILE', 'ENFILE', 'EOPNOTSUPP', 'EINVAL');
+/** These are usually a refusal of the write itself, but a write-back can end with them too. */
+const REFUSALS = results('ENOSPC', 'EDQUOT', 'EFBIG', 'EPERM', 'ENOMEM');
+
+interface Sync {
+  readonly slot: number;
+  readonly request: Request;
+  /** Its place among the syncs of the queue. */
+  readonly number: number;
+  /** Once it has succeeded, the number of the last sync that it overlapped. */
+  overlaps: number;
+}
+
+/**
+ * Keeps the flushes and durable writes of one queue, its syncs, from succeeding after data has been lost.
+ *
+ * Linux reports a failed write-back once, to whichever sync looks first, and then forgets the data. So a failure is
+ * remembered for good, and a sync that succeeds is held until those that ran beside it are known to have succeeded too.
+ */
+export class Syncs {
+  /** Whether any sync is undelivered. */
+  active = false;
+  /** How many have succeeded and wait for others. */
+  held = 0;
+
+  readonly #pieces: Pieces;
+  readonly #results: Int32Array;
+  readonly #direct: boolean;
+  /** Whether a durable write is a write and then an fdatasync, as in the kernel. On a drive it concerns only itself. */
+  readonly #writesSyncAll: boolean;
+  /** By slot, oldest first. */
+  readonly #running = new Map<number, Sync>();
+  readonly #held: Sync[] = [];
+  #begun = 0;
+  /** Whether the page cache has had writes that no sync of their own covered. */
+  #cachedWrites = false;
+  #failure: QpairError | undefined;
+
+  constructor({ table, device }: Backend, pieces: Pieces) {
+    this.#pieces = pieces;
+    this.#results = table.results;
+    this.#direct = device.direct;
+    this.#writesSyncAll = device.inode !== undefined;
+  }
+
+  /** Notes a write that is not durable. */
+  noteWrite(cached: boolean): void {
+    if (cached || !this.#direct) this.#cachedWrites = true;
+  }
+
+  /** Data that was acknowledged is lost, so no sync may succeed from now on. */
+  lose(cause: QpairError): void {
+    this.#failure ??= cause;
+  }
+
+  /** Fails a sync if data has been lost, and returns whether it did. */
+  refuses(request: Request): boolean {
+    if (this.#failure === undefined) return false;
+    const { code, message } = this.#failure;
+    const cure = 'close the disk, open it again, and rewrite what no flush had covered';
+    const text = `${this.#pieces.describe(request)} failed, as earlier writes may be lost (${message}); ${cure}`;
+    request.error ??= new QpairError(code, text, { cause: this.#failure });
+    return true;
+  }
+
+  begin(slot: number, request: Request): void {
+    this.#running.set(slot, { slot, request, number: ++this.#begun, overlaps: 0 });
+    this.active = true;
+  }
+
+  /** Takes the syncs that must wait out of a list of finished slots, adds those that may go, and returns its length. */
+  sift(slots: Int32Array, count: number): number {
+    const held = this.#held;
+    const finished: Sync[] = [];
+    let kept = 0;
+    for (let index = 0; index < count; index++) {
+      const sync = this.#running.get(slots[index]);
+      if (sync === undefined) slots[kept++] = slots[index];
+      else finished.push(sync);
+    }
+    if (finished.length === 0) return count;
+    for (const sync of finished) this.#examine(sync);
+    for (const sync of finished) {
+      this.#running.delete(sync.slot);
+      if (sync.request.error === undefined && this.#relies(sync.request)) sync.overlaps = this.#begun;
+      held.push(sync);
+    }
+    const oldest = this.#oldestSuspect();
+    for (const sync of held.splice(0)) {
+      if (this.refuses(sync.request) || sync.overlaps < oldest) slots[kept++] = sync.slot;
+      else held.push(sync);
+    }
+    this.held = held.length;
+    this.active = this.#running.size > 0;
+    return kept;
+  }
+
+  /** Whether a sync's success depends on a write-back whose failure another could have been told of. */
+  #relies({ op }: Request): boolean {
+    return op === Op.flush || (this.#writesSyncAll && !this.#direct);
+  }
+
+  /** Whether a sync can be told of a failure that is not its own. */
+  #isSuspect({ op }: Request): boolean {
+    return op === Op.flush || this.#writesSyncAll;
+  }
+
+  #oldestSuspect(): number {
+    for (const { request, number } of this.#running.values()) if (this.#isSuspect(request)) return number;
+    return Infinity;
+  }
+
+  /** Looks at the device's own result, since a cancelled request already has another error. */
+  #examine({ slot, request }: Sync): void {
+    const result = this.#results[slot];
+    if (result >= 0 || NOT_RUN.includes(result) || !this.#isSuspect(request)) return;
+    const failure = this.#pieces.failure(request, result);
+    if (request.op === Op.flush || this.#cachedWrites || !REFUSALS.includes(result)) {
+      this.lose(failure);
+    } else if (!this.#direct) {
+      // All that the page cache could have lost belongs to the durable writes beside this one.
+      for (const other of [...this.#running.values(), ...this.#held]) {
+        other.request.error ??= this.#pieces.failure(other.request, result);
+      }
+    }
+  }
+}

@@ -1,0 +1,93 @@
+// The kernel reports a failed write-back once. A disk must tell everyone who could be misled by that.
+import { readFileSync } from 'node:fs';
+import { pipeline } from 'node:stream/promises';
+import { open } from 'qpair';
+import { describe, expect, test } from 'vitest';
+import { faultyDevice } from '../support/faulty-device.js';
+import { openForTest } from '../support/files.js';
+
+const BLOCK = Buffer.alloc(4096, 'n');
+const outcome = (promise) => promise.then(() => 'resolved').catch((error) => error.code);
+
+/** A file with space of its own on a device that will fail its next write, so that the journal is not involved. */
+async function doomed(context, kind, options) {
+  const device = await faultyDevice(context, { kind });
+  const disk = await open(device.target, { write: true, direct: false, ...options });
+  context.onTestFinished(() => disk.close());
+  await disk.write(Buffer.alloc(1 << 20, 'o'), 0);
+  await disk.flush();
+  device.slow(20, { ops: ['write'] });
+  device.fail({ times: 1 });
+  return { device, disk };
+}
+
+const WAYS = [
+  ['ext4', { engine: 'io_uring' }],
+  ['xfs', { engine: 'threads' }],
+  ['raw', { policy: { name: 'cinterrupts', sideCore: true } }],
+];
+
+describe.for(WAYS)('after a failed write-back on %s, with %j', ([kind, options]) => {
+  test('overlapping and later flushes and durable writes fail, until the disk is reopened', async (context) => {
+    const { device, disk } = await doomed(context, kind, options);
+    await disk.write(BLOCK, 0);
+    expect(await Promise.all([disk.flush(), disk.flush(), disk.flush()].map(outcome))).toEqual(['EIO', 'EIO', 'EIO']);
+    device.heal();
+    await expect(disk.flush()).rejects.toThrow(/open it again/);
+    expect(() => disk.flushSync()).toThrow(/open it again/);
+    expect(await outcome(disk.write(BLOCK, 8192, { durable: true }))).toBe('EIO');
+    expect(await outcome(pipeline([BLOCK], disk.createWriteStream({ durable: true })))).toBe('EIO');
+    const batch = disk.batch();
+    const buffer = disk.allocate(4096);
+    for (const durable of [false, false, true]) {
+      batch.write(0, buffer, 0, undefined, { durable });
+      batch.wait();
+      if (durable) expect(() => batch.result(0)).toThrow(/open it again/);
+      else expect(batch.result(0)).toBe(4096);
+    }
+    await disk.close();
+    const again = await openForTest(device.target, { write: true, direct: false, ...options });
+    expect(await again.write(BLOCK, 0, { durable: true })).toBe(4096);
+    await again.flush();
+  });
+
+  test('the retry of a flush that timed out fails', async (context) => {
+    const { device, disk } = await doomed(context, kind, options);
+    await disk.write(BLOCK, 0);
+    device.pause({ ops: ['write'] });
+    expect(await outcome(disk.flush({ timeoutMs: 20 }))).toBe('ERR_QPAIR_TIMEOUT');
+    device.resume();
+    await device.until(() => disk.stats().inFlight === 0);
+    expect(await outcome(disk.flush())).toBe('EIO');
+  });
+
+  test('a durable write that hears of it does not hide it from a flush', async (context) => {
+    const { device, disk } = await doomed(context, kind, options);
+    await disk.write(BLOCK, 0);
+    expect(await outcome(disk.write(BLOCK, 4096, { durable: true }))).toBe('EIO');
+    device.heal();
+    expect(await outcome(disk.flush())).toBe('EIO');
+  });
+});
+
+test('with direct I/O, a flush that the device fails is not forgotten either', async (context) => {
+  const device = await faultyDevice(context, { kind: 'raw' });
+  const disk = await openForTest(device.target, { write: true });
+  await disk.write(BLOCK, 0);
+  device.fail({ ops: ['flush'], times: 1 });
+  expect([await outcome(disk.flush()), await outcome(disk.flush())]).toEqual(['EIO', 'EIO']);
+  expect(await disk.read(Buffer.alloc(10), 0)).toBe(10);
+});
+
+test.for([true, false])(
+  'a log of durable writes goes on once there is space again (direct: %s)',
+  async (direct, context) => {
+    const device = await faultyDevice(context, { kind: 'ext4', sizeBytes: 16 << 20 });
+    const disk = await openForTest(device.target, { write: true, direct });
+    expect(await outcome(disk.write(Buffer.alloc(20 << 20), 0, { durable: true }))).toBe('ENOSPC');
+    await disk.truncate(0);
+    await disk.write(BLOCK, 0, { durable: true });
+    await disk.flush();
+    expect(readFileSync(device.target).equals(BLOCK)).toBe(true);
+  },
+);
