@@ -1,6 +1,7 @@
 #include "system/device.h"
 
 #include <linux/fs.h>
+#include <linux/loop.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -50,6 +51,13 @@ uint32_t BlockDeviceBlockSize(int fd) {
   uint32_t size = 0;
   Check(ioctl(fd, BLKSSZGET, &size), "BLKSSZGET");
   return size;
+}
+
+LoopBacking ReadLoopBacking(const std::string& path) {
+  const Descriptor loop(Check(open(path.c_str(), O_RDONLY | O_CLOEXEC), "open"));
+  loop_info64 status{};
+  Check(ioctl(loop.get(), LOOP_GET_STATUS64, &status), "LOOP_GET_STATUS64");
+  return {status.lo_device, status.lo_inode, status.lo_rdevice};
 }
 
 std::shared_ptr<Descriptor> ClaimBlockDevice(const std::string& path) {

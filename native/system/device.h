@@ -19,6 +19,15 @@ Alignment DirectAlignment(int fd);
 uint64_t BlockDeviceSize(int fd);
 uint32_t BlockDeviceBlockSize(int fd);
 
+// The inode behind a loop device, in the numbers that stat gives. `device` is 0 unless the inode is a device's node.
+struct LoopBacking {
+  uint64_t file_system;
+  uint64_t inode;
+  uint64_t device;
+};
+
+LoopBacking ReadLoopBacking(const std::string& path);
+
 // Holds a block device exclusively, so that nothing can mount it meanwhile. It fails with EBUSY if the device, a
 // partition of it or its parent is in use, in any mount namespace. The threads of this process share one claim.
 std::shared_ptr<Descriptor> ClaimBlockDevice(const std::string& path);
