@@ -5,7 +5,10 @@ const GIB = 2 ** 30;
 /** Every read or write that touches this byte of the `failing` namespace fails. */
 export const FAILING_POSITION = MIB;
 
-/** By name, which is also the serial number. A namespace's id is its place in the list, from 1. */
+/**
+ * By name, which is also the serial number. A namespace's id is its place in the list, from 1. A dual-ported drive has a
+ * second controller in `otherSlot`, which shares the namespaces.
+ */
 export const CONTROLLERS = {
   small: { slot: 0x10, namespaces: [{ name: 'small', blockSize: 512, sizeBytes: 5 * GIB }] },
   large: { slot: 0x11, namespaces: [{ name: 'large', blockSize: 4096, sizeBytes: 5 * GIB }] },
@@ -17,6 +20,14 @@ export const CONTROLLERS = {
       { name: 'metadata', blockSize: 512, sizeBytes: 64 * MIB, properties: 'ms=8' },
       { name: 'zoned', blockSize: 4096, sizeBytes: 64 * MIB, properties: 'zoned=on,zoned.zone_size=16M' },
       { name: 'failing', blockSize: 512, sizeBytes: 64 * MIB, failing: true },
+    ],
+  },
+  dual: {
+    slot: 0x13,
+    otherSlot: 0x14,
+    namespaces: [
+      { name: 'shared', blockSize: 512, sizeBytes: 64 * MIB, properties: 'shared=on' },
+      { name: 'spare', blockSize: 512, sizeBytes: 64 * MIB, properties: 'shared=on' },
     ],
   },
 };

@@ -40,10 +40,20 @@ function blockNode(folder, { name, sizeBytes, failing }) {
   return ['-blockdev', JSON.stringify({ 'node-name': name, driver: 'raw', discard: 'unmap', file })];
 }
 
+function controllerDevices(serial, { slot, otherSlot }) {
+  const controller = (id, at) => `nvme,id=${serial}-${id},serial=${serial},addr=${at.toString(16)}`;
+  if (otherSlot === undefined) return [controller('bus', slot)];
+  const ports = [controller('bus', slot), controller('other', otherSlot)];
+  return [
+    `nvme-subsys,id=${serial}-subsystem,nqn=${serial}`,
+    ...ports.map((port) => `${port},subsys=${serial}-subsystem`),
+  ];
+}
+
 function nvmeArguments(folder) {
-  return Object.entries(CONTROLLERS).flatMap(([serial, { slot, namespaces }]) => [
-    ...['-device', `nvme,id=${serial}-bus,serial=${serial},addr=${slot.toString(16)}`],
-    ...namespaces.flatMap((namespace, index) => {
+  return Object.entries(CONTROLLERS).flatMap(([serial, drive]) => [
+    ...controllerDevices(serial, drive).flatMap((device) => ['-device', device]),
+    ...drive.namespaces.flatMap((namespace, index) => {
       const { name, blockSize, properties } = namespace;
       const format = `logical_block_size=${blockSize},physical_block_size=${blockSize}`;
       const device = [`nvme-ns,bus=${serial}-bus,drive=${name},nsid=${index + 1}`, format, properties];

@@ -35,21 +35,25 @@ export async function until(what, look) {
 
 /**
  * A namespace of runner/hardware.js, by name. It waits for the kernel's driver, and the nodes' numbers may change
- * each time that the driver takes the controller, so ask again in each test.
+ * each time that the driver takes the controller, so ask again in each test. `port` 1 is the second controller of a
+ * dual-ported drive.
  */
-export async function drive(name) {
-  const [serial, { slot, namespaces }] = Object.entries(CONTROLLERS).find(([, controller]) =>
+export async function drive(name, port = 0) {
+  const [serial, { slot, otherSlot, namespaces }] = Object.entries(CONTROLLERS).find(([, controller]) =>
     controller.namespaces.some((namespace) => namespace.name === name),
   );
   const namespaceId = namespaces.findIndex((namespace) => namespace.name === name) + 1;
   const { blockSize, sizeBytes } = namespaces[namespaceId - 1];
-  const address = `0000:00:${slot.toString(16)}.0`;
+  const address = `0000:00:${[slot, otherSlot][port].toString(16)}.0`;
   const nodes = await until(`the ${name} drive`, () => {
     const [controller] = entries(`/sys/bus/pci/devices/${address}/nvme`);
     const folder = `/sys/class/nvme/${controller}`;
-    const block = entries(folder).find((entry) => attribute(folder, entry, 'nsid') === String(namespaceId));
-    // The first number is the controller's in the generic node, and may be the subsystem's in the block device.
-    const generic = `/dev/${controller?.replace('nvme', 'ng')}n${block?.split('n').at(-1)}`;
+    const path = entries(folder).find((entry) => attribute(folder, entry, 'nsid') === String(namespaceId));
+    // Under multipath, nvme0c1n2 is a hidden path to nvme0n2, and both nodes have the subsystem's number. Otherwise the
+    // first number is the controller's in the generic node, and may be the subsystem's in the block device.
+    const block = path?.replace(/c\d+/, '');
+    const owner = block === path ? controller : /^nvme\d+/.exec(block)[0];
+    const generic = `/dev/${owner?.replace('nvme', 'ng')}n${block?.split('n').at(-1)}`;
     return fs.existsSync(generic) && { controller: `/dev/${controller}`, block: `/dev/${block}`, generic };
   });
   return { ...nodes, serial, address, namespaceId, blockSize, sizeBytes };
