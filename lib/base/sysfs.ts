@@ -1,7 +1,10 @@
 import { readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 
 // A container may hide any of sysfs, and a device may go at any time, so nothing here throws.
+
+/** It lists every disk and partition by its kernel name. */
+export const BLOCK = '/sys/class/block';
 
 /** A small file of sysfs or procfs, trimmed. */
 export function attribute(...path: string[]): string | undefined {
@@ -25,17 +28,38 @@ function pad(name: string): string {
   return name.replace(/\d+/g, (digits) => digits.padStart(10, '0'));
 }
 
+/** A `dev` or `rdev` from stat as the kernel prints it: `MAJOR:MINOR`. */
+export function deviceNumber(number: bigint): string {
+  const major = ((number >> 8n) & 0xfffn) | ((number >> 32n) & 0xffff_f000n);
+  const minor = (number & 0xffn) | ((number >> 12n) & 0xffff_ff00n);
+  return `${major}:${minor}`;
+}
+
+/** The sysfs folder of the block device with a `MAJOR:MINOR`. */
+export function blockFolder(number: string | undefined): string | undefined {
+  try {
+    return realpathSync(`/sys/dev/block/${number}`);
+  } catch {
+    return undefined;
+  }
+}
+
 /** The sysfs folder of a device node, or of the block device that holds a file. A node's own name may be anything. */
 export function deviceFolder(path: string): string | undefined {
   try {
     const stats = statSync(path, { bigint: true });
-    const number = stats.isBlockDevice() || stats.isCharacterDevice() ? stats.rdev : stats.dev;
-    const major = ((number >> 8n) & 0xfffn) | ((number >> 32n) & 0xffff_f000n);
-    const minor = (number & 0xffn) | ((number >> 12n) & 0xffff_ff00n);
-    return realpathSync(`/sys/dev/${stats.isCharacterDevice() ? 'char' : 'block'}/${major}:${minor}`);
+    if (stats.isCharacterDevice()) return realpathSync(`/sys/dev/char/${deviceNumber(stats.rdev)}`);
+    return blockFolder(deviceNumber(stats.isBlockDevice() ? stats.rdev : stats.dev));
   } catch {
     return undefined;
   }
+}
+
+/** The node in /dev of a block device, by its kernel name. A container may lack it, or give its name to another. */
+export function blockNode(name: string): string | undefined {
+  // sysfs writes a slash in a device's name as "!".
+  const path = `/dev/${name.replaceAll('!', '/')}`;
+  return basename(deviceFolder(path) ?? '') === name ? path : undefined;
 }
 
 /** The folder of the disk that a partition is on. Any other folder comes back as it is. */

@@ -1,5 +1,6 @@
 // Looking at targets, without changing them.
 import { closeSync, openSync, type Stats, statfsSync, statSync } from 'node:fs';
+import { keepsDataInMemory } from '../backends/file/mounts.js';
 import { explain, invalid, show } from '../base/errors.js';
 import { system } from '../base/system.js';
 import { open } from '../index.js';
@@ -7,9 +8,6 @@ import { hasScheme } from './values.js';
 
 /** `missing` is a file yet to be made, and `emulated` a target whose data nobody can miss. */
 export type TargetKind = 'file' | 'missing' | 'device' | 'emulated';
-
-const TMPFS_MAGIC = 0x01021994;
-const RAMFS_MAGIC = 0x858458f6;
 
 export function look(path: string): Stats | undefined {
   try {
@@ -62,5 +60,5 @@ export function hasHoles(target: string, start: number, length: number): boolean
 }
 
 export function isInMemory(target: string): boolean {
-  return kindOf(target) === 'file' && [TMPFS_MAGIC, RAMFS_MAGIC].includes(statfsSync(target).type);
+  return kindOf(target) === 'file' && keepsDataInMemory(statfsSync(target));
 }

@@ -1,26 +1,11 @@
 import assert from 'node:assert/strict';
 import fs from 'node:fs';
 import { basename } from 'node:path';
-import { open } from 'qpair';
-import { mountNew, partitions, withDisk } from './support/disks.js';
+import { assertGuarded, assertWritable, mountNew, partitions, withDisk } from './support/disks.js';
 import { drive, rebind, run } from './support/system.js';
 import { test } from './support/test.js';
 
 const EVERY_KERNEL = { everyKernel: true };
-
-/** Each of these targets refuses to open for writing, and still reads. */
-async function assertGuarded(targets, message, code = 'EBUSY') {
-  for (const target of targets) {
-    await assert.rejects(open(target, { write: true }), { code, message }, target);
-    await withDisk(target, {}, async (disk) => {
-      assert.equal(await disk.read(disk.allocate(4096), 0), 4096);
-      await assert.rejects(disk.write(disk.allocate(4096), 0), /read-only/);
-    });
-  }
-}
-
-const assertWritable = (target) =>
-  withDisk(target, { write: true }, async (disk) => assert.equal(await disk.write(disk.allocate(4096), 0), 4096));
 
 test('a mounted partition guards its disk through both nodes, but not its sibling', EVERY_KERNEL, async ({ after }) => {
   const { block, generic } = await drive('first');

@@ -1,14 +1,18 @@
-import { fsync } from 'node:fs';
-import { dirname, resolve } from 'node:path';
+import { existsSync, fsync } from 'node:fs';
+import { dirname } from 'node:path';
 import { promisify } from 'node:util';
-import { codeOf, explain } from '../../base/errors.js';
+import { codeOf, explain, QpairError } from '../../base/errors.js';
 import { closeFd, OPEN_CURES, openFd } from './descriptors.js';
+import { isDeviceFolder } from './device-folder.js';
 
 /** Returns whether it made the file. The name is on the medium before any data can be. */
 export async function createIfMissing(path: string): Promise<boolean> {
-  const folder = dirname(resolve(path));
-  // A file there would be a misspelt device.
-  if (folder === '/dev') return false;
+  const folder = dirname(path);
+  if (await isDeviceFolder(folder)) {
+    if (existsSync(path)) return false;
+    const cure = 'check the name; "qpair doctor" lists the drives';
+    throw new QpairError('ENOENT', `${path} does not exist, and no file is made among the device nodes; ${cure}`);
+  }
   try {
     await closeFd(await openFd(path, 'wx'));
   } catch (error) {

@@ -1,51 +1,44 @@
+// The write guard: storage that is in use is not opened to write, under any of its names.
 import { basename } from 'node:path';
 import { codeOf, explain, QpairError } from '../../base/errors.js';
-import { attribute, deviceFolder, entries } from '../../base/sysfs.js';
+import { attribute, BLOCK, blockNode, deviceFolder, entries } from '../../base/sysfs.js';
+import { type Alias, aliasesOf, partitionsOf } from './aliases.js';
 import { fileCalls } from './calls.js';
+import { type FileId, isImage } from './loops.js';
+import { listMounts, listSwaps } from './mounts.js';
 
-const BLOCK = '/sys/class/block';
+const HELD_ELSEWHERE = 'another program holds it, or it is mounted in another namespace';
 
 /** The kernel's name of the block device at a path. */
-function nameAt(path: string | undefined): string | undefined {
+function nameAt(path: string): string | undefined {
   // Only device nodes are looked at: any other path might be on a mount that hangs.
-  const folder = path?.startsWith('/dev/') ? deviceFolder(path) : undefined;
+  const folder = path.startsWith('/dev/') ? deviceFolder(path) : undefined;
   return folder && basename(folder);
 }
 
-function rowsOf(path: string): string[][] {
-  const unescaped = (field: string) => field.replace(/\\([0-7]{3})/g, (_, n) => String.fromCharCode(parseInt(n, 8)));
-  return (attribute(path) ?? '').split('\n').map((line) => line.split(/\s+/).map(unescaped));
-}
-
-function useOf(name: string): string | undefined {
-  const number = attribute(`${BLOCK}/${name}/dev`);
-  if (number === undefined) return undefined;
+function useAmong(aliases: readonly Alias[]): string | undefined {
   // Btrfs mounts show a number of their own, so the source counts too.
-  const mount = rowsOf('/proc/self/mountinfo').find(
-    (row) => row[2] === number || nameAt(row[row.indexOf('-') + 2]) === name,
-  );
-  if (mount !== undefined) return `${name} is mounted at ${mount[4]}`;
-  if (rowsOf('/proc/swaps').some(([path]) => nameAt(path) === name)) return `${name} is in use as swap`;
-  // A loop device takes no claim on what backs it.
-  const holder =
-    entries(`${BLOCK}/${name}/holders`).at(0) ??
-    entries(BLOCK).find((loop) => nameAt(attribute(`${BLOCK}/${loop}/loop/backing_file`)) === name);
-  return holder && `${name} is held by ${holder}`;
-}
-
-/** Why a block device (by its kernel name), a partition of it or its parent disk is in use; undefined if none is. */
-export function findUse(name: string): string | undefined {
-  const isPartition = (...path: string[]) => attribute(BLOCK, ...path, 'partition') !== undefined;
-  const relatives = isPartition(name)
-    ? entries(BLOCK).filter((disk) => isPartition(disk, name))
-    : entries(BLOCK, name).filter((part) => isPartition(name, part));
-  for (const relative of [name, ...relatives]) {
-    const use = useOf(relative);
-    if (use) return use;
+  const mounts = listMounts().map((mount) => ({ ...mount, name: nameAt(mount.source) }));
+  const swaps = listSwaps().map(nameAt);
+  for (const { name } of aliases) {
+    const number = attribute(BLOCK, name, 'dev');
+    const mount = mounts.find((each) => each.number === number || each.name === name);
+    if (mount !== undefined) return `${name} is mounted at ${mount.point}`;
+    if (swaps.includes(name)) return `${name} is in use as swap`;
+    const [holder] = entries(BLOCK, name, 'holders');
+    if (holder !== undefined) return `${name} is held by ${holder}`;
   }
-  return undefined;
+  // A loop device takes no claim on what backs it.
+  const loop = aliases.find(({ isAbove }) => isAbove);
+  return loop && `${aliases[0].name} is held by ${loop.name}`;
 }
 
+/** Why a block device (by its kernel name), or one that shares bytes with it, is in use; undefined if none is. */
+export function findUse(name: string): string | undefined {
+  return useAmong(aliasesOf(name));
+}
+
+/** Keeps storage from being mounted until it is closed. */
 export interface Claim {
   close(): Promise<void>;
 }
@@ -56,20 +49,60 @@ function refusal(path: string, use: string): QpairError {
 }
 
 /**
- * Refuses a block device that is in use, and otherwise holds it so that nothing can mount it until the claim is closed.
- * The kernel's exclusive open has the last word, as it also sees other mount namespaces.
+ * The devices whose exclusive opens cover all the aliases. A claim on a disk covers its partitions, and one on a
+ * partition covers its disk, so a disk is claimed only if that spares no partition.
  */
-export async function claimForWriting(path: string): Promise<Claim> {
-  try {
-    const folder = deviceFolder(path);
-    const use = folder && findUse(basename(folder));
-    if (use) throw refusal(path, use);
-    const claim = fileCalls().claimDevice(path);
-    return { close: async () => claim.release() };
-  } catch (error) {
-    if (error instanceof QpairError) throw error;
-    if (codeOf(error) === 'EBUSY')
-      throw refusal(path, 'another program holds it, or it is mounted in another namespace');
-    throw explain(error, `cannot open ${path} for writing`, { EACCES: 'run as root, or join the group that owns it' });
+function namesToClaim(aliases: readonly Alias[]): string[] {
+  const names = aliases.map(({ name }) => name);
+  return [...new Set(aliases.map(({ disk }) => disk))].flatMap((disk) => {
+    const partitions = partitionsOf(disk);
+    const shared = partitions.filter((name) => names.includes(name));
+    return shared.length === partitions.length ? [disk] : shared;
+  });
+}
+
+/**
+ * The kernel's exclusive open has the last word, as it also sees other mount namespaces. `node` is the target's own
+ * node, which must open. An alias that this user cannot open is judged by the mount table alone.
+ */
+function claim(target: string, aliases: readonly Alias[], node?: string): Claim {
+  const use = useAmong(aliases);
+  if (use !== undefined) throw refusal(target, use);
+  const held: { release(): void }[] = [];
+  const release = () => {
+    for (const each of held) each.release();
+  };
+  const others = node === undefined ? aliases : aliases.filter(({ disk }) => disk !== aliases[0].disk);
+  const otherNodes = namesToClaim(others).flatMap((name) => blockNode(name) ?? []);
+  for (const path of node === undefined ? otherNodes : [node, ...otherNodes]) {
+    try {
+      held.push(fileCalls().claimDevice(path));
+    } catch (error) {
+      const isBusy = codeOf(error) === 'EBUSY';
+      if (!isBusy && path !== node) continue;
+      release();
+      if (isBusy)
+        throw refusal(target, path === node ? HELD_ELSEWHERE : `${path} shares its bytes, and ${HELD_ELSEWHERE}`);
+      throw explain(error, `cannot open ${target} for writing`, {
+        EACCES: 'run as root, or join the group that owns it',
+      });
+    }
   }
+  return { close: async () => release() };
+}
+
+/** Refuses the block device at a path if it or an alias is in use, and otherwise claims them. */
+export function claimDevice(path: string): Claim {
+  const folder = deviceFolder(path);
+  return claim(path, folder === undefined ? [] : aliasesOf(basename(folder)), path);
+}
+
+/** The same for a regular file, which has aliases only if it backs a loop device. */
+export function claimFile(path: string, file: FileId): Claim | undefined {
+  return isImage(file) ? claim(path, aliasesOf(file)) : undefined;
+}
+
+/** The same for a target that reaches the bytes of a block device (by its kernel name) without the kernel. */
+export function claimBypassed(target: string, name: string): Claim {
+  return claim(target, aliasesOf(name));
 }

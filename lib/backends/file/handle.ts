@@ -6,7 +6,7 @@ import type { BackendOptions, Inode } from '../backend.js';
 import { fileCalls } from './calls.js';
 import { createIfMissing } from './create.js';
 import { closeFd, OPEN_CURES, openFd } from './descriptors.js';
-import { type Claim, claimForWriting } from './guard.js';
+import { type Claim, claimDevice, claimFile } from './guard.js';
 import { inodeOf } from './page-cache.js';
 
 /** The alignment to assume where the file system does not say. */
@@ -73,7 +73,7 @@ export async function openFile(path: string, { write, create, direct }: BackendO
     created = create && (await createIfMissing(path));
     const expected = await stat(path, { bigint: true });
     checkKind(path, expected);
-    if (write && expected.isBlockDevice()) claim = await claimForWriting(path);
+    if (write && !created) claim = expected.isBlockDevice() ? claimDevice(path) : claimFile(path, expected);
     fd = await openFd(path, (write ? constants.O_RDWR : constants.O_RDONLY) | (direct ? constants.O_DIRECT : 0));
     const status = await promisify(fstat)(fd, { bigint: true });
     if (status.rdev !== expected.rdev) throw new QpairError('EAGAIN', `${path} was replaced as it opened; try again`);

@@ -6,7 +6,7 @@ import { attribute, deviceFolder, requestLimit } from '../../base/sysfs.js';
 import { identifyController, identifyNamespace, type Namespace, transferLimit } from '../../nvme/identify.js';
 import { finish } from '../../nvme/steps.js';
 import type { Backend, BackendOptions, BackendStats, Device } from '../backend.js';
-import { type Claim, claimForWriting } from '../file/guard.js';
+import { type Claim, claimDevice } from '../file/guard.js';
 import { openRing } from '../file/polling.js';
 import { type UringQueue, uringObstacle } from '../file/uring.js';
 import { KernelAdmin } from './admin.js';
@@ -54,7 +54,7 @@ async function guard(path: string, nodes: NamespaceNodes, namespace: Namespace):
     const cure = `open it read-only, or make that node (in Docker, --device=${block})`;
     throw unsupported(`will not open ${path} for writing: without ${block} it cannot be checked for use; ${cure}`);
   }
-  const claim = await claimForWriting(block);
+  const claim = claimDevice(block);
   if (!namespace.writeProtected && attribute(nodes.blockFolder, 'ro') !== '1') return claim;
   await claim.close();
   throw new QpairError('EROFS', `cannot open ${path} for writing: ${block} is write-protected; open it read-only`);

@@ -1,16 +1,18 @@
 import { explain, QpairError, unsupported } from '../../base/errors.js';
 import { statusOf, type Wait } from '../../base/request.js';
 import type { Admin } from '../../nvme/admin.js';
-import { identifyController, identifyNamespace, transferLimit } from '../../nvme/identify.js';
+import { type ControllerIdentity, identifyController, identifyNamespace, transferLimit } from '../../nvme/identify.js';
 import { namespaceIdentity } from '../../nvme/namespace-identity.js';
 import { describeStatus } from '../../nvme/status.js';
 import { finish, type Steps } from '../../nvme/steps.js';
 import type { Backend, BackendOptions, Device, Failure } from '../backend.js';
+import type { Claim } from '../file/guard.js';
 import { NativeQueue } from '../native-queue.js';
 import { Controller } from './controller.js';
 import { findObstacle, MEMLOCK_CURE } from './diagnose.js';
 import { describeErrno } from './failures.js';
 import { MAX_TRANSFER_BYTES, type QueuePair, type Session, vfio } from './native.js';
+import { claimOtherPorts } from './ports.js';
 import { createQueues, deleteQueues } from './queues.js';
 import { parseTarget, type VfioTarget } from './target.js';
 import { Watchdog } from './watchdog.js';
@@ -26,14 +28,27 @@ const CURES = {
   EOPNOTSUPP: "use the kernel's driver",
 };
 
+interface Prepared {
+  readonly identity: ControllerIdentity;
+  readonly pair: QueuePair;
+  readonly device: Device;
+}
+
 class VfioBackend extends NativeQueue implements Backend {
   readonly device: Device;
   readonly admin: Admin;
   readonly #controller: Controller;
   readonly #pair: QueuePair;
   readonly #watchdog: Watchdog;
+  readonly #claim: Claim | undefined;
 
-  constructor(controller: Controller, pair: QueuePair, device: Device, depth: number, timeoutNs: number) {
+  constructor(
+    controller: Controller,
+    { pair, device }: Prepared,
+    claim: Claim | undefined,
+    depth: number,
+    timeoutNs: number,
+  ) {
     super(pair.handle, depth);
     this.device = device;
     this.admin = {
@@ -42,6 +57,7 @@ class VfioBackend extends NativeQueue implements Backend {
     };
     this.#controller = controller;
     this.#pair = pair;
+    this.#claim = claim;
     this.#watchdog = new Watchdog(controller, pair, timeoutNs);
   }
 
@@ -62,8 +78,12 @@ class VfioBackend extends NativeQueue implements Backend {
   }
 
   override async close(): Promise<void> {
-    await finish(this.#watchdog.settle());
-    await release(this.#controller, this.#pair);
+    try {
+      await finish(this.#watchdog.settle());
+      await release(this.#controller, this.#pair);
+    } finally {
+      await this.#claim?.close();
+    }
   }
 }
 
@@ -82,7 +102,7 @@ function* prepare(
   controller: Controller,
   { namespaceId, timeoutNs }: VfioTarget,
   options: BackendOptions,
-): Steps<{ pair: QueuePair; device: Device }> {
+): Steps<Prepared> {
   const identity = yield* identifyController(controller);
   controller.shutdownMs = identity.shutdownMs;
   const namespace = yield* identifyNamespace(controller, namespaceId);
@@ -116,7 +136,7 @@ function* prepare(
     origin,
     warnings: pair.rings.length === 1 ? [oneRing] : [],
   };
-  return { pair, device };
+  return { identity, pair, device };
 }
 
 async function openSession(target: string, pciAddress: string): Promise<Session> {
@@ -140,14 +160,17 @@ export async function openBackend(target: string, options: BackendOptions): Prom
   const session = await openSession(target, parsed.pciAddress);
   let controller: Controller | undefined;
   let pair: QueuePair | undefined;
+  let claim: Claim | undefined;
   try {
     const attached = await finish(Controller.attach(parsed.pciAddress, session, parsed.timeoutNs / 1e6));
     controller = attached;
     const prepared = await finish(attached.exclusively(() => prepare(attached, parsed, options)));
     pair = prepared.pair;
     await finish(createQueues(attached, pair));
-    return new VfioBackend(attached, pair, prepared.device, options.depth, parsed.timeoutNs);
+    if (options.write) claim = claimOtherPorts(target, prepared.identity, parsed.namespaceId);
+    return new VfioBackend(attached, prepared, claim, options.depth, parsed.timeoutNs);
   } catch (error) {
+    await claim?.close();
     // The first error is the one to report.
     await (controller === undefined ? session.close() : release(controller, pair)).catch(() => {});
     throw explain(error, `cannot open ${target}`, CURES);

@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict';
 import { spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import { basename } from 'node:path';
@@ -18,6 +19,21 @@ export async function withDisk(target, options, body) {
     await disk.close();
   }
 }
+
+/** Each of these targets refuses to open for writing, and still reads. */
+export async function assertGuarded(targets, message, code = 'EBUSY') {
+  for (const target of targets) {
+    const attempt = withDisk(target, { write: true }, () => {});
+    await assert.rejects(attempt, { code, message }, target);
+    await withDisk(target, {}, async (disk) => {
+      assert.equal(await disk.read(disk.allocate(4096), 0), 4096);
+      await assert.rejects(disk.write(disk.allocate(4096), 0), /read-only/);
+    });
+  }
+}
+
+export const assertWritable = (target) =>
+  withDisk(target, { write: true }, async (disk) => assert.equal(await disk.write(disk.allocate(4096), 0), 4096));
 
 /** A null_blk device with a poll queue, for the length of a test. `configure` writes one of its settings. */
 export async function nullBlk(after) {

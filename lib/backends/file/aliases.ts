@@ -1,0 +1,97 @@
+// Which block devices reach the same bytes. Each is followed down, through partitions and loop devices, to a range of a
+// file, an NVMe namespace or some other disk. Two are aliases if their ranges overlap.
+import { basename } from 'node:path';
+import { attribute, BLOCK, blockFolder, deviceNumber, entries, wholeDisk } from '../../base/sysfs.js';
+import { backingOf, type FileId, listLoops } from './loops.js';
+
+const SECTOR_BYTES = 512;
+
+/** The bytes from `start` up to `end` of the storage that `medium` identifies. */
+interface Extent {
+  readonly medium: string;
+  readonly start: number;
+  readonly end: number;
+  /** Set if the medium is a file. */
+  readonly image?: FileId;
+  /** The devices that were passed on the way down, by their kernel names. */
+  readonly path: readonly string[];
+}
+
+/** A block device that shares bytes with a target, or is the target. */
+export interface Alias {
+  readonly name: string;
+  /** The whole disk that it is a partition of, or its own name. */
+  readonly disk: string;
+  /** Whether it is a loop device that is stacked on the target's disk. */
+  readonly isAbove: boolean;
+}
+
+function diskOf(name: string): string {
+  const folder = attribute(BLOCK, name, 'partition') && blockFolder(attribute(BLOCK, name, 'dev'));
+  return folder ? basename(wholeDisk(folder)) : name;
+}
+
+export function partitionsOf(disk: string): string[] {
+  return entries(BLOCK, disk).filter((name) => name.startsWith(disk) && attribute(BLOCK, disk, name, 'partition'));
+}
+
+function fileExtent(image: FileId): Extent {
+  return { medium: `file ${image.dev} ${image.ino}`, start: 0, end: Infinity, image, path: [] };
+}
+
+/** Without native multipath, each port of a dual-ported drive shows a shared namespace as a disk of its own. */
+function mediumOf(disk: string): string {
+  const subsystem = disk.startsWith('nvme') ? attribute(BLOCK, disk, 'device/subsysnqn') : undefined;
+  if (subsystem === undefined) return disk;
+  return `nvme ${subsystem} ${attribute(BLOCK, disk, 'nsid')} ${attribute(BLOCK, disk, 'wwid')}`;
+}
+
+function extentOf(name: string, findBacking: (name: string) => FileId | undefined): Extent {
+  const number = (file: string) => Number(attribute(BLOCK, name, file) ?? 0);
+  const sizeBytes = number('size') * SECTOR_BYTES;
+  const within = (lower: Extent, offset: number): Extent => {
+    const start = lower.start + offset;
+    return { ...lower, start, end: start + sizeBytes, path: [name, ...lower.path] };
+  };
+  const disk = diskOf(name);
+  if (disk !== name) return within(extentOf(disk, findBacking), number('start') * SECTOR_BYTES);
+  const backing = findBacking(name);
+  if (backing?.rdev === 0n) return within(fileExtent(backing), number('loop/offset'));
+  const lower = backing && blockFolder(deviceNumber(backing.rdev));
+  if (lower !== undefined) return within(extentOf(basename(lower), findBacking), number('loop/offset'));
+  return { medium: mediumOf(name), start: 0, end: sizeBytes, path: [name] };
+}
+
+/**
+ * A device's extent, and those of the members of any device-mapper or MD device that it ends on. sysfs does not say
+ * which part of a member is used, so all of it counts.
+ */
+function extentsUnder(name: string): Extent[] {
+  const extent = extentOf(name, backingOf);
+  return [extent, ...entries(BLOCK, extent.path.at(-1) ?? name, 'slaves').flatMap(extentsUnder)];
+}
+
+/** The files that hold a block device's bytes. */
+export function imagesUnder(name: string): FileId[] {
+  return extentsUnder(name).flatMap(({ image }) => image ?? []);
+}
+
+/** The block devices that share bytes with a block device, by its kernel name, or with a file. The target is first. */
+export function aliasesOf(target: string | FileId): Alias[] {
+  const extents = typeof target === 'string' ? extentsUnder(target) : [fileExtent(target)];
+  const loops = listLoops(extents.flatMap(({ image }) => image?.dev ?? []));
+  const ownDisk = typeof target === 'string' ? diskOf(target) : undefined;
+  // The kernel holds the members for the target, and keeps every other holder from them.
+  const members = extents.slice(1).flatMap(({ path: [member] }) => [member, diskOf(member), ...partitionsOf(member)]);
+  const others = entries(BLOCK).filter((name) => name !== target && !members.includes(name));
+  const aliases = others.flatMap((name) => {
+    const { medium, start, end, path } = extentOf(name, (loop) => loops.get(loop));
+    const overlaps = extents.some(
+      (own) => own.medium === medium && Math.max(own.start, start) < Math.min(own.end, end),
+    );
+    if (!overlaps || attribute(BLOCK, name, 'hidden') === '1') return [];
+    const disk = diskOf(name);
+    return { name, disk, isAbove: disk !== ownDisk && path.some((each) => each === ownDisk) };
+  });
+  return typeof target === 'string' ? [{ name: target, disk: diskOf(target), isAbove: false }, ...aliases] : aliases;
+}
