@@ -69,7 +69,7 @@ function fileJobs(args: Arguments, paths: readonly string[], globals: Section, t
 function splitOperands(args: Arguments): { jobFiles: string[]; target: string | undefined } {
   const jobFiles = args.positionals.filter((word) => !hasScheme(word) && isJobFile(word));
   const [target, extra] = args.positionals.filter((word) => !jobFiles.includes(word));
-  // A lone 0 or 1 is the value of a flag, as in "--direct 1".
+  // A lone 0 or 1 is a value that has lost its flag.
   const stray = extra ?? (/^[01]?$/.test(target) ? target : undefined);
   if (stray !== undefined) {
     throw invalid(

@@ -6,16 +6,17 @@ import type { DriveRecord } from '../report/fio-document.js';
 import { fioDocument, formatDocument } from '../report/fio-json.js';
 import { printable } from '../report/table.js';
 import { type Job, modifies } from '../workload/job.js';
-import { JOB_OPTIONS } from '../workload/options.js';
+import { logPaths } from '../workload/logs.js';
 import { allTargets } from '../workload/plan.js';
-import { checkOutputPath } from '../workload/prepare.js';
 import { groupResults, type JobResult } from '../workload/result.js';
 import { runJobs } from '../workload/run.js';
-import { readRequest } from './bench-jobs.js';
+import { checkLogPrefixes, JOB_FLAGS } from './bench-flags.js';
+import { type Request, readRequest } from './bench-jobs.js';
 import { withCoalescing, withNullBlk, withScratch } from './bench-place.js';
 import { clearProgress, showProgress } from './bench-progress.js';
 import { interruptible } from './bench-signals.js';
 import type { Arguments, Command } from './command.js';
+import { guardFiles } from './file-guard.js';
 import { planResults, RESULT_OPTIONS } from './results.js';
 import { finishDrives, recordDrives, recordRun } from './run-record.js';
 
@@ -63,16 +64,28 @@ function complain(results: readonly JobResult[], interrupted: boolean): void {
   for (const line of lines) process.stderr.write(`qpair: ${printable(line)}\n`);
 }
 
+function guardRun(args: Arguments, { jobs, jobFiles }: Request): Promise<void> {
+  const written = allTargets(jobs.filter(modifies));
+  checkLogPrefixes(args, written);
+  // The directory of a log need not exist where a job file is only checked.
+  const clones = args.flag('parse-only') ? [] : jobs.flatMap((job) => Array.from({ length: job.clones }, () => job));
+  const logs = clones.flatMap((job, index) => logPaths({ job, index }));
+  return guardFiles(args, {
+    targets: allTargets(jobs),
+    written,
+    inputs: jobFiles.map((path) => ({ role: 'the job file', path: path === '-' ? '/proc/self/fd/0' : path })),
+    outputs: logs.map(([kind, path]) => ({ role: `the ${kind} log`, path })),
+  });
+}
+
 async function run(args: Arguments): Promise<number> {
   const format = oneOf(['normal', 'json', 'json+'])(args.value('output-format') ?? 'normal', '--output-format');
   const request = readRequest(args);
   const { jobs, globalOptions } = request;
   const writer = args.flag('readonly') ? jobs.find(modifies) : undefined;
   if (writer !== undefined) throw invalid(`job ${show(writer.name)} writes, and --readonly forbids it; leave one out`);
-  const inputs = [...request.jobFiles, ...allTargets(jobs)];
-  const output = args.value('output');
-  if (output !== undefined) checkOutputPath('--output', output, [...inputs, ...args.values('baseline')]);
-  const plan = planResults(args, [...inputs, ...args.values('output')]);
+  await guardRun(args, request);
+  const plan = planResults(args);
   plan.checkJobs(jobs.map(({ name }) => name));
   if (args.flag('parse-only')) return 0;
 
@@ -85,7 +98,7 @@ async function run(args: Arguments): Promise<number> {
       globalOptions,
       bins: format === 'json+',
     });
-    print(output, format === 'normal' ? benchText(results, drives) : formatDocument(document));
+    print(args.value('output'), format === 'normal' ? benchText(results, drives) : formatDocument(document));
     complain(results, interrupted);
     const passed = results.length > 0 && (await plan.finish(document));
     return passed && results.every(({ error }) => error === undefined) ? 0 : 1;
@@ -97,7 +110,7 @@ export const command: Command = {
   description: `Measures a file, a drive, null:, sim:, vfio:// or nvme+tcp://. With no target it uses a scratch file.
 With no workload options it runs a short suite of reads. Workload options have fio's names, meanings and defaults.`,
   options: {
-    ...JOB_OPTIONS,
+    ...JOB_FLAGS,
     'allow-destroy': { help: 'let a job write to a drive, destroying its data' },
     readonly: { help: 'refuse any job that writes' },
     'null-blk': { help: 'measure a disposable null_blk device' },
@@ -105,7 +118,7 @@ With no workload options it runs a short suite of reads. Workload options have f
     section: { value: 'NAME', help: 'run only this section of the job file; may repeat' },
     'parse-only': { help: 'check the options and job files, and stop' },
     'output-format': { value: 'FORMAT', help: "normal (the default), or fio's json or json+" },
-    output: { value: 'FILE', help: 'write the result there instead of to standard output' },
+    output: { value: 'FILE', file: 'output', help: 'write the result there instead of to standard output' },
     eta: { value: 'WHEN', help: 'never hides the progress that a terminal shows' },
     ...RESULT_OPTIONS,
   },

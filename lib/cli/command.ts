@@ -2,11 +2,15 @@ import { suggest } from '../base/check.js';
 import { invalid, show } from '../base/errors.js';
 
 export interface OptionSpec {
-  /** How the help names the value, such as `FILE`. Without it the option is a flag, which also takes `=0` or `=1`. */
+  /** How the help names the value, such as `FILE`. Without it the option is a flag, which also takes 0 or 1. */
   readonly value?: string;
   /** Empty for an option that the help leaves out. */
   readonly help: string;
   readonly aliases?: readonly string[];
+  /** Marks a value that is a path which the command reads or writes, so that `guardFiles` knows of it. */
+  readonly file?: 'input' | 'output';
+  /** For a flag that takes more than 0 and 1: whether the word after it is its value, and not an operand. */
+  readonly takes?: ((word: string) => boolean) | undefined;
 }
 
 /** One `qpair NAME`. Its file in this folder exports it as `command`. */
@@ -24,7 +28,12 @@ export interface GivenOption {
   readonly name: string;
   /** Undefined for a bare flag. */
   readonly value: string | undefined;
+  /** The word after a bare flag, if that was taken for an operand. */
+  readonly operandAfter?: string | undefined;
 }
+
+/** Any flag takes these after a space. Most are then refused, which is better than a target named `true`. */
+const TRUTH_VALUE = /^(\d+|true|false|yes|no|on|off)$/i;
 
 export const OUTPUT_FORMAT: OptionSpec = { value: 'FORMAT', help: 'normal (the default) or json' };
 
@@ -32,8 +41,10 @@ export const OUTPUT_FORMAT: OptionSpec = { value: 'FORMAT', help: 'normal (the d
 export class Arguments {
   readonly positionals: string[] = [];
   readonly options: GivenOption[] = [];
+  readonly #specs: Command['options'];
 
   constructor(words: readonly string[], specs: Command['options']) {
+    this.#specs = specs;
     const names = new Map<string, string>();
     for (const [name, spec] of Object.entries(specs)) {
       for (const spelling of [name, ...(spec.aliases ?? [])]) names.set(spelling.replaceAll('_', '-'), name);
@@ -61,7 +72,9 @@ export class Arguments {
           throw invalid(`--${name} has no value; write --${name}=${specs[name].value}`);
         }
       }
-      this.options.push({ name, value });
+      const next = value === undefined && !words[index + 1]?.startsWith('-') ? words.at(index + 1) : undefined;
+      if (next !== undefined && (TRUTH_VALUE.test(next) || specs[name].takes?.(next))) value = words[++index];
+      this.options.push({ name, value, operandAfter: value === undefined ? next : undefined });
     }
   }
 
@@ -72,6 +85,15 @@ export class Arguments {
 
   values(name: string): string[] {
     return this.options.filter((option) => option.name === name).map((option) => option.value ?? '1');
+  }
+
+  /** The files that the options name. Of an output that is given twice, only the last is written. */
+  files(use: 'input' | 'output'): { role: string; path: string }[] {
+    const names = Object.keys(this.#specs).filter((name) => this.#specs[name].file === use);
+    return names.flatMap((name) => {
+      const paths = this.values(name).slice(use === 'output' ? -1 : 0);
+      return paths.map((path) => ({ role: `--${name}`, path }));
+    });
   }
 
   flag(name: string): boolean {

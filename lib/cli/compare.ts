@@ -4,14 +4,17 @@ import { system } from '../base/system.js';
 import { parseCount, parseDuration, parseSize } from '../base/units.js';
 import { POLICY_NAMES } from '../policies/index.js';
 import { type Comparison, comparisonBlocks } from '../report/comparison.js';
-import { checkPagePath } from '../report/html/page.js';
 import { runRounds, withBusyThreads } from '../workload/compare/rounds.js';
 import { recommend, summarize } from '../workload/compare/summary.js';
 import { defineJobs } from '../workload/define.js';
+import { modifies } from '../workload/job.js';
+import { isJobFile } from '../workload/job-file.js';
 import { JOB_OPTIONS } from '../workload/options.js';
 import { runJobs } from '../workload/run.js';
+import { hasScheme } from '../workload/values.js';
 import { interruptible } from './bench-signals.js';
 import { type Arguments, type Command, OUTPUT_FORMAT } from './command.js';
+import { guardFiles } from './file-guard.js';
 import { HTML } from './results.js';
 import { finishDrives, recordDrives, recordRun } from './run-record.js';
 import { publish, showStep, withTargets } from './study.js';
@@ -135,14 +138,19 @@ export const command: Command = {
     'output-format': OUTPUT_FORMAT,
   },
 
-  run(args) {
+  async run(args) {
     const given = args.operands(1);
     const workload = readWorkload(args);
     // All that can be refused is refused before a scratch file is filled.
     for (const policy of ['interrupt', ...readPolicies(args)])
       defineJobs(workload.jobs.map((job) => ({ ...job, policy })));
     args.wantsJson();
-    for (const page of args.values('html')) checkPagePath(page, given);
+    const written = defineJobs(workload.jobs).some(modifies) ? given : [];
+    const jobFile = written.find((word) => !hasScheme(word) && isJobFile(word));
+    if (jobFile !== undefined) {
+      throw invalid(`${show(jobFile)} is a job file, which compare would overwrite; name a target, or use qpair bench`);
+    }
+    await guardFiles(args, { targets: given, written });
     const size = args.value('size');
     const sizeBytes = size === undefined || size.endsWith('%') ? undefined : parseSize(size, '--size');
     return interruptible(async (signal) => {

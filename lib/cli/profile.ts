@@ -1,10 +1,10 @@
 import { invalid, show } from '../base/errors.js';
 import { parseDuration, parseSize } from '../base/units.js';
-import { checkPagePath } from '../report/html/page.js';
 import { profileBlocks } from '../report/profile.js';
 import { profile } from '../workload/profile/index.js';
 import { interruptible } from './bench-signals.js';
 import { type Arguments, type Command, OUTPUT_FORMAT } from './command.js';
+import { guardFiles } from './file-guard.js';
 import { HTML } from './results.js';
 import { finishDrives, recordDrives, recordRun } from './run-record.js';
 import { publish, showStep, withTargets } from './study.js';
@@ -38,11 +38,11 @@ export const command: Command = {
     'output-format': OUTPUT_FORMAT,
   },
 
-  run(args) {
+  async run(args) {
     const given = args.operands(MAX_TARGETS);
     const { sizeBytes, ...options } = readOptions(args);
     args.wantsJson();
-    for (const page of args.values('html')) checkPagePath(page, given);
+    await guardFiles(args, { targets: given });
     return interruptible(async (signal) => {
       const measure = async (targets: string[]) => {
         const before = await recordDrives(targets);

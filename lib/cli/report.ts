@@ -1,11 +1,12 @@
 import { invalid } from '../base/errors.js';
 import { renderText } from '../report/document.js';
 import { type Finding, judge, missesOf } from '../report/gate.js';
-import { checkPagePath, renderPage, writePage } from '../report/html/page.js';
+import { renderPage, writePage } from '../report/html/page.js';
 import { resultsBlocks } from '../report/results-page.js';
 import { readSavedResult } from '../report/saved/read.js';
 import { percentileOf, type SavedResult } from '../report/saved/result.js';
 import { type Command, OUTPUT_FORMAT } from './command.js';
+import { guardFiles } from './file-guard.js';
 import { announce, RESULT_OPTIONS, readGate } from './results.js';
 
 const MAX_RESULTS = 64;
@@ -37,7 +38,7 @@ export const command: Command = {
     `With no options the page goes to standard output, or to ${DEFAULT_PAGE} if that is a terminal.`,
   options: {
     ...RESULT_OPTIONS,
-    html: { value: 'FILE', help: 'write the page here, and print its tables', aliases: ['output'] },
+    html: { value: 'FILE', file: 'output', help: 'write the page here, and print its tables', aliases: ['output'] },
     'output-format': OUTPUT_FORMAT,
   },
 
@@ -52,7 +53,10 @@ export const command: Command = {
     const gate = readGate(args);
     const onlyPage = args.options.length === 0;
     const page = onlyPage && process.stdout.isTTY ? DEFAULT_PAGE : args.value('html');
-    if (page !== undefined) checkPagePath(page, [...paths, ...args.values('baseline')]);
+    await guardFiles(args, {
+      inputs: paths.map((path) => ({ role: 'the result', path })),
+      outputs: onlyPage && page !== undefined ? [{ role: 'the page', path: page }] : [],
+    });
 
     const results = paths.map((path) => readSavedResult(path));
     const gated = new Map(gate && results.map((result) => [result, judge(result, gate)]));

@@ -3,18 +3,22 @@ import { invalid, show } from '../base/errors.js';
 import { parseCount, parseDuration, parseShare } from '../base/units.js';
 import type { FioDocument } from '../report/fio-document.js';
 import { type Baseline, checkBaseline, type Finding, type Gate, judge, matchJobs, missesOf } from '../report/gate.js';
-import { checkPagePath, writePage } from '../report/html/page.js';
+import { writePage } from '../report/html/page.js';
 import { resultsBlocks } from '../report/results-page.js';
 import { readSavedResult, toSavedResult, uniqueNames } from '../report/saved/read.js';
 import type { SavedResult } from '../report/saved/result.js';
 import { printable } from '../report/table.js';
 import type { Arguments, OptionSpec } from './command.js';
 
-export const HTML: OptionSpec = { value: 'FILE', help: 'also draw the result as one offline page' };
+export const HTML: OptionSpec = { value: 'FILE', file: 'output', help: 'also draw the result as one offline page' };
 
 export const RESULT_OPTIONS: Readonly<Record<string, OptionSpec>> = {
   html: HTML,
-  baseline: { value: 'OLD.json', help: 'exit with 1 if IOPS, bandwidth or latency is worse than in this saved result' },
+  baseline: {
+    value: 'OLD.json',
+    file: 'input',
+    help: 'exit with 1 if IOPS, bandwidth or latency is worse than in this saved result',
+  },
   tolerance: { value: 'SHARE', help: 'how much worse than the baseline a figure may be (10%)' },
   'baseline-percentile': { value: 'P', help: 'the latency percentile held to the baseline (50); may repeat' },
   'min-iops': { value: 'N', help: 'exit with 1 if a job does fewer I/Os a second' },
@@ -89,12 +93,11 @@ export interface ResultPlan {
   finish(document: FioDocument): Promise<boolean>;
 }
 
-/** Checks the options of `RESULT_OPTIONS` before a run. The page may not overwrite any of `inputs`. */
-export function planResults(args: Arguments, inputs: readonly string[]): ResultPlan {
+/** Checks the options of `RESULT_OPTIONS` before a run. */
+export function planResults(args: Arguments): ResultPlan {
   const gate = readGate(args);
   const page = args.value('html');
   const earlier = gate?.baseline ? [gate.baseline.result] : [];
-  if (page !== undefined) checkPagePath(page, [...inputs, ...args.values('baseline')]);
   return {
     checkJobs(names) {
       for (const baseline of earlier) matchJobs(baseline, uniqueNames(names));

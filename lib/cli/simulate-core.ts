@@ -4,10 +4,11 @@ import { invalid } from '../base/errors.js';
 import { parseDuration } from '../base/units.js';
 import { type FigureResult, figuresReport } from '../report/core-figures.js';
 import { renderText } from '../report/document.js';
-import { checkPagePath, writePage } from '../report/html/page.js';
+import { writePage } from '../report/html/page.js';
 import type { Costs } from '../simulation/core/core.js';
 import { FIGURE_NAMES, FITTED_COSTS, type FigureName, runFigure } from '../simulation/core/figures.js';
 import type { Arguments, Command } from './command.js';
+import { guardFiles } from './file-guard.js';
 
 const MAX_INTERRUPT_NS = 100_000;
 
@@ -63,7 +64,7 @@ export async function runCore(args: Arguments): Promise<number> {
   const costs = readCosts(args);
   const names = readFigures(args);
   const html = args.value('html');
-  if (html !== undefined) checkPagePath(html);
+  await guardFiles(args, {});
 
   const figures = names.map((name) => ({ figure: Number(name), experiments: runFigure(name, costs) }));
   const report = figuresReport(costs, figures);

@@ -7,12 +7,13 @@ import { formatDuration, parseCount, parseDuration, parseSize } from '../base/un
 import { choosePolicy, parsePolicy } from '../policies/index.js';
 import { SideCoreChoice } from '../policies/moderation/choice.js';
 import { type Chart, renderText } from '../report/document.js';
-import { checkPagePath, writePage } from '../report/html/page.js';
+import { writePage } from '../report/html/page.js';
 import { simulationReport, timelineChart } from '../report/simulation.js';
 import { makeRequests } from '../simulation/requests.js';
 import { type Scenario, simulate } from '../simulation/simulate.js';
 import { summarize } from '../simulation/summary.js';
 import { type Arguments, type Command, OUTPUT_FORMAT } from './command.js';
+import { guardFiles } from './file-guard.js';
 import { CORE_OPTIONS, runCore } from './simulate-core.js';
 
 const DEFAULT_DRIVE = 'sim:latency=400us,jitter=5%,step=1000ios:100us';
@@ -74,7 +75,7 @@ async function run(args: Arguments): Promise<number> {
   const html = args.value('html');
   const policies = readPolicies(args);
   const { target, drive } = readDrive(args);
-  if (html !== undefined) checkPagePath(html, drive.tracePath === undefined ? [] : [drive.tracePath]);
+  await guardFiles(args, { targets: args.positionals });
   const scenario = readScenario(args, drive);
 
   const charts: Chart[] = [];
@@ -103,7 +104,11 @@ export const command: Command = {
     `With neither, the model is a drive that gets faster: ${DEFAULT_DRIVE}`,
   options: {
     policy: { value: 'LIST', help: `policies, each with any settings (${DEFAULT_POLICIES})`, aliases: ['policies'] },
-    trace: { value: 'FILE', help: 'latencies: one a line (in us, or with a unit), CSV, or a fio latency log' },
+    trace: {
+      value: 'FILE',
+      file: 'input',
+      help: 'latencies: one a line (in us, or with a unit), CSV, or a fio latency log',
+    },
     column: { value: 'NAME', help: "the trace's column, by name or counted from 1 (the one named latency)" },
     wake: { value: 'TIME', help: 'what a wake-up adds to a sleep; 0 shows pure tracking (2us)' },
     ios: { value: 'N', help: `how many requests (the whole trace, or ${DEFAULT_IOS})`, aliases: ['number_ios'] },
@@ -111,7 +116,7 @@ export const command: Command = {
     bs: { value: 'SIZES', help: 'request size, or several to mix evenly, as in 4k,64k (4k)' },
     rwmixread: { value: 'PERCENT', help: 'the share of reads (100)' },
     ...CORE_OPTIONS,
-    html: { value: 'FILE', help: 'plot device latency, sleep and observed latency for each policy' },
+    html: { value: 'FILE', file: 'output', help: 'plot device latency, sleep and observed latency for each policy' },
     'output-format': OUTPUT_FORMAT,
   },
   run,

@@ -3,12 +3,13 @@ import { invalid } from '../base/errors.js';
 import { MAX_DEPTH } from '../base/request.js';
 import { parseCount, parseDuration, parseSize } from '../base/units.js';
 import { renderText } from '../report/document.js';
-import { checkPagePath, writePage } from '../report/html/page.js';
+import { writePage } from '../report/html/page.js';
 import { printable } from '../report/table.js';
 import { tuningDocument, tuningReport } from '../report/tuning.js';
 import { tune } from '../workload/tuning.js';
 import { interruptible } from './bench-signals.js';
 import { type Arguments, type Command, OUTPUT_FORMAT } from './command.js';
+import { guardFiles } from './file-guard.js';
 
 const DEFAULTS = { iodepth: '256', bs: '4k', runtime: '200ms' };
 const MAX_BLOCK_BYTES = 2 ** 20;
@@ -29,7 +30,7 @@ async function run(args: Arguments): Promise<number> {
   const json = args.wantsJson();
   const plan = readPlan(args);
   const html = args.value('html');
-  if (html !== undefined) checkPagePath(html, [plan.target]);
+  await guardFiles(args, { targets: [plan.target] });
 
   return interruptible(async (signal) => {
     if (process.stderr.isTTY) process.stderr.write('qpair: measuring the gaps, then each threshold\n');
@@ -54,7 +55,7 @@ export const command: Command = {
     iodepth: { value: 'N', help: `reads in flight; thresholds up to half of it are tried (${DEFAULTS.iodepth})` },
     bs: { value: 'SIZE', help: `the size of each read (${DEFAULTS.bs})` },
     runtime: { value: 'TIME', help: `the length of each measurement (${DEFAULTS.runtime})` },
-    html: { value: 'FILE', help: 'plot the gaps and the thresholds on a page' },
+    html: { value: 'FILE', file: 'output', help: 'plot the gaps and the thresholds on a page' },
     'output-format': OUTPUT_FORMAT,
   },
   run,

@@ -1,7 +1,8 @@
-import { statSync } from 'node:fs';
+import { closeSync, openSync, readSync, statSync } from 'node:fs';
 import { cpus, totalmem } from 'node:os';
 import { invalid, show } from '../base/errors.js';
 import { readTextFile } from '../base/text-file.js';
+import { mainName } from './options.js';
 import { type Section, setting } from './settings.js';
 
 const MAX_BYTES = 2 ** 20;
@@ -31,15 +32,44 @@ function readText(path: string): string {
   return readTextFile(path === '-' ? '/dev/stdin' : path, 'the job file', MAX_BYTES);
 }
 
-/** Whether an argument names a job file and not a target: by its extension, or because it starts with a section. */
+/** The start of a file that is too large to be read as a job file. */
+function readHead(path: string): string {
+  const fd = openSync(path, 'r');
+  try {
+    const head = Buffer.alloc(MAX_LINE_LENGTH);
+    return head.toString('utf8', 0, readSync(fd, head)).replaceAll('\r', '\n');
+  } finally {
+    closeSync(fd);
+  }
+}
+
+function startsWithSection([first = '', second]: readonly string[]): boolean {
+  if (second === undefined) return /^\[[^,"\p{Cc}]+\]$/u.test(first);
+  return /^\[\P{Cc}+\]$/u.test(first) && /^[[\w]\P{Cc}*$/u.test(second);
+}
+
+/** Whether it is text with an option of fio's on any line, or with any setting under a section. */
+function hasSettings(lines: readonly string[]): boolean {
+  const isSetting = (line: string, index: number) => {
+    const name = /^([\w-]+) *=/.exec(line)?.[1];
+    return name !== undefined && (mainName(name) !== undefined || /^\[.+\]$/.test(lines[index - 1] ?? ''));
+  };
+  return !lines.some((line) => /\p{Cc}/u.test(line)) && (lines.includes('[global]') || lines.some(isSetting));
+}
+
+/**
+ * Whether an argument names a job file and not a target, by its extension or its text. A faulty job file counts, since
+ * as a target it would be overwritten.
+ */
 export function isJobFile(path: string): boolean {
-  if (path === '-' || /\.(fio|job)$/i.test(path)) return true;
+  if (path === '-' || /\.(fio|job|ini)$/i.test(path)) return true;
   try {
     const stats = statSync(path);
-    if (stats.isFIFO()) return true;
-    if (!stats.isFile() || stats.size > MAX_BYTES) return false;
-    const [first = '', second = ''] = linesOf(readText(path)).filter((line) => line !== '');
-    return /^\[\P{Cc}+\]$/u.test(first) && /^[[\w]\P{Cc}*$/u.test(second.replaceAll('\t', ' '));
+    if (!stats.isFile()) return stats.isFIFO();
+    const isLarge = stats.size > MAX_BYTES;
+    const text = (isLarge ? readHead(path) : readText(path)).replaceAll('\t', ' ');
+    const lines = linesOf(text).filter((line) => line !== '');
+    return isLarge ? startsWithSection(lines) && hasSettings(lines) : startsWithSection(lines) || hasSettings(lines);
   } catch {
     return false;
   }

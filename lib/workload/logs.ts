@@ -10,7 +10,7 @@ const [ZERO, COMMA, SPACE, NEWLINE] = Buffer.from('0, \n');
 type Kind = 'lat' | 'clat' | 'bw' | 'iops';
 
 /** The log files of a task, by kind. */
-export function logPaths({ job: { logs }, index }: Task): [Kind, string][] {
+export function logPaths({ job: { logs }, index }: Pick<Task, 'job' | 'index'>): [Kind, string][] {
   const prefixes = [
     ['lat', logs.latency],
     ['clat', logs.latency],

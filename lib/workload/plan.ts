@@ -1,7 +1,9 @@
 // From jobs to tasks: which bytes of which targets each clone uses. Nothing here writes.
-import { dirname, isAbsolute, join, resolve } from 'node:path';
+import { dirname, isAbsolute, join } from 'node:path';
+import { isDeviceFolder } from '../backends/file/device-folder.js';
 import { invalid, QpairError, show } from '../base/errors.js';
 import { fileStem } from './define.js';
+import { identityOf } from './identity.js';
 import { type Amount, directionsOf, type Job, modifies } from './job.js';
 import { mix } from './random.js';
 import { total } from './result.js';
@@ -23,11 +25,18 @@ export interface Plan {
   readonly targets: readonly TargetPlan[];
 }
 
+/** As in fio, the directory goes before even an absolute name. */
+function under(directory: string, name: string): string {
+  const path = `${directory}/${name}`;
+  // join() would cancel a `..` against the name before it, which may be a link.
+  return path.split('/').includes('..') ? path : join(path);
+}
+
 function targetNames(job: Job, clone: number): string[] {
   const directory = job.directories[clone % job.directories.length] ?? '';
   const numbered = () => Array.from({ length: job.fileCount }, (_, file) => `${fileStem(job.name)}.${clone}.${file}`);
   return (job.targets.length > 0 ? job.targets : numbered()).map((name) =>
-    directory === '' || hasScheme(name) || isAbsolute(name) ? name : join(directory, name),
+    directory === '' || hasScheme(name) ? name : under(directory, name),
   );
 }
 
@@ -37,11 +46,17 @@ export function allTargets(jobs: readonly Job[]): string[] {
   return [...new Set(jobs.flatMap(ofJob))];
 }
 
-function checkCreatable(job: Job, path: string): void {
+async function checkCreatable(job: Job, path: string): Promise<void> {
   const missing = (cure: string) => new QpairError('ENOENT', `${show(path)} does not exist; ${cure}`);
-  if (/^\/dev\/(?!shm\/|hugepages\/)/.test(resolve(path))) throw missing('"qpair doctor" lists the drives');
+  const folder = dirname(path);
+  if (await isDeviceFolder(folder)) throw missing('"qpair doctor" lists the drives');
   if (!job.mayCreate) throw missing('check the name, as this run makes no file');
-  if (look(dirname(path))?.isDirectory() !== true) throw missing(`make the directory ${show(dirname(path))} first`);
+  if (look(folder)?.isDirectory() === true) return;
+  const isMoved = job.directories.length > 0 && job.targets.some((name) => isAbsolute(name));
+  const why = isMoved
+    ? 'as in fio, directory goes before even an absolute filename, so leave one of them out, or '
+    : '';
+  throw missing(`${why}make the directory ${show(folder)} first`);
 }
 
 function bytesOf(amount: Amount, wholeBytes: number, unit: number): number {
@@ -115,9 +130,9 @@ export async function planRun(jobs: readonly Job[], allowDestroy: boolean): Prom
   if (!allowDestroy) checkHarmless(jobs);
   const targets = new Map<string, TargetPlan>();
   const planOf = async (job: Job, target: string) => {
-    const key = hasScheme(target) ? target : resolve(target);
+    const key = hasScheme(target) ? target : identityOf(target);
     const kind = kindOf(target);
-    if (kind === 'missing' && !targets.has(key)) checkCreatable(job, target);
+    if (kind === 'missing' && !targets.has(key)) await checkCreatable(job, target);
     const sizeBytes = targets.get(key)?.sizeBytes ?? (await sizeOf(target, kind));
     const plan = targets.get(key) ?? { target, kind, sizeBytes, neededBytes: sizeBytes };
     targets.set(key, plan);

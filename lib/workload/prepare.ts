@@ -1,6 +1,5 @@
 // The last checks, and then the files that a run needs. Until every check has passed, only empty files are made.
-import { accessSync, constants, rmSync, writeFileSync } from 'node:fs';
-import { dirname, resolve } from 'node:path';
+import { rmSync, writeFileSync } from 'node:fs';
 import { explain, invalid, show } from '../base/errors.js';
 import type { DiskInfo } from '../disk/types.js';
 import { fillFile } from './fill.js';
@@ -10,29 +9,9 @@ import type { Plan } from './plan.js';
 import { openFor, type QueuePlan, targetsOf, writesTo } from './queues.js';
 import { total } from './result.js';
 import { sizesOf, unitBytes } from './sizes.js';
-import { hasHoles, isCacheable, isInMemory, look } from './targets.js';
+import { hasHoles, isCacheable, isInMemory } from './targets.js';
 import type { Region, Task } from './task.js';
 import { SECTOR_BYTES } from './verify.js';
-
-/** Refuses an output that cannot be written, or that would overwrite a drive or one of `inputs`. */
-export function checkOutputPath(what: string, path: string, inputs: readonly string[]): void {
-  const existing = look(path);
-  const isSame = (input: string) =>
-    resolve(input) === resolve(path) ||
-    (existing && look(input)?.ino === existing.ino && look(input)?.dev === existing.dev);
-  if (path === '' || existing?.isDirectory() || existing?.isBlockDevice() || inputs.some(isSame)) {
-    throw invalid(
-      `${what} is ${show(path)}, which is a directory, a drive or a file that the run uses; name another file`,
-    );
-  }
-  try {
-    accessSync(existing === undefined ? `${dirname(path)}/` : path, constants.W_OK);
-  } catch (error) {
-    throw invalid(
-      `${explain(error, `cannot write ${what} ${show(path)}`).message}; name a place that you can write to`,
-    );
-  }
-}
 
 function checkAlignment({ job }: Task, { target, start }: Region, unit: number, reason: string): void {
   const aligns = job.distribution === undefined ? [] : directionsOf(job).map((each) => job.alignBytes[each]);
@@ -91,8 +70,6 @@ export async function prepare(
   onFilled: (bytes: number, totalBytes: number) => void,
 ): Promise<string[]> {
   const logs = new Set(plan.tasks.flatMap((task) => logPaths(task).map(([, path]) => path)));
-  const inputs = plan.targets.map(({ target }) => target);
-  for (const path of logs) checkOutputPath('the log', path, inputs);
   const made: string[] = [];
   let ready = false;
   try {

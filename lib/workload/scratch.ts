@@ -1,7 +1,8 @@
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
+import { isDeviceFolder } from '../backends/file/device-folder.js';
 import { onExit } from '../base/cleanup.js';
-import { codeOf, explain, show } from '../base/errors.js';
+import { codeOf, explain, invalid, show } from '../base/errors.js';
 import { fillFile } from './fill.js';
 
 const PREFIX = 'qpair-scratch-';
@@ -26,7 +27,11 @@ export async function withScratchDirectory<T>(
   parent: string | undefined,
   use: (path: string) => Promise<T>,
 ): Promise<T> {
-  const path = makeDirectory(parent);
+  const isInDev = await isDeviceFolder(parent ?? '.');
+  if (isInDev && parent !== undefined) {
+    throw invalid(`${show(parent)} is a directory of device nodes; name a device in it, or a directory on a drive`);
+  }
+  const path = makeDirectory(isInDev ? FALLBACK_PARENT : parent);
   const remove = () => rmSync(path, { recursive: true, force: true });
   const cancel = onExit(remove);
   try {

@@ -1,9 +1,9 @@
 // The installed fio is the oracle: the same job file must do the same work, and be reported in the same form.
 import { spawnSync } from 'node:child_process';
-import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readdirSync, readFileSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeEach, describe, expect, test } from 'vitest';
-import { runCommand } from '../support/child.js';
+import { runCli, runCommand } from '../support/child.js';
 import { scratchDirectory } from '../support/scratch.js';
 import { bench } from './bench-support.js';
 
@@ -56,6 +56,34 @@ describe.concurrent('beside fio', () => {
   ])('moves the same bytes in the same number of requests, and leaves the same files (%#)', async (words) => {
     const [theirs, ours] = await runBoth(words);
     expect(workOf(ours)).toEqual(workOf(theirs));
+  });
+
+  test.each([
+    '--directory=vol --filename=$PWD/f',
+    '--directory=deep/. --filename=../f',
+    '--filename f --sync dsync --direct 0 --write_bw_log vol/x --continue_on_error none --kb_base 1024 --unlink 0',
+    '--filename=f --fadvise_hint random --write_iops_log y --per_job_logs 0 --sync 1',
+  ])('writes the same files for %s', async (line) => {
+    const [theirs, ours] = await Promise.all(
+      [(args, options) => runCommand('fio', args, options), (args, options) => runCli(['bench', ...args], options)].map(
+        async (run) => {
+          const cwd = scratchDirectory();
+          mkdirSync(join(cwd, 'vol', cwd), { recursive: true });
+          mkdirSync(join(cwd, 'vol/deep'));
+          symlinkSync('vol/deep', join(cwd, 'deep'));
+          const args = `--name=j --rw=write --size=8k --output-format=json ${line}`.split(' ');
+          const { status, stdout, stderr } = await run(
+            args.map((word) => word.replace('$PWD', cwd)),
+            { cwd },
+          );
+          expect(status, stderr).toBe(0);
+          const files = readdirSync(cwd, { recursive: true }).filter((name) => statSync(join(cwd, name)).isFile());
+          const { sync } = JSON.parse(stdout).jobs[0]['job options'];
+          return { sync, files: files.map((name) => name.replace(cwd, '/PWD')).sort() };
+        },
+      ),
+    );
+    expect(ours).toEqual(theirs);
   });
 
   test('gives the same mix', async () => {

@@ -91,7 +91,7 @@ describe.concurrent('qpair bench', () => {
     ['--size=1m --name=a --filename=data:new --rw=write --name=b --stonewall --cpus_allowed=8000', /has CPU 8000/],
     ['data --rw=write --output=data', /--output is 'data'/],
     ['data --rw=write --readonly', /--readonly forbids/],
-    ['--rw=write --size=1m --direct 1', /unexpected argument '1'/],
+    ['--rw=write --size=1m --direct=1 1', /unexpected argument '1'/],
     ['data --rw=write --directory=.', /--directory is '.', but the target is 'data'/],
     ['null: --rw=read', /give it a size or a runtime/],
     ['missing', /'missing' does not exist/],

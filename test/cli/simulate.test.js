@@ -51,7 +51,7 @@ test("the page has a plot for each policy, and the trace's name stays text", asy
 
 test.concurrent.each([
   [() => [`--trace=${saved('bad.txt', '120\n130\nslow\n')}`], /bad.txt', line 3: 'slow' is not a latency/],
-  [() => [`--trace=${saved('in.txt', '120\n')}`, `--html=${join(directory, 'in.txt')}`], /also reads/],
+  [() => [`--trace=${saved('in.txt', '120\n')}`, `--html=${join(directory, 'in.txt')}`], /is also --trace/],
   [() => ['trace.txt'], /give --trace=FILE/],
   [() => ['--policy=hybrid'], /cannot be simulated/],
   [() => ['--ios=0'], /--ios is 0; give a whole number from 1/],

@@ -1,14 +1,11 @@
 import { execFileSync } from 'node:child_process';
-import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { parseHTML } from 'linkedom';
 import { describe, expect, it } from 'vitest';
 import { bars, chart, code, distribution, heading, paragraph, renderText, table } from '#lib/report/document.js';
 import { commandLine } from '#lib/report/facts.js';
 import { scaleOf, thin } from '#lib/report/html/axis.js';
-import { checkPagePath, renderPage } from '#lib/report/html/page.js';
+import { renderPage } from '#lib/report/html/page.js';
 import { formatTable } from '#lib/report/table.js';
-import { scratchDirectory } from '../support/scratch.js';
 
 const MARKUP = '</text><script>a()</script>&amp;"';
 
@@ -62,18 +59,6 @@ describe('a page', () => {
     const page = await renderPage('a', [distribution('a', []), chart({ title: 'a', x: axis, y: axis, series: odd })]);
     expect(page.match(/<figure>/g)).toHaveLength(2);
     expect(page).not.toMatch(/NaN|Infinity/);
-  });
-
-  it('is refused before the run where it cannot go, or would overwrite an input', () => {
-    const folder = scratchDirectory();
-    const input = join(folder, 'data.bin');
-    writeFileSync(input, 'data');
-    symlinkSync(input, join(folder, 'link'));
-    mkdirSync(join(folder, 'sub'));
-    expect(() => checkPagePath(join(folder, 'link'), [input])).toThrow(/also reads/);
-    expect(() => checkPagePath(join(folder, 'sub'))).toThrow(/not a file/);
-    expect(() => checkPagePath(join(folder, 'absent', 'a.html'))).toThrow(/no such file/);
-    expect(() => checkPagePath(join(folder, 'a.html'), [input, 'null:'])).not.toThrow();
   });
 });
 

@@ -41,10 +41,23 @@ describe('a job file', () => {
     expect(isJobFile(path)).toBe(true);
   });
 
-  test.each([['[1, 2]\n'], [Buffer.alloc(4096)], [Buffer.alloc(4096, '[a]\n\x01\x02')], ['']])(
-    'is not mistaken for data (%#)',
-    (bytes) => expect(isJobFile(saved('data', bytes))).toBe(false),
-  );
+  test.each([
+    ['[1, 2]\n'],
+    ['some words\nx=1\n'],
+    ['x'.repeat(4096)],
+    [Buffer.alloc(4096)],
+    [Buffer.alloc(4096, '[a]\n\x01\x02')],
+    [''],
+  ])('is not mistaken for data (%#)', (bytes) => expect(isJobFile(saved('data', bytes))).toBe(false));
+
+  test.each([
+    ['a setting before the first section', 'direct=1\n[a]\nbs=4k\n'],
+    ['a title', 'Nightly run\n\n[a]\niodpeth = 4\n'],
+    ['no section', 'rw=write\nbs=4k\n'],
+    ['nothing but a section', '[a]\n'],
+    ['an unclosed section', '[global\nsize=1m\n'],
+    ['too many bytes', `[a]\n${'bs=4k\n'.repeat(200_000)}`],
+  ])('with %s is not mistaken for a target', (_, text) => expect(isJobFile(saved('faulty', text))).toBe(true));
 
   test('takes variables from the environment, as text', () => {
     const environment = { DEPTH: '16', NAME: 'a;b ${DEPTH}' };

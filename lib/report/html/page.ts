@@ -1,7 +1,5 @@
-import { accessSync, constants, statSync } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
-import { dirname } from 'node:path';
-import { explain, invalid, show } from '../../base/errors.js';
+import { explain, show } from '../../base/errors.js';
 import type { Block } from '../document.js';
 import { figureColumns } from '../table.js';
 import { escapeText } from './escape.js';
@@ -70,30 +68,6 @@ ${body.join('\n')}
 </body>
 </html>
 `;
-}
-
-/** Refuses, before a long run, a path that the page cannot go to, or where it would destroy a device or an input. */
-export function checkPagePath(path: string, inputs: readonly string[] = []): void {
-  const refuse = (cause: string) => invalid(`--html is ${show(path)}, ${cause}; name a file such as report.html`);
-  const look = (file: string) => {
-    try {
-      return statSync(file);
-    } catch {
-      return undefined;
-    }
-  };
-  const existing = look(path);
-  if (path === '' || path.endsWith('/') || existing?.isDirectory()) throw refuse('which is not a file');
-  if (existing?.isBlockDevice()) throw refuse('which is a drive');
-  const isPage = (input: string) => existing && look(input)?.ino === existing.ino && look(input)?.dev === existing.dev;
-  if (inputs.some((input) => input === path || isPage(input))) throw refuse('which this command also reads');
-  try {
-    accessSync(existing ? path : `${dirname(path)}/`, constants.W_OK);
-  } catch (error) {
-    throw invalid(
-      `${explain(error, `cannot write --html=${show(path)}`).message}; name a file in a folder you can write to`,
-    );
-  }
 }
 
 export async function writePage(path: string, title: string, blocks: readonly Block[]): Promise<void> {
