@@ -73,13 +73,17 @@ test.for([
   expect([kept[0], kept[4096]]).toEqual([0x41, 0]);
 });
 
-test('a host hears of a flush that the device fails, and the command then exits with an error', async (context) => {
+test('after the device fails one flush, no host is told that its data is safe', async (context) => {
   const device = await faultyDevice(context);
   const target = await spawnTarget(device.target, '--write', '--allow-destroy');
   onTestFinished(() => target.stop('SIGKILL'));
   const host = await openForTest(target.target, { write: true });
   await host.write(block('A'), 0);
-  device.fail({ ops: ['flush'] });
+  device.fail({ ops: ['flush'], times: 1 });
   await expect(host.flush()).rejects.toMatchObject({ code: 'ERR_QPAIR_NVME_WRITE_FAULT' });
+  const other = await rawHost(target);
+  for (const bytes of [command({ opcode: FLUSH }), io(WRITE, 1, 0, 4096, { data: block('B'), fua: true })]) {
+    expect(statusOf(await other.ask(bytes))).toBe(WRITE_FAULT);
+  }
   expect(await target.stop()).toMatchObject({ status: 1, stderr: expect.stringMatching(/flush/) });
 });
