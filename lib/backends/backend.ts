@@ -60,6 +60,13 @@ export interface Resizable {
   preallocate(position: number, length: number): Promise<void>;
 }
 
+/** What to do when a file cannot grow, by the error's code. */
+export const SPACE_CURES = {
+  ENOSPC: 'free some space, and try again',
+  EDQUOT: 'free some space, or raise the quota',
+  EFBIG: 'keep within the largest size that the file system and "ulimit -f" allow',
+};
+
 /** Why a request failed: the code of its error, and the cause and cure in words. */
 export interface Failure {
   readonly code: string;

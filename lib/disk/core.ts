@@ -5,7 +5,6 @@ import { origins } from '../base/origin.js';
 import { Op } from '../base/request.js';
 import type { Policy } from '../policies/policy.js';
 import { Checker } from './checker.js';
-import { FILE_SIZE_CURE } from './pieces.js';
 import { poolStats } from './pool.js';
 import { Queue } from './queue.js';
 import { Scheduler } from './scheduler.js';
@@ -93,14 +92,7 @@ export class Core {
     if (file === undefined) throw unsupported(`cannot ${action} ${target}: its size is fixed; do this only to a file`);
     const done = Promise.all([this.#resizing, this.scheduler.order.finish()]).then(() => change(file));
     this.#resizing = done.catch(() => {});
-    return done.catch((error: unknown) => {
-      throw explain(error, `cannot ${action} ${target}`, {
-        ENOSPC: 'free some space',
-        EDQUOT: 'free some space, or raise the quota',
-        EFBIG: FILE_SIZE_CURE,
-        EOPNOTSUPP: 'its file system cannot, so write the range instead',
-      });
-    });
+    return done;
   }
 
   /** A stream has failed to write bytes that it had called back for. */

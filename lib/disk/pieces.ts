@@ -1,5 +1,5 @@
 import { constants } from 'node:os';
-import type { Backend } from '../backends/backend.js';
+import { type Backend, SPACE_CURES } from '../backends/backend.js';
 import { errnoName, errnoText, explain, invalid, QpairError } from '../base/errors.js';
 import { OP_NAMES, Op, type RequestTable, statusOf } from '../base/request.js';
 import { system } from '../base/system.js';
@@ -14,12 +14,9 @@ const MAX_TRIM_BYTES = 2 ** 30;
 const MAX_RETRIES = 16;
 
 const CHECK_DEVICE = 'check the device and the kernel\'s log ("dmesg")';
-export const FILE_SIZE_CURE = 'keep within the largest size that the file system and "ulimit -f" allow';
 const CURES: Readonly<Record<string, string>> = {
-  ENOSPC: 'free some space, and try again',
+  ...SPACE_CURES,
   ENODEV: `it was removed or has shrunk: ${CHECK_DEVICE}`,
-  EDQUOT: 'free some space, or raise the quota',
-  EFBIG: FILE_SIZE_CURE,
   EOPNOTSUPP: 'the device or its file system does not offer this operation',
   ENOMEM: 'raise the memlock limit ("ulimit -l"), or free some memory',
   EPERM: 'check that the device or file is not read-only, and that you may use it',

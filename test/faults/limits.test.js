@@ -59,11 +59,11 @@ describe('an error names the limit', () => {
   test('on the size of a file', async () => {
     const calls = `(disk) => disk.write(disk.allocate(65536), 0), (disk) => disk.write(disk.allocate(4096), 65536),
       (disk) => disk.truncate(65536), (disk) => disk.preallocate(0, 65536)`;
-    const paths = WAYS.map((way) => [newFile(''), way]);
+    const paths = [...WAYS, { policy: { name: 'cinterrupts', sideCore: true } }].map((way) => [newFile(''), way]);
     const { stdout, stderr } = await runScript(attempts(paths, "limit('--fsize=10000');", calls));
     expect(stderr).toBe('');
     expect(JSON.parse(stdout)).toEqual(
-      Array(16).fill({ code: 'EFBIG', message: expect.stringContaining('ulimit -f') }),
+      Array(20).fill({ code: 'EFBIG', message: expect.stringContaining('ulimit -f') }),
     );
   });
 

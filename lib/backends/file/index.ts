@@ -4,7 +4,15 @@ import { promisify } from 'node:util';
 import { errnoName, explain, invalid, unsupported } from '../../base/errors.js';
 import type { RequestTable, Wait } from '../../base/request.js';
 import { deviceFolder, requestLimit, wholeDisk } from '../../base/sysfs.js';
-import type { Backend, BackendOptions, BackendStats, Device, Failure, Resizable } from '../backend.js';
+import {
+  type Backend,
+  type BackendOptions,
+  type BackendStats,
+  type Device,
+  type Failure,
+  type Resizable,
+  SPACE_CURES,
+} from '../backend.js';
 import { NativeQueue } from '../native-queue.js';
 import { fileCalls } from './calls.js';
 import { type OpenFile, openFile } from './handle.js';
@@ -58,9 +66,13 @@ class FileBackend implements Backend {
     this.#queue = queue;
     this.#open = open;
     if (open.isBlockDevice) return;
+    const cures = { ...SPACE_CURES, EOPNOTSUPP: 'its file system cannot, so write the range instead' };
+    const failed = (action: string) => (error: unknown) => {
+      throw explain(error, `cannot ${action} ${path}`, cures);
+    };
     this.file = {
-      truncate: (size) => promisify(ftruncate)(fd, size),
-      preallocate: (position, length) => preallocate(path, fd, position, length),
+      truncate: (size) => promisify(ftruncate)(fd, size).catch(failed('truncate')),
+      preallocate: (position, length) => preallocate(path, fd, position, length).catch(failed('preallocate')),
     };
   }
 
