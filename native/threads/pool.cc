@@ -97,6 +97,18 @@ class Pool {
   size_t idle_ = 0;
 };
 
+// The kernel refuses a discard while the page cache has a dirty page in its range. Write-back is started and not
+// awaited, since a wait would use up the report of a failure that a flush must hear. The next discard waits for it.
+int Discard(int fd, const Request& request) {
+  constexpr int kMaxTries = 64;
+  std::array<uint64_t, 2> range{request.position, request.length};
+  for (int tries = 1;; tries++) {
+    const int result = ioctl(fd, BLKDISCARD, range.data());
+    if (result == 0 || errno != EBUSY || tries == kMaxTries) return result;
+    sync_file_range(fd, static_cast<off_t>(request.position), request.length, SYNC_FILE_RANGE_WRITE);
+  }
+}
+
 bool IsLoud(const Request& request) { return (request.flags & kQuiet) == 0; }
 
 }  // namespace
@@ -169,13 +181,11 @@ int32_t PoolClient::Perform(const Request& request) const {
     case Op::kFlush:
       result = fdatasync(fd_);
       break;
-    case Op::kTrim: {
-      std::array<uint64_t, 2> range{request.position, request.length};
-      result = block_device_ ? ioctl(fd_, BLKDISCARD, range.data())
+    case Op::kTrim:
+      result = block_device_ ? Discard(fd_, request)
                              : fallocate(fd_, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, position, request.length);
       if (result == 0) result = request.length;
       break;
-    }
   }
   return result < 0 ? -errno : static_cast<int32_t>(result);
 }
