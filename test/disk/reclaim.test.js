@@ -42,6 +42,13 @@ const CASES = {
     assert.ok(residentMiB() - before < 64, residentMiB() - before);
     assert.ok(chunks.every((chunk) => chunk.equals(fs.readFileSync(SMALL))));
     await disk.close();`,
+  'so is the memory of a write stream with little data': `
+    const disk = await open(${JSON.stringify(newFile(''))}, { write: true });
+    const before = residentMiB();
+    const streams = Array.from({ length: 1000 }, (_, index) => disk.createWriteStream({ start: index * 100 }));
+    await Promise.all(streams.map((stream) => new Promise((resolve) => stream.end(Buffer.alloc(100, 1), resolve))));
+    assert.ok(residentMiB() - before < 64, residentMiB() - before);
+    await disk.close();`,
   'an idle pool shrinks, and the buffers that are kept still work': `
     for (const engine of ['io_uring', 'threads']) globalThis[engine] = await open(LARGE, { engine });
     const data = fs.readFileSync(LARGE).subarray(0, MiB);

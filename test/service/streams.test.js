@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import { buffer as gather } from 'node:stream/consumers';
 import { finished, pipeline } from 'node:stream/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
 import { open } from 'qpair';
 import { expect, onTestFinished, test } from 'vitest';
@@ -93,6 +94,17 @@ test('a read stream keeps depth requests in flight, and stops when its reader do
   if (!stream.closed) await new Promise((resolve) => stream.on('close', resolve));
   expect(disk.stats().inFlight).toBe(0);
   expect(disk.stats().reads).toBeLessThan(10);
+});
+
+test('little is read twice for a reader that stalls at every chunk', async () => {
+  const disk = await openSim('size=1g');
+  let bytes = 0;
+  for await (const chunk of disk.createReadStream({ end: (1 << 20) - 1 })) {
+    bytes += chunk.length;
+    await sleep(120);
+  }
+  expect(bytes).toBe(1 << 20);
+  expect(disk.stats().bytesRead).toBeLessThanOrEqual(1.5 * bytes);
 });
 
 test('a failed request, an abort or a closed disk fails the stream', async () => {

@@ -47,6 +47,7 @@ export class AdaptivePace implements Pace {
   #aheadBytes = 0;
   /** What the reader has taken since it last stalled. */
   #runBytes = 0;
+  #hasStalled = false;
 
   get chunkBytes(): number {
     const steady = this.#runBytes >= STEADY_BYTES && threadAheadBytes + DEFAULT_REQUEST_BYTES < THREAD_BYTES;
@@ -54,8 +55,9 @@ export class AdaptivePace implements Pace {
   }
 
   allowsMore(): boolean {
-    const windowBytes = Math.min(FIRST_WINDOW_BYTES + this.#runBytes, FULL_WINDOW_BYTES);
-    return this.#aheadBytes < windowBytes && threadAheadBytes < THREAD_BYTES;
+    // A reader that has stalled will do so again, so it may waste no more than a quarter of what it took.
+    const windowBytes = this.#hasStalled ? this.#runBytes / 4 : FIRST_WINDOW_BYTES + this.#runBytes;
+    return this.#aheadBytes < Math.min(windowBytes, FULL_WINDOW_BYTES) && threadAheadBytes < THREAD_BYTES;
   }
 
   requested(bytes: number): void {
@@ -71,5 +73,6 @@ export class AdaptivePace implements Pace {
   reset(): void {
     this.requested(-this.#aheadBytes);
     this.#runBytes = 0;
+    this.#hasStalled = true;
   }
 }

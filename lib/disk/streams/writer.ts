@@ -17,7 +17,8 @@ const MAX_CACHED_BYTES = 64 << 10;
 
 /** Memory that stands for the target's bytes from `base` up to `limit`. */
 interface Window {
-  readonly scratch: Scratch;
+  /** It may be too small for them all, and is then replaced as they come. */
+  scratch: Scratch;
   readonly base: number;
   readonly limit: number;
   /** How many of its requests are not over. */
@@ -47,6 +48,8 @@ export class Writer implements Holder {
   readonly #calls = new Set<Call>();
   #filling: Window | undefined;
   #windowsInFlight = 0;
+  /** Whether the last window was filled. If not, the next starts small, as a stream may have little to write. */
+  #filledLast = false;
   /** The stream has called back for the bytes before this position. */
   #acknowledged: number;
   #timer: NodeJS.Timeout | undefined;
@@ -76,9 +79,11 @@ export class Writer implements Holder {
     this.member.order.writeOutRange(this.to, this.to + chunk.length - offset, this);
     let taken = offset;
     while (taken < chunk.length) {
-      const window = this.#filling ?? this.#openWindow();
+      const window = this.#filling ?? this.#openWindow(chunk.length - taken);
       if (window === undefined) break;
-      const copied = chunk.copy(window.scratch.bytes, this.to - window.base, taken, taken + window.limit - this.to);
+      const bytes = Math.min(chunk.length - taken, window.limit - this.to);
+      if (this.to + bytes - window.base > window.scratch.sizeBytes) this.#enlarge(window, this.to + bytes);
+      const copied = chunk.copy(window.scratch.bytes, this.to - window.base, taken, taken + bytes);
       taken += copied;
       this.to += copied;
       if (this.to === window.limit) this.writeOut();
@@ -100,6 +105,7 @@ export class Writer implements Holder {
     } catch (error) {
       this.#fail(explain(error, `cannot write to ${this.#core.info.target}`), this.from);
     }
+    this.#filledLast = this.to === window.limit;
     this.from = this.to;
     this.#filling = undefined;
     this.member.order.release(this);
@@ -123,17 +129,27 @@ export class Writer implements Holder {
   }
 
   /** A file grows by one request at a time, so there the requests are larger, and the next is ready behind it. */
-  #openWindow(): Window | undefined {
+  #openWindow(firstBytes: number): Window | undefined {
     const grows = this.#grows(this.to + this.requestBytes);
     const bytes = Math.min(grows ? this.#flightBytes : this.requestBytes, MAX_POOLED_BYTES);
     const depth = Math.max(this.#flightBytes / bytes, grows ? 2 : 1);
     if (this.#windowsInFlight >= depth || this.member.room <= 0) return undefined;
     const base = roundDown(this.to, this.#unitBytes);
-    this.#filling = { scratch: takeScratch(bytes), base, limit: base + bytes, calls: 0 };
+    const scratchBytes = this.#filledLast
+      ? bytes
+      : Math.min(bytes, roundUp(this.to + firstBytes, this.#unitBytes) - base);
+    this.#filling = { scratch: takeScratch(scratchBytes), base, limit: base + bytes, calls: 0 };
     this.member.order.hold(this);
     this.#idleChecks = 0;
     this.#timer ??= setTimeout(() => this.#checkIdle(), IDLE_MS);
     return this.#filling;
+  }
+
+  #enlarge(window: Window, to: number): void {
+    const { scratch, base, limit } = window;
+    window.scratch = takeScratch(Math.min(2 * (to - base), limit - base));
+    window.scratch.bytes.set(scratch.bytes.subarray(0, this.to - base));
+    scratch.drop();
   }
 
   #checkIdle(): void {
