@@ -4,7 +4,9 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import { open } from 'qpair';
+import { Dice } from '../soak/dice.js';
 import { assertSameBytes, noise, runSequence, SPAN_BYTES, sequences } from './model.js';
+import { shareSpan } from './sharing.js';
 
 const MiB = 1 << 20;
 export const conformanceCases = [];
@@ -36,6 +38,23 @@ define('random sequences agree with a model', { depth: 4 }, async (disk, { runs 
   const property = fc.asyncProperty(sequences, (steps) => runSequence(disk, model, steps));
   await fc.assert(property, { seed: 20261221, numRuns: runs, endOnFailure: true });
 });
+
+define(
+  'streams, writes, trims and preallocations that meet agree with a model',
+  { depth: 4 },
+  async (disk, subject) => {
+    const { size, resizable } = disk.info;
+    const { target, options, runs = 20 } = subject;
+    // A block device admits one writer, and a second sim: would be another drive.
+    const second = resizable ? await open(target, { write: true, ...options }) : undefined;
+    try {
+      for (let seed = 0; seed < runs / 2; seed++) await shareSpan(second ? [disk, second] : [disk], 0, new Dice(seed));
+    } finally {
+      await second?.close();
+      if (resizable) await disk.truncate(size);
+    }
+  },
+);
 
 define('more requests than the depth wait their turn', { depth: 3 }, async (disk) => {
   const { blockSize } = disk.info;
