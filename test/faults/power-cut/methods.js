@@ -2,6 +2,7 @@
 // and ends once it has been told. With `sync` false it leaves out only the flush or the `durable`, as a control.
 import { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
+import { promisify } from 'node:util';
 
 function inBatch(disk, use) {
   const batch = disk.batch();
@@ -35,6 +36,20 @@ export const METHODS = {
         Readable.from(parts.map(({ buffer }) => buffer)),
         disk.createWriteStream({ start: parts[0].position, highWaterMark: 8192, durable }),
       ),
+  },
+  'flush() beside an open stream': {
+    unaligned: true,
+    async write(disk, parts, sync) {
+      const stream = disk.createWriteStream({ start: parts[0].position });
+      const closed = new Promise((resolve) => stream.on('close', resolve).on('error', () => {}));
+      try {
+        for (const { buffer } of parts) await promisify(stream.write).call(stream, buffer);
+        if (sync) await disk.flush();
+      } finally {
+        stream.destroy();
+        await closed;
+      }
+    },
   },
   'flushSync()': {
     blocking: true,
