@@ -14,14 +14,16 @@ export class Lane {
   #dice;
   #faults;
   #counts;
+  #durability;
 
   /** `faults` lists the error codes that the target is set up to give. */
-  constructor({ disk, zone, dice, faults, counts }) {
+  constructor({ disk, zone, dice, faults, counts, durability }) {
     this.#disk = disk;
     this.#zone = zone;
     this.#dice = dice;
     this.#faults = faults;
     this.#counts = counts;
+    this.#durability = durability;
   }
 
   async run(steps) {
@@ -98,7 +100,8 @@ export class Lane {
     return this.#withBuffer(dice, length, async (buffer) => {
       const durable = dice.oneIn(64);
       const write = (options) => this.#disk.write(dice.fill(buffer), position, { ...options, durable });
-      this.#record(await this.#request(dice, write), offset, buffer);
+      const request = durable ? this.#underRule('durable write', write) : write;
+      this.#record(await this.#request(dice, request), offset, buffer);
     });
   }
 
@@ -129,7 +132,12 @@ export class Lane {
   }
 
   #flush(dice) {
-    return this.#request(dice, (options) => this.#disk.flush(options));
+    const flush = dice.oneIn(4) ? () => this.#disk.flushSync() : (options) => this.#disk.flush(options);
+    return this.#request(dice, this.#underRule('flush', flush));
+  }
+
+  #underRule(kind, start) {
+    return (options) => this.#durability.follow(kind, this.#faults, () => start(options));
   }
 
   async #trim(dice, { offset, length, position }) {

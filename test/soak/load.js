@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { DurabilityRule } from './durability.js';
 import { Lane } from './lane.js';
 import { Zone } from './zone.js';
 
@@ -8,7 +9,16 @@ const STEPS_PER_ROUND = 40;
 export const LOAD_BYTES = LANES * ZONE_BYTES;
 
 export function newCounts() {
-  return { requests: 0, givenUp: 0, injectedErrors: 0, collections: 0, openings: 0, terminatedWorkers: 0 };
+  return {
+    requests: 0,
+    givenUp: 0,
+    injectedErrors: 0,
+    disksUnableToFlush: 0,
+    sharedSpans: 0,
+    collections: 0,
+    openings: 0,
+    terminatedWorkers: 0,
+  };
 }
 
 /** Many lanes at once on `LOAD_BYTES` of a target. What it knows of the bytes outlives any one open disk. */
@@ -17,6 +27,7 @@ export class Load {
   #counts;
   #zones;
   #filled = false;
+  #durability;
 
   constructor(subject, position, counts) {
     this.#subject = subject;
@@ -29,24 +40,28 @@ export class Load {
 
   /** Checks what the last disk left, or writes every byte if nothing is known to be there. */
   async attach(disk, dice) {
+    this.#durability = new DurabilityRule(disk.info);
     if (this.#filled && this.#subject.keeps === 'always') return this.#verify(disk);
     for (const zone of this.#zones) dice.fill(zone.bytes);
     await Promise.all(this.#zones.map((zone) => this.#retry(() => disk.write(zone.bytes, zone.position))));
     this.#filled = true;
   }
 
-  async round(disk, dice) {
-    const shared = { disk, faults: this.#subject.faults, counts: this.#counts };
+  /** `alongside` is other work on the disk, which must end before a batch can take its queue. */
+  async round(disk, dice, alongside) {
+    const shared = { disk, faults: this.#subject.faults, counts: this.#counts, durability: this.#durability };
     const lanes = this.#zones.map((zone) => new Lane({ ...shared, zone, dice: dice.fork() }).run(STEPS_PER_ROUND));
-    if (dice.oneIn(2)) {
-      await sleep(1);
-      globalThis.gc({ type: dice.oneIn(4) ? 'major' : 'minor' });
-      this.#counts.collections++;
-    }
-    await Promise.all(lanes);
+    await Promise.all([...lanes, alongside, dice.oneIn(2) && this.#collect(dice)]);
+    if (this.#durability.hasFailed) this.#counts.disksUnableToFlush++;
     // Requests that were given up are still with the device.
     while (disk.stats().inFlight + disk.stats().waiting > 0) await sleep(1);
     await this.#verify(disk);
+  }
+
+  async #collect(dice) {
+    await sleep(1);
+    globalThis.gc({ type: dice.oneIn(4) ? 'major' : 'minor' });
+    this.#counts.collections++;
   }
 
   /** Reads every byte through the batch interface. */

@@ -9,15 +9,18 @@ import { integer } from '#lib/base/check.js';
 import { invalid } from '#lib/base/errors.js';
 import { parseCount, parseDuration } from '#lib/base/units.js';
 import { Arguments } from '#lib/cli/command.js';
+import { SHARED_BYTES, shareSpan } from '../conformance/sharing.js';
+import { Controls } from '../support/faulty-device.js';
 import { Dice } from './dice.js';
-import { Load, newCounts } from './load.js';
+import { LOAD_BYTES, Load, newCounts } from './load.js';
 import { judgeResources, measureResources } from './resources.js';
 import { fileSubject, localSubjects, namedSubjects, policiesOf } from './subjects.js';
 
 const USAGE = `Usage: npm run soak -- [--duration=60s] [--seed=N] [--allow-destroy TARGET…]
 
-With no TARGET it makes files, a block device, emulated drives and NVMe/TCP targets on loopback.
-A TARGET, such as /dev/ng0n1 or vfio://0000:00:04.0/1, has its first 4 MiB overwritten.`;
+With no TARGET it makes files, block devices, emulated drives and NVMe/TCP targets on loopback.
+A TARGET, such as /dev/ng0n1 or vfio://0000:00:04.0/1, has its first 4 MiB overwritten.
+A file also grows by 64 KiB at times.`;
 
 const OPTIONS = { duration: { value: 'TIME' }, seed: { value: 'N' }, 'allow-destroy': {}, help: {} };
 
@@ -26,6 +29,7 @@ const STUCK_SECONDS = 120;
 /** After warm-up. The run goes on past its duration if it has fewer. */
 const MIN_SAMPLES = 8;
 const TURNS_PER_SAMPLE = 4;
+const SHARED_SPANS_PER_TURN = 3;
 
 function readSettings() {
   const args = new Arguments(process.argv.slice(2), OPTIONS);
@@ -64,12 +68,31 @@ async function terminateWorker(subject, options, dice) {
   await Promise.all([failure, worker.terminate()]);
 }
 
+/**
+ * Has writers meet: at the end of a file, from this disk and a second one, or on a device, in the range that is
+ * otherwise the workers'. The model needs every request to succeed, so a subject with faults is left out.
+ */
+async function share(subject, disk, dice, counts) {
+  if (subject.keeps === 'nothing' || subject.faults.length > 0) return;
+  const { resizable, size } = disk.info;
+  const mode = { engine: dice.pick(['io_uring', 'threads']), direct: dice.oneIn(2) };
+  const disks = resizable ? [disk, await open(subject.target, { write: true, ...mode })] : [disk];
+  const start = resizable ? Math.ceil(size / SHARED_BYTES) * SHARED_BYTES : LOAD_BYTES;
+  for (let round = 0; round < SHARED_SPANS_PER_TURN; round++, counts.sharedSpans++) await shareSpan(disks, start, dice);
+  if (!resizable) return;
+  await disks[1].close();
+  await disk.truncate(size);
+}
+
 /** Opens a subject, checks what it held, loads it and closes it. Now and then a worker then dies on it. */
 async function takeTurn({ subject, load, policy }, dice, counts) {
   const options = { ...subject.options, write: true, policy, depth: dice.pick([2, 16, 128]) };
   const disk = await open(subject.target, options);
   await load.attach(disk, dice);
-  await load.round(disk, dice);
+  const device = subject.control && new Controls(subject.control);
+  device?.fail({ ops: [dice.pick(['flush', 'flush', 'write', 'read'])], times: 1 + dice.below(3) });
+  await load.round(disk, dice, share(subject, disk, dice.fork(), counts));
+  device?.heal();
   // close() must see these through.
   const last = Promise.allSettled([0, 1, 2].map((index) => disk.read(Buffer.alloc(4096), index * 4096)));
   await disk.close();

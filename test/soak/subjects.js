@@ -1,5 +1,6 @@
 // What the soak runs on. A subject is { name, target, options, keeps, faults }: `keeps` says how long its data lasts
-// ('always', 'until close' or 'nothing'), and `faults` lists the error codes that it is set up to give.
+// ('always', 'until close' or 'nothing'), and `faults` lists the error codes that it is set up to give. A
+// faulty device also has `control`, by which each turn makes it fail.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
@@ -8,6 +9,7 @@ import { open } from 'qpair';
 import { createTestDevice } from 'qpair/testing';
 import { POLICY_NAMES } from '#lib/policies/index.js';
 import { CLI } from '../support/child.js';
+import { createFaultyDevice, missingCapability } from '../support/faulty-device.js';
 import { scratchDirectory } from '../support/scratch.js';
 
 const SIZE_BYTES = 8 << 20;
@@ -45,6 +47,14 @@ async function serveOnLoopback(target) {
   return JSON.parse(announcement).target;
 }
 
+async function failingDevices() {
+  const missing = missingCapability('raw');
+  if (missing) console.log(`skipped: a failing block device: ${missing}`);
+  if (missing) return [];
+  const { target, control } = await createFaultyDevice({ sizeBytes: SIZE_BYTES });
+  return [subject('failing device', target, { control, faults: ['EIO'] })];
+}
+
 /** A subject for each backend that needs no drive. What they use goes when the process exits. */
 export async function localSubjects(seed) {
   const device = await createTestDevice({ size: SIZE_BYTES });
@@ -55,6 +65,7 @@ export async function localSubjects(seed) {
     fileSubject('cached file', { direct: false }),
     fileSubject('thread pool', { engine: 'threads' }),
     subject(`${device.kind} device`, device.target),
+    ...(await failingDevices()),
     subject('sim', faultyDrive(seed), { keeps: 'until close', faults: ['EIO'] }),
     subject('null', 'null:', { keeps: 'nothing' }),
     subject('NVMe/TCP', plain, { faults }),
