@@ -70,7 +70,7 @@ export class Core {
     this.#write = write;
     this.checker = new Checker(target, device, write, resizable);
     this.queue = new Queue(target, backend, policy, this.info);
-    this.scheduler = new Scheduler(this.queue, maxWaiting);
+    this.scheduler = new Scheduler(this.queue, maxWaiting, write);
   }
 
   /** Throws unless the disk is open and no batch has its queue. */

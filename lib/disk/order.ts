@@ -11,6 +11,7 @@ const FOLIO_BYTES = 2 << 20;
 /** What the order needs of a disk's scheduler. */
 export interface Member {
   readonly direct: boolean;
+  readonly writable: boolean;
   /** Its writes and trims that are not over. */
   changes(): Iterable<Call>;
   /** Serves its queue for a moment, blocking the thread. */
@@ -49,14 +50,17 @@ function finishAll(): void {
  * Orders the requests of write streams against all others on one file or device, for every disk of this thread.
  *
  * A stream calls back before its bytes are written, so a later request on those bytes must come after them. And it
- * writes parts of blocks, which must not run beside a write to the rest of the block. A request only ever waits for
- * earlier ones, so there can be no cycle. While no stream has anything unwritten, requests pay only for `busy`.
+ * writes parts of blocks, which must not run beside a write to the rest of the block. Nor may a buffered disk's write
+ * run beside a direct disk's, where they meet in the page cache. A request only ever waits for earlier ones, so there
+ * can be no cycle. Where none of this can happen, requests pay only for a look at `busy`.
  */
 export class WriteOrder {
   busy = false;
   readonly members = new Set<Member>();
 
   readonly #identity: string | undefined;
+  /** Whether it has both direct and buffered disks that may write. */
+  #mixed = false;
   readonly #holders = new Set<Holder>();
   /** The streams' requests that are not over. */
   readonly #calls = new Map<Call, Member>();
@@ -69,11 +73,13 @@ export class WriteOrder {
     const order = (inode && byIdentity.get(inode.identity)) ?? new WriteOrder(inode?.identity);
     if (inode !== undefined) byIdentity.set(inode.identity, order);
     order.members.add(member);
+    order.#countMembers();
     return order;
   }
 
   leave(member: Member): void {
     this.members.delete(member);
+    this.#countMembers();
     if (this.members.size === 0 && this.#identity !== undefined) byIdentity.delete(this.#identity);
   }
 
@@ -94,13 +100,18 @@ export class WriteOrder {
 
   /** Has the streams write out what a new request must follow, and returns the requests that it must wait for. */
   admit(call: Call, member: Member): Set<Call> {
-    if (call.op !== Op.flush) {
-      this.writeOutRange(call.position, call.position + call.length);
-      return this.#conflicts(call, member);
+    if (call.op === Op.flush) {
+      // The scheduler keeps a flush behind the writes of its own disk.
+      this.writeOut(member);
+      return new Set();
     }
-    // The scheduler keeps a flush behind the writes of its own disk.
-    this.writeOut(member);
-    return new Set();
+    this.writeOutRange(call.position, call.position + call.length);
+    const rivals = this.#mixed && call.op === Op.write ? [...this.members] : [];
+    return this.#conflicts(
+      call,
+      member,
+      rivals.filter(({ direct }) => direct !== member.direct),
+    );
   }
 
   writeOutRange(from: number, to: number, except?: Holder): void {
@@ -110,12 +121,7 @@ export class WriteOrder {
 
   /** Enters a stream's request, and returns those that it must wait for. `partial` says that it shares a block. */
   enter(call: Call, member: Member, partial: boolean): Set<Call> {
-    const earlier = this.#conflicts(call, member);
-    if (partial || this.members.size > 1) {
-      for (const other of this.members) {
-        for (const change of other.changes()) if (conflict(change, other, call, member)) earlier.add(change);
-      }
-    }
+    const earlier = this.#conflicts(call, member, partial || this.#mixed ? this.members : []);
     this.#calls.set(call, member);
     this.#update();
     call.whenOver(() => {
@@ -143,17 +149,28 @@ export class WriteOrder {
     for (const member of this.members) member.look();
   }
 
-  #conflicts(call: Call, member: Member): Set<Call> {
+  /** The streams' requests that conflict with a call, and any other writes and trims of `rivals` that do. */
+  #conflicts(call: Call, member: Member, rivals: Iterable<Member>): Set<Call> {
     const earlier = new Set<Call>();
     for (const [other, owner] of this.#calls) if (conflict(other, owner, call, member)) earlier.add(other);
+    for (const rival of rivals) {
+      for (const change of rival.changes()) if (conflict(change, rival, call, member)) earlier.add(change);
+    }
     return earlier;
   }
 
+  #countMembers(): void {
+    const writers = [...this.members].filter(({ writable }) => writable);
+    this.#mixed = writers.some(({ direct }) => direct !== writers[0].direct);
+    this.#update();
+  }
+
   #update(): void {
-    this.busy = this.#holders.size + this.#calls.size > 0;
+    this.busy = this.#mixed || this.#holders.size + this.#calls.size > 0;
     if (this.busy) busyOrders.add(this);
     else busyOrders.delete(this);
-    if (!watchingExit) process.on('exit', finishAll);
+    if (!this.busy || watchingExit) return;
+    process.on('exit', finishAll);
     watchingExit = true;
   }
 }

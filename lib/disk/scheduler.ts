@@ -16,6 +16,7 @@ export class Scheduler implements Member {
   /** Calls that have no slot yet. */
   waiting = 0;
   readonly direct: boolean;
+  readonly writable: boolean;
   readonly loop: LoopWaiter;
   readonly order: WriteOrder;
 
@@ -45,9 +46,10 @@ export class Scheduler implements Member {
     this.#admit();
   });
 
-  constructor(queue: Queue, maxWaiting: number) {
+  constructor(queue: Queue, maxWaiting: number, writable: boolean) {
     const { depth } = queue.backend.table;
     this.direct = queue.backend.device.direct;
+    this.writable = writable;
     this.order = WriteOrder.join(queue.backend.device, this);
     this.#queue = queue;
     this.#maxWaiting = maxWaiting;

@@ -21,7 +21,6 @@ class Round {
   /** The size that the requests made so far give a file, and the largest that it has been seen to have. */
   #size;
   #seenSize;
-  #writesAreDirect;
   plan = [];
 
   constructor(disks, start) {
@@ -120,9 +119,6 @@ class Round {
   }
 
   async #write(disk, dice, start, end) {
-    // Only streams are ordered against other requests. Linux lets a direct and a cached write to one page collide.
-    this.#writesAreDirect ??= disk.info.direct;
-    if (disk.info.direct !== this.#writesAreDirect) return this.#stream(disk, dice, start, end);
     const [from, to] = within(start, end, disk.info.direct ? disk.info.blockSize : 1);
     if (from >= to) return;
     this.#note('a write', disk, from, to);
@@ -132,8 +128,6 @@ class Round {
   async #trim(disk, _dice, start, end) {
     const [from, to] = within(start, end, this.#isFile ? 1 : disk.info.blockSize);
     if (from >= to) return;
-    // A trim of a cached block device fails with EBUSY while a page of its range is dirty.
-    if (!this.#isFile && !disk.info.direct) return;
     this.#note('a trim', disk, from, to);
     if (this.#isFile) this.#model.fill(0, from - this.#start, to - this.#start);
     else this.#unknown.push([from - this.#start, to - this.#start]);

@@ -79,15 +79,3 @@ describe('an error names the limit', () => {
     expect(messages).toEqual(Array(4).fill(expect.stringMatching(/failed: no thread.*ulimit -u.*pids\.max[^;]*$/)));
   });
 });
-
-test.for(ENGINES)('a trim of a cached block device gets past dirty pages, on %s', async (engine, context) => {
-  const device = await faultyDevice(context, { kind: 'raw' });
-  const disk = await openForTest(device.target, { write: true, direct: false, engine });
-  const data = Buffer.from(noise('dirty', 65_536));
-  await disk.write(data, 0);
-  await disk.trim(512, 8192);
-  await disk.flush();
-  expect(device.state().trim).toBe(1);
-  const after = await gather(disk.createReadStream({ end: 65_535 }));
-  expect(after.fill(0, 512, 8704).equals(data.fill(0, 512, 8704))).toBe(true);
-});
