@@ -103,6 +103,12 @@ std::unique_ptr<UringQueue::Lane> UringQueue::MakeLane(bool quiet) {
 
 bool UringQueue::Registered(Lane& lane, const Request& request) {
   if (request.data == nullptr) return false;
+  // Linux 6.1 and 6.12 refuse a registered buffer unless each page's part of the transfer is whole blocks.
+  const uintptr_t block_mask = (uintptr_t{1} << config_.block_shift) - 1;
+  if (config_.direct && (reinterpret_cast<uintptr_t>(request.data) & block_mask) != 0) [[unlikely]] {
+    unregistered_++;
+    return false;
+  }
   if (lane.buffers.Has(request.arena)) return true;
   unregistered_++;
   Note(Fallback::kUnregistered);

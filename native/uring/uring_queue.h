@@ -25,6 +25,7 @@ struct Config {
   bool direct;
   // For Kind::kNvme.
   uint32_t namespace_id;
+  // The unit of direct I/O.
   uint32_t block_shift;
 };
 

@@ -41,7 +41,6 @@ export interface RingRequest extends Omit<UringOptions, 'polling'> {
   readonly target: string;
   /** The file or block device whose queues the requests will take. */
   readonly blockPath: string;
-  readonly blockSize: number;
   readonly wish: PollingWish;
 }
 

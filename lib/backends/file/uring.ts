@@ -29,9 +29,10 @@ export interface UringOptions {
   readonly kind: (typeof KINDS)[number];
   readonly polling: UringPolling;
   readonly direct: boolean;
-  /** These two are for NVMe passthrough. */
+  /** The unit of direct I/O: a power of two. */
+  readonly blockSize: number;
+  /** For NVMe passthrough. */
   readonly namespaceId?: number;
-  readonly blockShift?: number;
 }
 
 export class UringQueue extends NativeQueue {
@@ -80,7 +81,8 @@ export class UringQueue extends NativeQueue {
   }
 }
 
-export function openUringQueue({ namespaceId = 0, blockShift = 0, ...options }: UringOptions): UringQueue {
+export function openUringQueue({ namespaceId = 0, blockSize, ...options }: UringOptions): UringQueue {
+  const blockShift = Math.log2(blockSize);
   try {
     const numbers = { kind: KINDS.indexOf(options.kind), polling: POLLINGS.indexOf(options.polling) };
     return new UringQueue(fileCalls().openUring({ ...options, ...numbers, namespaceId, blockShift }), options.depth);

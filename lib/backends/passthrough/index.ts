@@ -86,7 +86,7 @@ export async function openBackend(path: string, options: BackendOptions): Promis
     const controller = await finish(identifyController(admin));
     const namespace = await finish(identifyNamespace(admin, admin.namespaceId()));
     if (options.write) claim = await guard(path, nodes, namespace);
-    const { id: namespaceId, sizeBytes, blockSize, blockShift } = namespace;
+    const { id: namespaceId, sizeBytes, blockSize } = namespace;
     const { queue, polling } = await openRing({
       target: path,
       blockPath: `/dev/${nodes.block}`,
@@ -95,7 +95,6 @@ export async function openBackend(path: string, options: BackendOptions): Promis
       direct: true,
       namespaceId,
       blockSize,
-      blockShift,
       depth: options.depth,
       wish: options.polling,
     });

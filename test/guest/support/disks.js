@@ -53,11 +53,17 @@ export function partitions(block, after) {
   });
 }
 
-/** A new file system at /mnt, for the length of a test. */
-export function mountNew(block, after) {
-  // With these options it does no I/O of its own later, whose interrupts a test would count.
-  run('mkfs.ext4', '-qF', '-E', 'lazy_itable_init=0,lazy_journal_init=0', block);
-  run('mount', '-o', 'noatime,noinit_itable', block, '/mnt');
+/** A new, small file system at /mnt, for the length of a test. `type` is 'ext4' or 'xfs'. */
+export function mountNew(block, after, type = 'ext4') {
+  if (type === 'xfs') {
+    run('mkfs.xfs', '-qfK', '-d', 'size=320m', block);
+    run('mount', '-t', type, '-o', 'noatime', block, '/mnt');
+  } else {
+    // With these options it does no I/O of its own later, whose interrupts a test would count.
+    const sizeKib = Math.min(run('blockdev', '--getsize64', block) / 1024, 65536);
+    run('mkfs.ext4', '-qF', '-b', 4096, '-E', 'lazy_itable_init=0,lazy_journal_init=0', block, `${sizeKib}k`);
+    run('mount', '-t', type, '-o', 'noatime,noinit_itable', block, '/mnt');
+  }
   // The kernel lets go of a closed ring's file a moment later.
   after(() => until('/mnt to unmount', () => spawnSync('umount', ['/mnt']).status === 0));
 }
