@@ -1,10 +1,14 @@
 #include "queue/queue.h"
 
+#include "queue/poll_watch.h"
+
 namespace qpair {
 namespace {
 
 constexpr double kMaxPosition = 9007199254740992.0;
 constexpr int64_t kDrainStepNs = 1'000'000;
+// How long a queue blocks before it polls its thread's other rings. A turn of the event loop polls for less than this.
+constexpr int64_t kPollOthersAfterNs = 100'000;
 
 uint32_t CheckedDepth(uint32_t depth) {
   if (depth == 0 || depth > kMaxDepth) Fail(EINVAL, "the depth of a queue");
@@ -30,7 +34,7 @@ void Queue::Enter() {
   Wait wait = ReadWait();
   if (completed_ > 0) wait.mode = WaitMode::kLook;
   if (in_flight_ > 0) {
-    Exchange(wait);
+    ExchangeBesideOthers(wait);
   } else if (wait.mode == WaitMode::kSleep && wait.until_ns != kNever && wait.until_ns > NowNs()) {
     // A policy is holding completions back.
     SleepUntil(wait.until_ns);
@@ -41,12 +45,22 @@ void Queue::Enter() {
   table_.header->completed_count = completed_;
 }
 
+// This queue's requests may be waiting in the kernel for polled ones that only this thread would poll for.
+inline void Queue::ExchangeBesideOthers(Wait wait) {
+  const bool others = wait.mode != WaitMode::kLook && PollWatch::OthersArePending(*this);
+  const int64_t limit_ns = others ? NowNs() + kPollOthersAfterNs : kNever;
+  const bool shortened = limit_ns < wait.until_ns;
+  if (shortened) wait.until_ns = limit_ns;
+  Exchange(wait);
+  if (shortened && completed_ == 0) PollWatch::PollOthers(*this);
+}
+
 int Queue::Arm() { return in_flight_ > 0 ? PrepareSleep(ReadWait()) : kNoDescriptor; }
 
 void Queue::Drain() {
   while (in_flight_ > 0) {
     completed_ = 0;
-    Exchange({WaitMode::kSleep, 1, 1, NowNs() + kDrainStepNs});
+    ExchangeBesideOthers({WaitMode::kSleep, 1, 1, NowNs() + kDrainStepNs});
   }
 }
 

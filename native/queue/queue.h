@@ -107,6 +107,7 @@ class Queue {
   static constexpr uint32_t kNoArena = UINT32_MAX - 1;
 
   void Take(uint32_t slot);
+  void ExchangeBesideOthers(Wait wait);
   Wait ReadWait() const;
   Request ReadRequest(uint32_t slot);
   const Arena& AttachedArena(uint32_t id);

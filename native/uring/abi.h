@@ -13,6 +13,7 @@ constexpr long kRegisterCall = 427;
 
 constexpr uint32_t kSetupIoPoll = 1U << 0;
 constexpr uint32_t kSetupSubmitAll = 1U << 7;
+constexpr uint32_t kSetupCooperativeTaskRun = 1U << 8;
 constexpr uint32_t kSetupTaskRunFlag = 1U << 9;
 constexpr uint32_t kSetupSqe128 = 1U << 10;
 constexpr uint32_t kSetupCqe32 = 1U << 11;

@@ -7,10 +7,11 @@
 
 namespace qpair::uring {
 
-Ring::Ring(uint32_t depth, uint32_t flags)
+Ring::Ring(uint32_t depth, uint32_t flags, bool any_thread)
     : polled_((flags & kSetupIoPoll) != 0), wide_((flags & kSetupSqe128) != 0 ? 1 : 0) {
   Params params{};
-  params.flags = flags | kSetupSubmitAll | kSetupSingleIssuer | kSetupDeferTaskRun | kSetupTaskRunFlag;
+  params.flags = flags | kSetupSubmitAll | kSetupTaskRunFlag |
+                 (any_thread ? kSetupCooperativeTaskRun : kSetupSingleIssuer | kSetupDeferTaskRun);
   fd_ = Descriptor(static_cast<int>(Check(syscall(kSetupCall, depth, &params), "io_uring_setup")));
 
   const size_t sq_bytes = params.sq.array + params.sq_entries * sizeof(uint32_t);
@@ -28,7 +29,7 @@ Ring::Ring(uint32_t depth, uint32_t flags)
   cqes_ = rings_.At<Cqe>(params.cq.cqes);
   auto* order = rings_.At<uint32_t>(params.sq.array);
   std::iota(order, order + params.sq_entries, 0);
-  Signal(false);
+  DisableSignal();
 
   // A thread may register 16 rings. The rest are entered by descriptor.
   ResourceUpdate update{};
@@ -64,6 +65,26 @@ void Ring::Wait(uint32_t count, int64_t until_ns) {
   const timespec remaining = RemainingTimespec(until_ns);
   const WaitArgument argument{0, 0, 0, reinterpret_cast<uintptr_t>(&remaining)};
   Enter(0, count, kEnterExtendedArgument, &argument);
+}
+
+bool Ring::EnableSignal(bool weakly_ordered) {
+  Store(cq_flags_, 0);
+  // Either the kernel sees the signal turned on, or this thread sees the completion.
+  std::atomic_thread_fence(std::memory_order_seq_cst);
+  // That needs a barrier in the kernel too. It has one after it queues task work, but none between setting kSqTaskRun
+  // and reading the signal's switch, so the flag may show too late. Entering the kernel finds the work without it.
+  if (weakly_ordered && !HasTaskWork()) Enter(0, 0, 0, nullptr);
+  return Load(cq_tail_) == reaped_ && !HasTaskWork();
+}
+
+void Ring::PollWithoutReaping() {
+  // The kernel does not poll while it sees unreaped completions, so it is told that they are reaped. It cannot
+  // overwrite them, as the queue has room for every request in flight. If the owner moves the head meanwhile, that
+  // stands.
+  uint32_t head = Load(cq_head_);
+  std::atomic_ref(*cq_head_).compare_exchange_strong(head, Load(cq_tail_));
+  // A ring's registered index means nothing on another thread.
+  syscall(kEnterCall, fd_.get(), 0, 0, kEnterGetEvents, nullptr, 0);
 }
 
 int Ring::Submit() {

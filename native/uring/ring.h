@@ -3,18 +3,27 @@
 #include <atomic>
 #include <cstdint>
 
+#include "queue/poll_watch.h"
 #include "system/descriptor.h"
 #include "system/mapping.h"
 #include "uring/abi.h"
 
 namespace qpair::uring {
 
-// One io_uring, with deferred task work. Only the thread that made it may use it or destroy it.
+// Whether a CPU may let a load pass an earlier atomic read-modify-write. Only x86 is known not to.
+#if defined(__x86_64__)
+constexpr bool kWeaklyOrdered = false;
+#else
+constexpr bool kWeaklyOrdered = true;
+#endif
+
+// One io_uring. Only the thread that made it may use it or destroy it, except as `any_thread` allows.
 // Its owner keeps no more than `depth` requests in it, so neither of its queues can overflow.
-class Ring {
+class Ring final : public PolledRing {
  public:
-  // `flags` are added to the setup flags that every ring has.
-  Ring(uint32_t depth, uint32_t flags);
+  // `flags` are added to the setup flags that every ring has. With `any_thread`, other threads may call the methods of
+  // PolledRing. The kernel allows that only if the ring's task work is not deferred.
+  Ring(uint32_t depth, uint32_t flags, bool any_thread = false);
   Ring(const Ring&) = delete;
   Ring& operator=(const Ring&) = delete;
   ~Ring();
@@ -43,22 +52,27 @@ class Ring {
       Store(sq_shared_tail_, sq_tail_);
     }
     const uint32_t tail = Load(cq_tail_);
-    uint32_t head = *cq_head_;
+    uint32_t head = reaped_;
     if (head == tail) return;
     for (; head != tail; head++, in_flight_--) {
       const Cqe& cqe = cqes_[(head & cq_mask_) << wide_];
       complete(cqe.user_data, cqe.result);
     }
+    reaped_ = head;
     Store(cq_head_, head);
   }
 
+  Progress ReadProgress() const override { return {Load(sq_head_), Load(cq_tail_)}; }
+  void PollWithoutReaping() override;
+
   // Sleeps until `count` requests have finished, the time has come or a signal arrives. Not for a polled ring.
   void Wait(uint32_t count, int64_t until_ns);
-  // Whether a completion waits, posted or not.
-  bool HasCompletions() const { return Load(cq_tail_) != *cq_head_ || HasTaskWork(); }
-  // Turns the registered eventfd on or off. While it is off, a completion costs no signal.
-  void Signal(bool on) { Store(cq_flags_, on ? 0 : kCqEventFdDisabled); }
+  // Turns the registered eventfd on. Returns false if a completion already waits, for which no signal may come.
+  bool EnableSignal(bool weakly_ordered = kWeaklyOrdered);
+  // While the eventfd is off, a completion costs no signal.
+  void DisableSignal() { Store(cq_flags_, kCqEventFdDisabled); }
 
+  bool has_unsent() const { return sq_tail_ != *sq_shared_tail_; }
   uint32_t in_flight() const { return in_flight_; }
   uint64_t system_calls() const { return system_calls_; }
 
@@ -84,6 +98,8 @@ class Ring {
   uint32_t in_flight_ = 0;
   uint64_t system_calls_ = 0;
   uint32_t sq_tail_ = 0;
+  // The true head of the completion queue. PollWithoutReaping() may move the one that the kernel sees ahead of it.
+  uint32_t reaped_ = 0;
   uint32_t sq_mask_;
   uint32_t cq_mask_;
   uint32_t* sq_head_;

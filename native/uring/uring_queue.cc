@@ -78,6 +78,13 @@ bool UringQueue::RidesQuietRing(const Request& request) {
   }
   // A polled ring refuses fsync, and a durable write may end in one.
   if (request.data == nullptr) return false;
+  // A file system may wait for a write within the submitting call, even with RWF_NOWAIT, and then nobody can poll for
+  // it. Which writes it waits for depends on the file's size at that instant, which any other writer can change.
+  if (request.op == Op::kWrite && config_.kind == Kind::kFile) {
+    unpolled_++;
+    Note(Fallback::kUnpolledWrites);
+    return false;
+  }
   return config_.kind == Kind::kNvme || (request.flags & kDurable) == 0;
 }
 
@@ -87,7 +94,11 @@ std::unique_ptr<UringQueue::Lane> UringQueue::MakeLane(bool quiet) {
   const bool nvme = config_.kind == Kind::kNvme;
   try {
     const uint32_t flags = (quiet ? PollingFlags(config_.polling) : 0) | (nvme ? kSetupSqe128 | kSetupCqe32 : 0);
-    auto lane = std::make_unique<Lane>(depth(), flags);
+    const bool polled = (flags & kSetupIoPoll) != 0;
+    // NVMe commands complete through task work, which is cheapest when deferred, and no file system waits for them.
+    const bool any_thread = polled && !nvme;
+    auto lane = std::make_unique<Lane>(depth(), flags, any_thread);
+    if (polled) lane->watch.emplace(lane->ring, *this, any_thread);
     const int file = fd();
     const int signal = event();
     int error = lane->ring.Register(kRegisterFiles, &file, 1);
@@ -194,9 +205,13 @@ void UringQueue::Look() {
   };
   inline_bytes_ = 0;
   // Quiet requests go first, so that the loud one that ends a batch also reaches the device last.
-  if (quiet_) quiet_->ring.Look(complete);
+  if (quiet_) {
+    const bool watched = quiet_->watch && quiet_->ring.has_unsent();
+    quiet_->ring.Look(complete);
+    if (watched && !quiet_->watch->NoteSubmission()) Note(Fallback::kNoWatchdog);
+  }
   if (loud_) {
-    if (std::exchange(signalling_, false)) loud_->ring.Signal(false);
+    if (std::exchange(signalling_, false)) loud_->ring.DisableSignal();
     loud_->ring.Look(complete);
   }
   ThreadQueue::Look();
@@ -225,11 +240,8 @@ int UringQueue::PrepareSleep(const Wait& wait) {
   if (InLane(loud_) == 0 && in_pool() == 0) return kNoDescriptor;
   const int descriptor = ThreadQueue::PrepareSleep(wait);
   if (InLane(loud_) == 0) return descriptor;
-  loud_->ring.Signal(true);
   signalling_ = true;
-  // Either the kernel sees the signal turned on, or this thread sees the completion.
-  std::atomic_thread_fence(std::memory_order_seq_cst);
-  return loud_->ring.HasCompletions() ? kReady : descriptor;
+  return loud_->ring.EnableSignal() ? descriptor : kReady;
 }
 
 void UringQueue::Detach(const Arena& arena) {

@@ -2,9 +2,11 @@
 
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "nvme/command.h"
+#include "queue/poll_watch.h"
 #include "threads/thread_queue.h"
 #include "uring/buffer_table.h"
 #include "uring/ring.h"
@@ -15,7 +17,13 @@ enum class Kind : uint32_t { kFile, kBlock, kNvme };
 enum class Polling : uint32_t { kNone, kDevice, kHybrid };
 
 // Bits of `Header::fallbacks`, as in lib/backends/file/uring.ts.
-enum class Fallback : uint32_t { kUnregistered = 1, kRingless = 2, kUnfixedCommands = 4 };
+enum class Fallback : uint32_t {
+  kUnregistered = 1,
+  kRingless = 2,
+  kUnfixedCommands = 4,
+  kUnpolledWrites = 8,
+  kNoWatchdog = 16
+};
 
 struct Config {
   int fd;
@@ -45,9 +53,11 @@ class UringQueue final : public ThreadQueue {
 
  private:
   struct Lane {
-    Lane(uint32_t depth, uint32_t flags) : ring(depth, flags), buffers(ring) {}
+    Lane(uint32_t depth, uint32_t flags, bool any_thread) : ring(depth, flags, any_thread), buffers(ring) {}
     Ring ring;
     BufferTable buffers;
+    // For a polled ring.
+    std::optional<PollWatch> watch;
   };
 
   void Stage(const Request& request) override;

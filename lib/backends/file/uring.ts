@@ -14,6 +14,10 @@ const FALLBACK_WARNINGS = [
     `32 MiB each, or on more than 8 rings of this thread; ${MEMLOCK_CURE}, or use fewer or smaller ones`,
   `some requests went to the thread pool, as no ring could be made for them; ${MEMLOCK_CURE}, or the limit on open files`,
   'this kernel refuses registered buffers for passthrough, which costs CPU; use a newer kernel',
+  'writes to a file are not polled, as its file system can wait for one where nobody could poll; they end in an ' +
+    'interrupt, so use a block device to poll writes',
+  'no thread could be started to poll for a disk that is left alone, so a truncate or an append beside its reads ' +
+    'may stall; raise the limit on threads ("ulimit -u", or the cgroup\'s pids.max)',
 ];
 
 /** Once a thread has more open queues than this, those that are idle give up their rings. */

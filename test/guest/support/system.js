@@ -74,3 +74,11 @@ export function interruptCount({ controller }) {
   if (counts.length === 0) throw new Error(`/proc/interrupts has no queue of ${controller}`);
   return counts.reduce((sum, count) => sum + Number(count), 0);
 }
+
+/** Changes a setting of a drive's request queue, for the length of a test. */
+export function setQueueAttribute({ block }, name, value, after) {
+  const path = `/sys/block/${block.slice('/dev/'.length)}/queue/${name}`;
+  const before = fs.readFileSync(path);
+  fs.writeFileSync(path, String(value));
+  after(() => fs.writeFileSync(path, before));
+}
