@@ -8,6 +8,7 @@ import { parseArgs } from 'node:util';
 import { installPackages, SetupError } from './runner/host.js';
 import { KERNELS } from './runner/kernel.js';
 import { runInGuest } from './runner/machine.js';
+import { buildPrograms } from './runner/programs.js';
 
 const HERE = import.meta.dirname;
 
@@ -79,6 +80,7 @@ async function main() {
   installPackages();
   if (call.shell)
     return runInGuest({ kernel: call.kernel[0], command: ['bash'], timeoutSeconds: 0, interactive: true });
+  if (call.command.length === 0) await buildPrograms();
   return Math.max(...(await Promise.all(jobs.map((job) => runInGuest(job)))));
 }
 
