@@ -177,11 +177,14 @@ describe('the derivation', () => {
 });
 
 describe('a given UUID', () => {
-  test('is what hosts see and what the command prints', async () => {
-    const target = await spawnTarget(MEMORY, `--uuid=${UUID.toUpperCase()}`);
-    onTestFinished(() => target.stop());
-    expect([await uuidOnWire(target), target.uuid]).toEqual([UUID, UUID]);
-  });
+  test.each([UUID.toUpperCase(), `uuid.${UUID}`])(
+    'as %s is what hosts see and what the command prints',
+    async (text) => {
+      const target = await spawnTarget(MEMORY, `--uuid=${text}`);
+      onTestFinished(() => target.stop());
+      expect([await uuidOnWire(target), target.uuid]).toEqual([UUID, UUID]);
+    },
+  );
 
   test.each(['', 'abc', `${UUID}\n`, UUID.replace('a', 'g'), UUID.replace(/\w/g, '0'), 7])('cannot be %j', (uuid) =>
     expect(serve(new StubDisk(), { port: 0, uuid })).rejects.toThrow(/option uuid of serve\(\) is .*uuidgen/),

@@ -51,8 +51,10 @@ export const checkPort = integer(0, 0xffff);
 export const checkMaxConnections = integer(2, 16_384);
 export const checkIdleTimeoutMs = integer(100, 86_400_000);
 
+/** It may start with `uuid.`, as it does in a host's error and in Linux's `wwid`. */
 export const checkUuid: Check<string> = (value, what) => {
-  if (typeof value === 'string' && UUID.test(value) && /[^0-]/.test(value)) return value;
+  const uuid = typeof value === 'string' ? value.replace(/^uuid\./, '') : '';
+  if (UUID.test(uuid) && /[^0-]/.test(uuid)) return uuid;
   throw invalid(`${what} is ${show(value)}; give a UUID that is not all zeros, in the form that uuidgen prints`);
 };
 
