@@ -49,6 +49,7 @@ Napi::Value OpenUring(const Napi::CallbackInfo& info) {
       ToBool(options.Get("direct")),
       ToUint32(options.Get("namespaceId")),
       static_cast<uint32_t>(ToInteger(options.Get("blockShift"), kLargestBlockShift)),
+      ToUint32(options.Get("polledDepth")),
   };
   return WrapQueue(info.Env(), std::make_unique<uring::UringQueue>(config));
 }

@@ -78,6 +78,8 @@ bool Ring::EnableSignal(bool weakly_ordered) {
 }
 
 void Ring::PollWithoutReaping() {
+  // An owner that is submitting holds the ring's lock, and may be waiting for a tag that another ring has.
+  if (Load(sq_shared_tail_) != Load(sq_head_)) return;
   // The kernel does not poll while it sees unreaped completions, so it is told that they are reaped. It cannot
   // overwrite them, as the queue has room for every request in flight. If the owner moves the head meanwhile, that
   // stands.

@@ -78,14 +78,19 @@ bool UringQueue::RidesQuietRing(const Request& request) {
   }
   // A polled ring refuses fsync, and a durable write may end in one.
   if (request.data == nullptr) return false;
-  // A file system may wait for a write within the submitting call, even with RWF_NOWAIT, and then nobody can poll for
-  // it. Which writes it waits for depends on the file's size at that instant, which any other writer can change.
-  if (request.op == Op::kWrite && config_.kind == Kind::kFile) {
-    unpolled_++;
-    Note(Fallback::kUnpolledWrites);
-    return false;
-  }
+  if (config_.kind == Kind::kFile) return MayPollFile(request);
   return config_.kind == Kind::kNvme || (request.flags & kDurable) == 0;
+}
+
+// While the submitting call sleeps, nobody can poll its ring, and a file system may sleep there even with RWF_NOWAIT.
+// It may wait for a write, depending on the file's size at that instant, which any other writer can change. It may
+// also wait for one of the device's tags, so the ring must never hold them all.
+bool UringQueue::MayPollFile(const Request& request) {
+  const bool reading = request.op == Op::kRead;
+  if (reading && InLane(quiet_) < config_.polled_depth) return true;
+  unpolled_++;
+  Note(reading ? Fallback::kUnpolledReads : Fallback::kUnpolledWrites);
+  return false;
 }
 
 // Returns null if the thread pool should stand in for now.

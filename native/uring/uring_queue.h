@@ -22,7 +22,8 @@ enum class Fallback : uint32_t {
   kRingless = 2,
   kUnfixedCommands = 4,
   kUnpolledWrites = 8,
-  kNoWatchdog = 16
+  kNoWatchdog = 16,
+  kUnpolledReads = 32
 };
 
 struct Config {
@@ -35,6 +36,8 @@ struct Config {
   uint32_t namespace_id;
   // The unit of direct I/O.
   uint32_t block_shift;
+  // The most requests on a file to have on a polled ring at once.
+  uint32_t polled_depth;
 };
 
 // The setup flags of a ring that polls in this way.
@@ -70,6 +73,7 @@ class UringQueue final : public ThreadQueue {
   void Note(Fallback fallback);
   static uint32_t InLane(const std::unique_ptr<Lane>& lane) { return lane ? lane->ring.in_flight() : 0; }
   bool RidesQuietRing(const Request& request);
+  bool MayPollFile(const Request& request);
   std::unique_ptr<Lane> MakeLane(bool quiet);
   bool Registered(Lane& lane, const Request& request);
   void StageTransfer(Lane& lane, const Request& request, bool polled);

@@ -1,8 +1,10 @@
 // A polled request completes only when someone polls, so nothing that waits for it may keep everyone from polling.
 import assert from 'node:assert/strict';
 import fs from 'node:fs';
+import { basename } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { setTimeout } from 'node:timers/promises';
+import { open } from 'qpair';
 import { MODES, mountNew, withDisk } from './support/disks.js';
 import { drive, setQueueAttribute, until } from './support/system.js';
 import { test } from './support/test.js';
@@ -27,15 +29,28 @@ function makeFile() {
   fs.closeSync(fd);
 }
 
+/** How many reads the drive has been sent, whether or not they have completed. */
+function readsSent({ block }) {
+  const firstNumber = (name) => Number.parseInt(fs.readFileSync(`/sys/block/${basename(block)}/${name}`, 'utf8'), 10);
+  return firstNumber('stat') + firstNumber('inflight');
+}
+
 /**
- * Sends reads on a batch, and returns with some of them in flight and nobody polling. The drive must have only `TAGS`
- * tags, so that one poll cannot complete them all. The kernel's workers send those that find no tag at first.
+ * Returns with a read of the file in flight on the batch, and nobody polling. The read meets a dirty page, so one of
+ * the kernel's workers sends it, after the poll that ends its submission.
  */
-async function leaveReads(batch, buffer) {
+function leaveRead(small, batch, buffer) {
+  fs.writeFileSync(PATH, 'dirty', { flag: 'r+' });
+  const before = readsSent(small);
+  batch.read(0, buffer, 0);
+  batch.wait(0);
+  for (const endMs = performance.now() + 60_000; readsSent(small) === before; ) assert.ok(performance.now() < endMs);
+}
+
+/** Sends three reads for each of the drive's tags, so that one poll cannot complete them all. */
+function sendMoreThanTags(batch, buffer) {
   for (let slot = 0; slot < 3 * TAGS; slot++) batch.read(slot, buffer, 2 * slot * buffer.length);
   batch.wait(0);
-  assert.ok(batch.inFlight > 0);
-  await setTimeout(1);
 }
 
 function finishReads(batch) {
@@ -105,14 +120,14 @@ async function changeBesideOwnReads(timeouts) {
   }
 }
 
-async function changeBesideIdleReader(timeouts) {
+async function changeBesideIdleReader(small, timeouts) {
   makeFile();
   for (const policy of MODES.slice(1)) {
     await withDisk(PATH, { policy }, async (reader) => {
       const [batch, buffer] = [reader.batch(), reader.allocate(4 * KIB)];
       const tryEach = async (changes, disk) => {
         for (const [name, change] of Object.entries(changes)) {
-          await leaveReads(batch, buffer);
+          leaveRead(small, batch, buffer);
           await change(disk);
           finishReads(batch);
           assert.equal(timeouts(), 0, `${name} beside ${policy}, by ${disk?.info.policy} on ${disk?.info.engine}`);
@@ -127,6 +142,21 @@ async function changeBesideIdleReader(timeouts) {
   }
 }
 
+/** Each disk wants more tags than the drive has, and the first ones are left alone with those that they got. */
+async function readWithFewTags(timeouts) {
+  makeFile();
+  const disks = await Promise.all([1, 2, 3, 4].map(() => open(PATH, { policy: 'poll' })));
+  try {
+    const batches = disks.map((disk) => disk.batch());
+    const buffer = disks[0].allocate(4 * KIB);
+    for (const batch of batches) sendMoreThanTags(batch, buffer);
+    for (const batch of batches) finishReads(batch);
+    assert.equal(timeouts(), 0, 'with more reads than tags');
+  } finally {
+    await Promise.all(disks.map((disk) => disk.close()));
+  }
+}
+
 for (const type of ['ext4', 'xfs']) {
   test(`no write or change to a file on ${type} stalls under a polling policy`, EVERY_KERNEL, async ({ after }) => {
     const small = await drive('small');
@@ -134,8 +164,9 @@ for (const type of ['ext4', 'xfs']) {
     const timeouts = watchTimeouts(small, after);
     await writeEveryWay(timeouts);
     await changeBesideOwnReads(timeouts);
+    await changeBesideIdleReader(small, timeouts);
     setQueueAttribute(small, 'nr_requests', TAGS, after);
-    await changeBesideIdleReader(timeouts);
+    await readWithFewTags(timeouts);
   });
 }
 
@@ -147,7 +178,8 @@ for (const node of ['block', 'generic']) {
     await withDisk(small[node], { policy: 'poll' }, (holder) =>
       withDisk(small[node], { policy: 'poll' }, async (other) => {
         const batch = holder.batch();
-        await leaveReads(batch, holder.allocate(512));
+        sendMoreThanTags(batch, holder.allocate(512));
+        // The kernel's workers send those that found no tag at first.
         await setTimeout(50);
         assert.equal(other.readSync(other.allocate(512), 0), 512);
         finishReads(batch);
@@ -162,7 +194,6 @@ test('the watchdog sleeps while a disk is idle, and wakes for its next read', as
   mountNew(small.block, after);
   const timeouts = watchTimeouts(small, after);
   makeFile();
-  setQueueAttribute(small, 'nr_requests', TAGS, after);
   await withDisk(PATH, { policy: 'poll' }, async (disk) => {
     const task = await until('the watchdog', () =>
       fs
@@ -175,7 +206,7 @@ test('the watchdog sleeps while a disk is idle, and wakes for its next read', as
     await until('the watchdog to stop waking', () => recent.push(sleeps()) > 10 && recent.at(-11) === recent.at(-1));
 
     const batch = disk.batch();
-    await leaveReads(batch, disk.allocate(4 * KIB));
+    leaveRead(small, batch, disk.allocate(4 * KIB));
     fs.truncateSync(PATH, TAIL);
     finishReads(batch);
     assert.equal(timeouts(), 0);

@@ -18,7 +18,16 @@ const QUEUES = {
   null: () => native.openNull(DEPTH),
   threads: () => native.openThreads(fd, false, DEPTH),
   io_uring: () =>
-    native.openUring({ fd, depth: DEPTH, kind: 0, polling: 0, direct: false, namespaceId: 0, blockShift: 0 }),
+    native.openUring({
+      fd,
+      depth: DEPTH,
+      kind: 0,
+      polling: 0,
+      direct: false,
+      namespaceId: 0,
+      blockShift: 0,
+      polledDepth: DEPTH,
+    }),
 };
 
 function readOnce(queue, fields) {

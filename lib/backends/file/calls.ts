@@ -21,6 +21,7 @@ interface FileCalls {
     direct: boolean;
     namespaceId: number;
     blockShift: number;
+    polledDepth: number;
   }): QueueHandle;
   /** Gives a new queue the descriptor for its writes that have `Flag.cached`. */
   setCachedFile(handle: QueueHandle, fd: number): void;

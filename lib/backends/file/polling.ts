@@ -44,13 +44,19 @@ export interface RingRequest extends Omit<UringOptions, 'polling'> {
   readonly wish: PollingWish;
 }
 
+/** Half of the device's tags. The kernel shares them out among the namespaces of a controller that are in use. */
+function polledDepth({ blockPath, depth }: RingRequest): number {
+  const tags = attribute(wholeDisk(deviceFolder(blockPath) ?? ''), 'queue/nr_requests');
+  return tags === undefined ? depth : Math.ceil(Number(tags) / 2);
+}
+
 /** A queue that polls the device, or why there can be none. */
 async function openPolled(request: RingRequest): Promise<UringQueue | string> {
   const polling = request.wish === 'hybrid' ? 'hybrid' : 'device';
   if (!request.direct) return 'polling needs direct I/O; open with direct: true (--direct=1)';
   const obstacle = uringObstacle(polling) ?? pollQueueObstacle(request.blockPath);
   if (obstacle !== undefined) return obstacle;
-  const queue = openUringQueue({ ...request, polling });
+  const queue = openUringQueue({ ...request, polling, polledDepth: polledDepth(request) });
   if (await takesPolledReads(queue, request.blockSize)) return queue;
   await queue.close();
   return 'its file system or driver refuses polled reads; use the raw device, or ext4 or XFS on it';

@@ -18,6 +18,8 @@ const FALLBACK_WARNINGS = [
     'interrupt, so use a block device to poll writes',
   'no thread could be started to poll for a disk that is left alone, so a truncate or an append beside its reads ' +
     'may stall; raise the limit on threads ("ulimit -u", or the cgroup\'s pids.max)',
+  "some reads of a file were not polled, as they would have taken over half of the drive's tags; they end in an " +
+    'interrupt, so lower the depth, or raise queue/nr_requests',
 ];
 
 /** Once a thread has more open queues than this, those that are idle give up their rings. */
@@ -35,6 +37,8 @@ export interface UringOptions {
   readonly direct: boolean;
   /** The unit of direct I/O: a power of two. */
   readonly blockSize: number;
+  /** The most requests on a file to poll for at once. By default it is `depth`. */
+  readonly polledDepth?: number;
   /** For NVMe passthrough. */
   readonly namespaceId?: number;
 }
@@ -87,9 +91,13 @@ export class UringQueue extends NativeQueue {
 
 export function openUringQueue({ namespaceId = 0, blockSize, ...options }: UringOptions): UringQueue {
   const blockShift = Math.log2(blockSize);
+  const { polledDepth = options.depth } = options;
   try {
     const numbers = { kind: KINDS.indexOf(options.kind), polling: POLLINGS.indexOf(options.polling) };
-    return new UringQueue(fileCalls().openUring({ ...options, ...numbers, namespaceId, blockShift }), options.depth);
+    return new UringQueue(
+      fileCalls().openUring({ ...options, ...numbers, namespaceId, blockShift, polledDepth }),
+      options.depth,
+    );
   } catch (error) {
     throw explain(error, 'cannot make a queue', { EMFILE: 'raise the limit on open files ("ulimit -n")' });
   }
