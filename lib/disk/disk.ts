@@ -118,6 +118,8 @@ export class Disk {
     await this.#core.resize('truncate', async (file) => {
       await file.truncate(sizeBytes);
       this.#core.info.size = sizeBytes;
+      this.#core.scheduler.order.truncated(sizeBytes);
+      this.#core.queue.grow(sizeBytes);
     });
   }
 
@@ -128,7 +130,7 @@ export class Disk {
     await this.#core.resize('preallocate', async (file) => {
       if (bytes === 0) return;
       await file.preallocate(start, bytes);
-      this.#core.info.size = Math.max(this.info.size, start + bytes);
+      this.#core.queue.grow(start + bytes);
     });
   }
 

@@ -7,11 +7,15 @@ import type { Call } from './call.js';
  * it, the kernel cannot drop it: it then serves stale bytes, and fails the next flush.
  */
 const FOLIO_BYTES = 2 << 20;
+/** The target may be served by the very event loop that has stopped. */
+const EXIT_PATIENCE_MS = 5000;
 
 /** What the order needs of a disk's scheduler. */
 export interface Member {
   readonly direct: boolean;
   readonly writable: boolean;
+  /** A size that the target really has. */
+  writtenBytes: number;
   /** Its writes and trims that are not over. */
   changes(): Iterable<Call>;
   /** Serves its queue for a moment, blocking the thread. */
@@ -40,9 +44,13 @@ const byIdentity = new Map<string, WriteOrder>();
 const busyOrders = new Set<WriteOrder>();
 let watchingExit = false;
 
+/** No promise or event can report a failure any more, so the exit status does. */
 function finishAll(): void {
   for (const order of busyOrders) {
-    order.finishSync(({ error }) => error && process.stderr.write(`qpair: at exit, the ${error.message}\n`));
+    const cause = order.finishAtExit();
+    if (cause === undefined) continue;
+    process.stderr.write(`qpair: a stream's last bytes were lost at exit (${cause}); await close() before exiting\n`);
+    process.exitCode ||= 1;
   }
 }
 
@@ -105,6 +113,11 @@ export class WriteOrder {
       this.writeOut(member);
       return new Set();
     }
+    if (call.op === Op.read && call.position + call.length > member.writtenBytes) {
+      // Where the read ends depends on all the bytes after it.
+      this.writeOutRange(call.position, Infinity);
+      return new Set([...this.#calls.keys()].filter(({ position, length }) => position + length > call.position));
+    }
     this.writeOutRange(call.position, call.position + call.length);
     const rivals = this.#mixed && call.op === Op.write ? [...this.members] : [];
     return this.#conflicts(
@@ -138,10 +151,29 @@ export class WriteOrder {
   }
 
   /** As `finish`, but it blocks the thread. */
-  finishSync(onOver?: (call: Call) => void): void {
+  finishSync(): void {
     this.writeOut();
-    if (onOver !== undefined) for (const call of this.#calls.keys()) call.whenOver(() => onOver(call));
     while (this.#calls.size > 0) this.look();
+  }
+
+  /** As `finishSync`, but it gives up on a target that does not answer. Returns why bytes were lost, if any were. */
+  finishAtExit(): string | undefined {
+    let cause: string | undefined;
+    let giveUpMs = performance.now() + EXIT_PATIENCE_MS;
+    this.writeOut();
+    for (const call of this.#calls.keys()) {
+      call.whenOver(() => {
+        cause ??= call.error?.message;
+        giveUpMs = performance.now() + EXIT_PATIENCE_MS;
+      });
+    }
+    while (this.#calls.size > 0 && performance.now() < giveUpMs) this.look();
+    return this.#calls.size > 0 ? `the target gave no answer for ${EXIT_PATIENCE_MS} ms` : cause;
+  }
+
+  /** A disk has cut the file, so none may count on more of it. */
+  truncated(sizeBytes: number): void {
+    for (const member of this.members) member.writtenBytes = Math.min(member.writtenBytes, sizeBytes);
   }
 
   /** Serves every disk for a moment, as the event loop would if it were not blocked. */

@@ -44,6 +44,8 @@ export class Queue {
   undelivered = 0;
   /** Pieces that the next `enter` will submit. */
   staged = 0;
+  /** A size that the target really has. `info.size` also counts what streams have called back for. */
+  writtenBytes: number;
 
   readonly #table: RequestTable;
   readonly #pins: (Region | undefined)[];
@@ -62,6 +64,7 @@ export class Queue {
     this.requests = Array.from({ length: backend.table.depth }, () => undefined);
     this.#pins = this.requests.map(() => undefined);
     this.#size = size;
+    this.writtenBytes = size.size;
   }
 
   /** Returns false if the request is already over: it is empty, or it has failed. */
@@ -152,6 +155,13 @@ export class Queue {
     return count;
   }
 
+  /** Notes that the target reaches at least this far. */
+  grow(endBytes: number): void {
+    if (endBytes <= this.writtenBytes) return;
+    this.writtenBytes = endBytes;
+    this.#size.size = Math.max(this.#size.size, endBytes);
+  }
+
   #enqueue(slot: number, op: Op, mark: Request['mark'], flags: number): void {
     const table = this.#table;
     table.ops[slot] = op;
@@ -208,15 +218,11 @@ export class Queue {
       } else {
         this.tally.requests[WRITE]++;
         this.tally.bytes[WRITE] += lengths[slot];
-        this.#grow(positions[slot] + lengths[slot]);
+        this.grow(positions[slot] + lengths[slot]);
       }
     }
     this.tally.requests[READ] += reads;
     this.tally.bytes[READ] += bytesRead;
-  }
-
-  #grow(endBytes: number): void {
-    if (endBytes > this.#size.size) this.#size.size = endBytes;
   }
 
   #account(request: Request): void {
@@ -229,7 +235,7 @@ export class Queue {
     } else {
       tally.errors++;
     }
-    if (op === WRITE && done > 0) this.#grow(request.position + done);
+    if (op === WRITE && done > 0) this.grow(request.position + done);
     request.vacate();
   }
 }

@@ -32,6 +32,7 @@ export class Scheduler implements Member {
   /** Oldest first. New writes join the last. */
   readonly #epochs = [new Epoch()];
   readonly #wantRoom: (() => void)[] = [];
+  #streamCalls = 0;
   #admitting = false;
   #onIdle: (() => void) | undefined;
 
@@ -60,9 +61,17 @@ export class Scheduler implements Member {
     this.loop = new LoopWaiter(queue, (count) => this.#deliver(count), idle);
   }
 
-  /** How many more calls can be taken. */
+  /** How many more calls can be taken. A stream's are not counted, as it makes several on one turn of `ready`. */
   get room(): number {
-    return this.#freeCount + this.#maxWaiting - this.waiting;
+    return this.#freeCount + this.#maxWaiting - this.waiting + this.#streamCalls;
+  }
+
+  get writtenBytes(): number {
+    return this.#queue.writtenBytes;
+  }
+
+  set writtenBytes(bytes: number) {
+    this.#queue.writtenBytes = bytes;
   }
 
   get idle(): boolean {
@@ -80,12 +89,15 @@ export class Scheduler implements Member {
     if (options !== undefined && (options.signal !== undefined || options.timeoutMs !== undefined)) {
       this.#watch(call, options);
     }
-    this.submit(call, this.order.busy ? this.order.admit(call, this) : undefined);
+    this.#enlist(call, this.order.busy ? this.order.admit(call, this) : undefined, false);
+    this.loop.schedule();
     return promise;
   }
 
-  /** Starts a call that already has its `resolve` and `reject`, once the `earlier` ones are over. */
-  submit(call: Call, earlier: ReadonlySet<Call> | undefined): void {
+  /** Starts a stream's call, which already has its `resolve` and `reject`, once the `earlier` ones are over. */
+  submit(call: Call, earlier: ReadonlySet<Call>): void {
+    this.#streamCalls++;
+    call.whenOver(() => this.#streamCalls--);
     this.#enlist(call, earlier, false);
     this.loop.schedule();
   }
@@ -279,6 +291,9 @@ export class Scheduler implements Member {
   #cancel(call: Call, error: QpairError): void {
     call.error = error;
     this.#settle(call);
+    call.whenOver(() => {
+      call.error = undefined;
+    });
     if (call.line === undefined) return;
     call.line.remove(call);
     this.waiting--;

@@ -60,6 +60,8 @@ export class Syncs {
   /** Data that was acknowledged is lost, so no sync may succeed from now on. */
   lose(cause: QpairError): void {
     this.#failure ??= cause;
+    // Until its stack is turned into text, an error keeps the callers' objects, and so the disk, from being collected.
+    void cause.stack;
   }
 
   /** Fails a sync if data has been lost, and returns whether it did. */

@@ -35,7 +35,7 @@ export interface Transfer {
 export interface DiskInfo {
   /** The string given to `open()`. */
   readonly target: string;
-  /** In bytes. For a file: as opened, and as this disk has since grown or truncated it. */
+  /** In bytes. For a file: as opened, and as this disk has since grown or truncated it. A stream's bytes count from their callback. */
   readonly size: number;
   /** True for a file, which can grow and be truncated. */
   readonly resizable: boolean;

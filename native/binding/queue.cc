@@ -63,7 +63,7 @@ void Export(Napi::Env /*env*/, Napi::Object exports) {
                      std::make_unique<ThreadQueue>(ToDescriptor(info[0]), ToBool(info[1]), ToUint32(info[2])));
   });
   ExportFunction(exports, "setCachedFile", [](const Napi::CallbackInfo& info) {
-    dynamic_cast<ThreadQueue&>(UnwrapQueue(info[0])).SetCachedFile(ToDescriptor(info[1]));
+    dynamic_cast<ThreadQueue&>(UnwrapQueue(info[0])).SetCachedFile(ToDescriptor(info[1]), ToBool(info[2]));
   });
   ExportFunction(exports, "openUring", OpenUring);
   ExportFunction(exports, "parkUring",

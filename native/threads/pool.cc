@@ -109,11 +109,21 @@ int Discard(int fd, const Request& request) {
   }
 }
 
+// Returns the descriptor for a cached write. A reader may have cached a large folio that spans both this write and a
+// direct one that another thread or process has in flight. If the folio were dirtied now, the kernel could not drop it
+// when that write ends, and would keep its stale bytes. So the direct write is waited for. Only the wait matters, and
+// not the result.
+int PrepareCached(const CachedFile& file, const Request& request) {
+  const int fd = file.descriptor.get();
+  if (file.has_barrier) fallocate(fd, FALLOC_FL_KEEP_SIZE, static_cast<off_t>(request.position), request.length);
+  return fd;
+}
+
 bool IsLoud(const Request& request) { return (request.flags & kQuiet) == 0; }
 
 }  // namespace
 
-PoolClient::PoolClient(int fd, const Descriptor& cached_file, bool block_device, int event, uint32_t depth)
+PoolClient::PoolClient(int fd, const CachedFile& cached_file, bool block_device, int event, uint32_t depth)
     : fd_(fd), cached_file_(cached_file), block_device_(block_device), event_(event) {
   staged_.reserve(depth);
   reaped_.reserve(depth);
@@ -175,7 +185,7 @@ int32_t PoolClient::Perform(const Request& request) const {
       result = preadv2(fd_, &data, 1, position, flags);
       break;
     case Op::kWrite:
-      result = pwritev2((request.flags & kCached) != 0 ? cached_file_.get() : fd_, &data, 1, position,
+      result = pwritev2((request.flags & kCached) != 0 ? PrepareCached(cached_file_, request) : fd_, &data, 1, position,
                         flags | ((request.flags & kDurable) != 0 ? RWF_DSYNC : 0));
       break;
     case Op::kFlush:

@@ -10,6 +10,13 @@
 
 namespace qpair {
 
+// A file that is open for direct I/O, opened again without it for the writes that are flagged kCached.
+struct CachedFile {
+  Descriptor descriptor;
+  // Whether its file system waits for all of the file's direct I/O in fallocate, as ext4 and XFS do.
+  bool has_barrier = false;
+};
+
 // One queue's share of the process's thread pool, which serves requests with blocking system calls.
 // Only the queue's thread calls it, and destroys it only once every request is reaped.
 class PoolClient {
@@ -19,9 +26,8 @@ class PoolClient {
     int32_t result;
   };
 
-  // `fd` is a file or a block device. `cached_file` serves the writes that are flagged kCached.
-  // `event` is an eventfd. All outlive this object.
-  PoolClient(int fd, const Descriptor& cached_file, bool block_device, int event, uint32_t depth);
+  // `fd` is a file or a block device. `event` is an eventfd. They and `cached_file` outlive this object.
+  PoolClient(int fd, const CachedFile& cached_file, bool block_device, int event, uint32_t depth);
 
   void Stage(const Request& request);
   void Send();
@@ -43,7 +49,7 @@ class PoolClient {
   bool Satisfied() const;
 
   const int fd_;
-  const Descriptor& cached_file_;
+  const CachedFile& cached_file_;
   const bool block_device_;
   const int event_;
   uint32_t in_flight_ = 0;

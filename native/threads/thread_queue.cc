@@ -5,9 +5,9 @@ namespace qpair {
 ThreadQueue::ThreadQueue(int fd, bool block_device, uint32_t depth)
     : Queue(depth), file_(Descriptor::Duplicate(fd)), event_(Descriptor::Event()), block_device_(block_device) {}
 
-void ThreadQueue::SetCachedFile(int fd) {
-  if (cached_file_) Fail(EBUSY, "the queue already has a cached file");
-  cached_file_ = Descriptor::Duplicate(fd);
+void ThreadQueue::SetCachedFile(int fd, bool has_barrier) {
+  if (cached_file_.descriptor) Fail(EBUSY, "the queue already has a cached file");
+  cached_file_ = {Descriptor::Duplicate(fd), has_barrier};
 }
 
 void ThreadQueue::Stage(const Request& request) {

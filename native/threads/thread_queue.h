@@ -15,7 +15,7 @@ class ThreadQueue : public Queue {
 
   // Gives the queue the same file, opened without O_DIRECT, for the writes that are flagged kCached.
   // It must be called before the first such write.
-  void SetCachedFile(int fd);
+  void SetCachedFile(int fd, bool has_barrier);
 
  protected:
   void Stage(const Request& request) override;
@@ -33,7 +33,7 @@ class ThreadQueue : public Queue {
 
  private:
   Descriptor file_;
-  Descriptor cached_file_;
+  CachedFile cached_file_;
   Descriptor event_;
   bool block_device_;
   std::optional<PoolClient> pool_;

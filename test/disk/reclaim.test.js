@@ -135,6 +135,19 @@ const CASES = {
     for (let waits = 0; held() > 0; waits++, await collect()) assert.ok(waits < 100, 'descriptors stayed');
     assert.equal(warnings.length, 3);
     assert.ok(warnings.every((text) => text.includes(LARGE) && text.includes('close()')));`,
+  'so is one whose errors name it in their stacks': `
+    const warnings = [];
+    process.removeAllListeners('warning').on('warning', (warning) => warnings.push(warning));
+    await (async () => {
+      const failed = await open('sim:errors=100%', { write: true });
+      assert.throws(() => failed.flushSync());
+      const job = { disk: await open('sim:latency=1ms'), controller: new AbortController() };
+      job.stop = function () { this.controller.abort(); };
+      const reading = job.disk.read(Buffer.alloc(1), 0, { signal: job.controller.signal });
+      job.stop();
+      await reading.catch(() => {});
+    })();
+    for (let waits = 0; warnings.length < 2; waits++, await collect()) assert.ok(waits < 50, 'a disk stayed open');`,
   'a view, a batch, a stream or a lock keeps its disk open': `
     const [view, batch, stream] = await (async () => {
       await (await open(SMALL, { write: true })).lock();

@@ -1,9 +1,11 @@
 // Requests that meet dirty pages in the kernel's cache.
-import { readFileSync } from 'node:fs';
+import { once } from 'node:events';
+import { readFileSync, truncateSync } from 'node:fs';
 import { buffer as gather } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { noise } from '../conformance/model.js';
+import { runScript } from '../support/child.js';
 import { faultyDevice } from '../support/faulty-device.js';
 import { openForTest } from '../support/files.js';
 
@@ -37,4 +39,26 @@ test.for(['ext4', 'xfs'])('a cached write waits for a direct one to its page, on
   await device.restart();
   const expected = Buffer.alloc(4096, 'o').fill('a', 0, 512).fill('b', 1000, 1100);
   expect(readFileSync(device.target).equals(expected)).toBe(true);
+});
+
+test.for(['ext4', 'xfs'])("a stream's edge waits for another process's direct write, on %s", async (kind, context) => {
+  const device = await faultyDevice(context, { kind });
+  const [edge, length] = [(6 << 20) + (20 << 10), 256 << 10];
+  truncateSync(device.target, 8 << 20);
+  const disk = await openForTest(device.target, { write: true });
+  await disk.flush();
+  device.pause({ ops: ['write'] });
+  const other = runScript(`
+    import { open } from 'qpair';
+    const disk = await open(${JSON.stringify(device.target)}, { write: true });
+    disk.createWriteStream({ start: ${edge - length}, autoClose: true }).end(Buffer.alloc(${length}, 1));`);
+  await device.until(({ held }) => held > 0);
+  // Read-ahead now caches both ranges in one large folio, with the old bytes.
+  readFileSync(device.target);
+  const closed = once(disk.createWriteStream({ start: edge }).end(Buffer.alloc(1000, 1)), 'close');
+  await Promise.race([closed, sleep(200)]);
+  device.resume();
+  expect(await Promise.all([other, closed])).toMatchObject([{ status: 0 }, []]);
+  expect(readFileSync(device.target).indexOf(0, edge - length)).toBe(edge + 1000);
+  await disk.flush();
 });

@@ -98,7 +98,7 @@ describe.each(WAYS)('on a file, with %o', (way) => {
     ['flushSync()', (disk) => disk.flushSync()],
     ['close()', (disk) => disk.close()],
     ['destroy()', (_, stream) => once(stream.destroy(), 'close')],
-    ['an idle moment', (disk) => vi.waitUntil(() => disk.info.size === 300_001, 10_000)],
+    ['an idle moment', (disk) => vi.waitUntil(() => statSync(disk.info.target).size === 300_001, 10_000)],
   ])('what a write has called back for is in the file after %s', async (_, act) => {
     const path = newFile('');
     const disk = await openFile(path);
@@ -108,6 +108,19 @@ describe.each(WAYS)('on a file, with %o', (way) => {
     const acting = act(disk, stream);
     if (acting !== undefined) await acting;
     expect(readFileSync(path).equals(data)).toBe(true);
+  });
+
+  test('the size and the end of the file count what a write has called back for', async () => {
+    const path = newFile('');
+    const disk = await openFile(path);
+    for (const word of ['one', 'two']) await calledBack(disk.createWriteStream({ start: disk.info.size }), word);
+    await calledBack(disk.createWriteStream({ start: 100_000 }), 'far');
+    const seen = Buffer.alloc(4096);
+    expect([disk.info.size, await disk.read(seen, 0), seen.toString('latin1', 0, 6)]).toEqual([
+      100_003,
+      4096,
+      'onetwo',
+    ]);
   });
 
   test('later reads, writes and truncations come after what a write has called back for', async () => {
@@ -195,4 +208,36 @@ test('autoClose closes the disk when a stream ends or is destroyed, and only the
   expect(await Promise.all([gather(stream).then(String), once(stream, 'close')])).toEqual(['abcd', []]);
   await once(dropped.createReadStream({ autoClose: true }).destroy(), 'close');
   expect(await Promise.all([writer, reader, dropped].map(closedCode))).toEqual(Array(3).fill('ERR_QPAIR_CLOSED'));
+});
+
+test('a loss that autoClose would hide behind another error is a warning', async () => {
+  const disk = await open('sim:errors=100%', { write: true });
+  const stream = disk.createWriteStream({ autoClose: true });
+  await calledBack(stream, 'lost');
+  const outcome = Promise.all([once(stream, 'error'), once(process, 'warning')]);
+  stream.destroy(new Error('the client left'));
+  expect(await outcome).toMatchObject([[{ message: 'the client left' }], [{ code: 'EIO' }]]);
+});
+
+test('a stream takes none of the room that ready() gave to others', async () => {
+  const disk = await openForTest('sim:size=64m', { write: true, depth: 4, maxWaiting: 4 });
+  let streaming = true;
+  const readers = Array.from({ length: 16 }, async () => {
+    while (streaming) await disk.ready().then(() => disk.read(disk.allocate(4096), 60 << 20));
+  });
+  const written = pipeline(Array(20).fill(Buffer.alloc(1 << 20)), disk.createWriteStream({ start: 100 }));
+  await Promise.all([...readers, written.finally(() => (streaming = false))]);
+  expect(disk.stats().bytesWritten).toBeGreaterThanOrEqual(20 << 20);
+});
+
+test('an exit gives up on a target that cannot answer, and says so', async () => {
+  const { status, stderr } = await runScript(`
+    import { open, serve } from 'qpair';
+    const { info } = await serve(await open('sim:', { write: true }), { port: 0, write: true });
+    const disk = await open('nvme+tcp://127.0.0.1:' + info.port + '/' + info.nqn + '/1', { write: true });
+    disk.createWriteStream().write('held', () => process.exit());`);
+  expect({ status, stderr }).toEqual({
+    status: 1,
+    stderr: expect.stringMatching(/^qpair: .*no answer.*close\(\).*\n$/),
+  });
 });

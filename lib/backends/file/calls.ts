@@ -23,8 +23,8 @@ interface FileCalls {
     blockShift: number;
     polledDepth: number;
   }): QueueHandle;
-  /** Gives a new queue the descriptor for its writes that have `Flag.cached`. */
-  setCachedFile(handle: QueueHandle, fd: number): void;
+  /** Gives a new queue the descriptor for its writes that have `Flag.cached`. See `CachedFile` in pool.h. */
+  setCachedFile(handle: QueueHandle, fd: number, hasBarrier: boolean): void;
   /** Frees the rings of an idle queue. Its next request makes them again. */
   parkUring(handle: QueueHandle): void;
   /** Throws unless a ring that polls in this way can be made. */

@@ -29,7 +29,8 @@ export async function attachPageCache(path: string, inode: Inode, queue: NativeQ
     if (identityOf(await promisify(fstat)(fd, { bigint: true })) !== inode.identity) {
       throw new QpairError('EAGAIN', `${path} was replaced as it opened; try again`);
     }
-    fileCalls().setCachedFile(queue.handle, fd);
+    // The file systems that report their alignment are those that leave direct I/O and the page cache unordered.
+    fileCalls().setCachedFile(queue.handle, fd, inode.knowsAlignment);
   } catch (error) {
     await queue.close();
     throw error;

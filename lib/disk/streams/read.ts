@@ -4,7 +4,15 @@ import { invalid } from '../../base/errors.js';
 import { allocate, release } from '../memory.js';
 import type { RequestOptions } from '../types.js';
 import { AdaptivePace, FixedPace, type Pace } from './pace.js';
-import { type Done, type ReadStreamOptions, roundDown, roundUp, type StreamDisk, whenRoom } from './shared.js';
+import {
+  type Done,
+  endStream,
+  type ReadStreamOptions,
+  roundDown,
+  roundUp,
+  type StreamDisk,
+  whenRoom,
+} from './shared.js';
 
 interface ReadAhead {
   readonly buffer: Buffer;
@@ -60,12 +68,7 @@ export class DiskReadStream extends Readable {
 
   override _destroy(error: Error | null, done: Done): void {
     clearTimeout(this.#stallTimer);
-    this.#abandon()
-      .then(() => (this.#autoClose ? this.#disk.close() : undefined))
-      .then(
-        () => done(error),
-        (closeError: Error) => done(error ?? closeError),
-      );
+    this.#abandon().then(() => endStream(this.#disk, this.#autoClose, error ?? undefined, done));
   }
 
   async #deliver(): Promise<void> {

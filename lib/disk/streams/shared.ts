@@ -84,3 +84,18 @@ export async function whenRoom<T>(disk: StreamDisk, request: () => Promise<T>): 
     }
   }
 }
+
+/** The last step of destroying a stream. A stream emits only one error, so a second one becomes a warning. */
+export function endStream(
+  disk: StreamDisk,
+  autoClose: boolean | undefined,
+  error: Error | undefined,
+  done: Done,
+): void {
+  const onFailure = (closeError: Error) => {
+    if (error !== undefined && error !== closeError) process.emitWarning(closeError);
+    done(error ?? closeError);
+  };
+  if (autoClose) disk.close().then(() => done(error), onFailure);
+  else done(error);
+}

@@ -3,7 +3,7 @@ import { QpairError } from '../../base/errors.js';
 import { Mark } from '../../base/request.js';
 import type { Core } from '../core.js';
 import type { Request } from '../request.js';
-import { type Done, type StreamDisk, type WriteStreamOptions, whenRoom } from './shared.js';
+import { type Done, endStream, type StreamDisk, type WriteStreamOptions, whenRoom } from './shared.js';
 import { Writer } from './writer.js';
 
 /** Calls back for a chunk once its `Writer` has it. From then on the disk answers for those bytes. */
@@ -35,7 +35,7 @@ export class DiskWriteStream extends Writable {
   }
 
   override _destroy(error: Error | null, done: Done): void {
-    this.#end(error).then(done, (closeError: Error) => done(error ?? closeError));
+    this.#end(error).then((reported) => endStream(this.#disk, this.#options.autoClose, reported, done));
   }
 
   async #append(chunk: Buffer): Promise<void> {
@@ -58,7 +58,6 @@ export class DiskWriteStream extends Writable {
     await this.#writer.finish();
     const reported = error ?? this.#writer.failure;
     if (reported !== undefined) this.#core.noteReported(reported);
-    if (this.#options.autoClose) await this.#disk.close();
     return reported;
   }
 }

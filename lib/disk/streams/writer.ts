@@ -88,7 +88,10 @@ export class Writer implements Holder {
       this.to += copied;
       if (this.to === window.limit) this.writeOut();
     }
-    if (taken === chunk.length) this.#acknowledged = this.to;
+    if (taken === chunk.length && taken > 0) {
+      this.#acknowledged = this.to;
+      this.#core.info.size = Math.max(this.#core.info.size, this.to);
+    }
     return taken;
   }
 
@@ -125,7 +128,7 @@ export class Writer implements Holder {
   }
 
   #grows(to: number): boolean {
-    return this.#core.info.resizable && to > this.#core.info.size;
+    return this.#core.info.resizable && to > this.member.writtenBytes;
   }
 
   /** A file grows by one request at a time, so there the requests are larger, and the next is ready behind it. */
