@@ -2,8 +2,10 @@
 // must tell the two apart, or a value would become the name of a file to write.
 import { invalid, show } from '../base/errors.js';
 import { statusOf } from '../workload/identity.js';
+import { type Job, modifies } from '../workload/job.js';
 import { isJobFile } from '../workload/job-file.js';
-import { FIXED_OPTIONS, JOB_OPTIONS } from '../workload/options.js';
+import { FIXED_OPTIONS, JOB_OPTIONS, mainName } from '../workload/options.js';
+import { allTargets } from '../workload/plan.js';
 import { hasScheme } from '../workload/values.js';
 import type { Arguments, Command, OptionSpec } from './command.js';
 
@@ -14,6 +16,11 @@ const CHOICES: Readonly<Record<string, readonly string[]>> = {
   sync: ['none', 'sync', 'dsync'],
   fadvise_hint: ['random', 'sequential'],
 };
+
+const UNIT = '([kmgtp]i?b?|b|[mnuµ]?s(ec)?|min|[hd%])';
+const QUANTITY = new RegExp(`^\\d+(\\.\\d+)?${UNIT}?$`, 'i');
+const BARE_UNIT = new RegExp(`^${UNIT}$`, 'i');
+const ANSWER = /^(y|n|none|(en|dis)abled?)$/i;
 
 function isOperand(word: string): boolean {
   return hasScheme(word) || statusOf(word) !== undefined || isJobFile(word);
@@ -35,13 +42,47 @@ export const JOB_FLAGS: Command['options'] = Object.fromEntries(
   Object.entries(JOB_OPTIONS).map(([name, spec]) => [name, { ...spec, takes: takesOf(name) }]),
 );
 
-/** Refuses to write to a file that fio would have taken for the prefix of a log. */
-export function checkLogPrefixes(args: Arguments, written: readonly string[]): void {
-  for (const { name, operandAfter: word } of args.options) {
-    if (word === undefined || !LOG_OPTIONS.includes(name) || !written.includes(word)) continue;
-    if (statusOf(word)?.isFile() !== true) continue;
+/** What an operand was probably meant to be, with the cure; undefined if it looks like a file's name. */
+function findSlip(args: Arguments, word: string): string | undefined {
+  // A word processor turns two hyphens into one long dash.
+  const option = word.replace(/^[\u2010-\u2015\u2212]+/, '');
+  const name = mainName(option);
+  if (option !== word || /^[\w-]+=/.test(option) || (name !== undefined && JOB_OPTIONS[name].value === undefined)) {
+    return `an option; write --${option}`;
+  }
+  const before = args.options.find(({ operandAfter }) => operandAfter === word);
+  const isValue = QUANTITY.test(word) || word.startsWith('=');
+  if (before !== undefined && before.value === undefined && (isValue || ANSWER.test(word))) {
+    return `a value for --${before.name}; give that flag alone, or as 0 or 1`;
+  }
+  if (before?.value !== undefined && /\d$/.test(before.value) && BARE_UNIT.test(word)) {
+    return `the unit of --${before.name}; leave out the space before it`;
+  }
+  return isValue ? "an option's value; write it as --name=value" : undefined;
+}
+
+/** Refuses to make a file of an operand that looks like a part of an option. */
+export function checkNewTarget(args: Arguments, word: string): void {
+  const slip = isOperand(word) ? undefined : findSlip(args, word);
+  if (slip === undefined) return;
+  throw invalid(`${show(word)} names no file, and looks like ${slip}, or write ./${word} to make such a file`);
+}
+
+/**
+ * Refuses to write to a file, or under a directory, that fio would have taken for the prefix of a log. `jobs` are those
+ * that use no scratch file.
+ */
+export function checkLogPrefixes(args: Arguments, jobs: readonly Job[]): void {
+  for (const { name, value, operandAfter: word } of args.options) {
+    if (word === undefined || value !== undefined || !LOG_OPTIONS.includes(name)) continue;
+    const status = statusOf(word);
+    // Even a read job fills an empty file.
+    const writers = status?.isFile() && status.size === 0n ? jobs : jobs.filter(modifies);
+    const isOverwritten = status?.isFile() && allTargets(writers).includes(word);
+    if (!isOverwritten && !(status?.isDirectory() && writers.length > 0)) continue;
+    const target = isOverwritten ? 'a file to overwrite' : 'the directory to write in';
     throw invalid(
-      `${show(word)} may be the prefix of --${name}, or a file to overwrite; write --${name}=${word}, or name the target first`,
+      `${show(word)} may be the prefix of --${name}, or ${target}; write --${name}=${word}, or name the target first`,
     );
   }
 }

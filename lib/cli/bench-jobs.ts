@@ -7,6 +7,8 @@ import { JOB_OPTIONS } from '../workload/options.js';
 import { type Section, type Setting, Settings, setting } from '../workload/settings.js';
 import { look } from '../workload/targets.js';
 import { hasScheme } from '../workload/values.js';
+import { checkNewTarget } from './bench-flags.js';
+import { reconcileWithFio } from './bench-paths.js';
 import type { Arguments } from './command.js';
 
 /** These say where and how to measure, and not what: with no others, the standard suite runs. */
@@ -31,16 +33,20 @@ export interface Request {
   readonly scratchParent: string | undefined;
 }
 
+type Define = (sections: readonly Section[]) => Job[];
+
 function settingsOf(options: Readonly<Record<string, string>>): Setting[] {
   return Object.entries(options).map(([name, value]) => setting(name, value));
 }
 
 /** A global section, then one for each `--name`. */
 function commandLineSections(args: Arguments): Section[] {
-  const sections: Section[] = [{ name: undefined, settings: [] }];
+  const sections: Section[] = [{ name: undefined, settings: [], isCommandLine: true }];
   for (const { name, value } of args.options.filter((option) => Object.hasOwn(JOB_OPTIONS, option.name))) {
     const given = setting(name, value);
-    if (name === 'name') sections.push({ name: given.value === 'global' ? undefined : given.value, settings: [] });
+    if (name === 'name') {
+      sections.push({ name: given.value === 'global' ? undefined : given.value, settings: [], isCommandLine: true });
+    }
     // One job cannot share a queue alone, so here it is for them all, wherever it stands.
     sections[name === 'shared-queue' ? 0 : sections.length - 1].settings.push(given);
   }
@@ -48,13 +54,13 @@ function commandLineSections(args: Arguments): Section[] {
 }
 
 /** As in fio, each job file starts afresh from the command line's global options, and runs after the one before. */
-function fileJobs(args: Arguments, paths: readonly string[], globals: Section, target: string | undefined): Job[] {
+function fileJobs(args: Arguments, paths: readonly string[], globals: Section, define: Define): Job[] {
   const wanted = args.values('section');
   const files = paths.map((path) => readJobFile(path, wanted.length > 0 ? { sections: wanted } : {}));
   const missing = wanted.find((name) => !files.flat().some((section) => section.name === name));
   if (missing !== undefined) throw invalid(`--section is ${show(missing)}, but no job file has it; check its name`);
   return files.flatMap((sections, index) => {
-    const jobs = jobsOf([globals, ...sections], target);
+    const jobs = define([globals, ...sections]);
     if (jobs.length === 0 && wanted.length === 0) {
       throw invalid(`the job file ${show(paths[index])} has no job; add a section such as [read]`);
     }
@@ -76,6 +82,7 @@ function splitOperands(args: Arguments): { jobFiles: string[]; target: string | 
       `unexpected argument ${show(stray)}; write options as --name=value, and several files as --filename=A:B`,
     );
   }
+  if (target !== undefined) checkNewTarget(args, target);
   return { jobFiles, target };
 }
 
@@ -86,7 +93,10 @@ export function readRequest(args: Arguments): Request {
   const [globals, ...named] = commandLineSections(args);
   if (directory !== undefined) globals.settings.push(setting('directory', directory.replaceAll(':', '\\:')));
   const globalOptions = new Settings().add(globals.settings).record();
-  const fromFiles = fileJobs(args, jobFiles, globals, target);
+  // fio has no operand for a target or a directory, so a line with one has no other meaning.
+  const define: Define = (sections) =>
+    operand === undefined ? reconcileWithFio(jobsOf(sections), sections) : jobsOf(sections, target);
+  const fromFiles = fileJobs(args, jobFiles, globals, define);
 
   const isBare = jobFiles.length === 0 && !named.some(({ name }) => name !== undefined);
   const isSuite = isBare && named.length === 0 && globals.settings.every(({ name }) => SUITE_OPTIONS.includes(name));
@@ -97,9 +107,11 @@ export function readRequest(args: Arguments): Request {
   } else if (isBare) {
     sections.push({ name: globalOptions.rw ?? 'read', settings: [] });
   }
-  const typed = jobsOf(sections, target);
+  const typed = define(sections);
   const isScratch = (job: Job) => isSuite || directory !== undefined || job.directories.length === 0;
   const homeless = typed.filter((job) => job.targets.length === 0 && isScratch(job));
   const scratchParent = homeless[0]?.directories[0];
-  return { jobs: [...typed, ...fromFiles], jobFiles, globalOptions, homeless, scratchParent };
+  const isReadOnly = args.flag('readonly');
+  const jobs = [...typed, ...fromFiles].map((job) => (homeless.includes(job) ? job : { ...job, isReadOnly }));
+  return { jobs, jobFiles, globalOptions, homeless, scratchParent };
 }

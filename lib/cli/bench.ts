@@ -1,9 +1,9 @@
-import { writeFileSync } from 'node:fs';
 import { oneOf } from '../base/check.js';
 import { explain, invalid, show } from '../base/errors.js';
 import { benchText } from '../report/bench-text.js';
 import type { DriveRecord } from '../report/fio-document.js';
 import { fioDocument, formatDocument } from '../report/fio-json.js';
+import { writeOutput } from '../report/output.js';
 import { printable } from '../report/table.js';
 import { type Job, modifies } from '../workload/job.js';
 import { logPaths } from '../workload/logs.js';
@@ -45,7 +45,7 @@ async function measure(args: Arguments, jobs: readonly Job[], signal: AbortSigna
 
 function print(path: string | undefined, text: string): void {
   try {
-    if (path !== undefined) writeFileSync(path, text);
+    if (path !== undefined) writeOutput(path, 'text', text);
     else process.stdout.write(text);
   } catch (error) {
     process.stdout.write(text);
@@ -64,9 +64,12 @@ function complain(results: readonly JobResult[], interrupted: boolean): void {
   for (const line of lines) process.stderr.write(`qpair: ${printable(line)}\n`);
 }
 
-function guardRun(args: Arguments, { jobs, jobFiles }: Request): Promise<void> {
+function guardRun(args: Arguments, { jobs, jobFiles, homeless }: Request): Promise<void> {
   const written = allTargets(jobs.filter(modifies));
-  checkLogPrefixes(args, written);
+  checkLogPrefixes(
+    args,
+    jobs.filter((job) => !homeless.includes(job)),
+  );
   // The directory of a log need not exist where a job file is only checked.
   const clones = args.flag('parse-only') ? [] : jobs.flatMap((job) => Array.from({ length: job.clones }, () => job));
   const logs = clones.flatMap((job, index) => logPaths({ job, index }));
@@ -112,7 +115,7 @@ With no workload options it runs a short suite of reads. Workload options have f
   options: {
     ...JOB_FLAGS,
     'allow-destroy': { help: 'let a job write to a drive, destroying its data' },
-    readonly: { help: 'refuse any job that writes' },
+    readonly: { help: 'refuse any job that writes, and make or fill no file but a scratch file' },
     'null-blk': { help: 'measure a disposable null_blk device' },
     'drive-coalescing': { value: 'N,TIME', help: "set the NVMe drive's own interrupt coalescing for the run, or off" },
     section: { value: 'NAME', help: 'run only this section of the job file; may repeat' },

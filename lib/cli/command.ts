@@ -28,7 +28,7 @@ export interface GivenOption {
   readonly name: string;
   /** Undefined for a bare flag. */
   readonly value: string | undefined;
-  /** The word after a bare flag, if that was taken for an operand. */
+  /** The word after the option and its value, if that was taken for an operand. */
   readonly operandAfter?: string | undefined;
 }
 
@@ -74,7 +74,8 @@ export class Arguments {
       }
       const next = value === undefined && !words[index + 1]?.startsWith('-') ? words.at(index + 1) : undefined;
       if (next !== undefined && (TRUTH_VALUE.test(next) || specs[name].takes?.(next))) value = words[++index];
-      this.options.push({ name, value, operandAfter: value === undefined ? next : undefined });
+      const operandAfter = words[index + 1]?.startsWith('-') ? undefined : words.at(index + 1);
+      this.options.push({ name, value, operandAfter });
     }
   }
 

@@ -1,6 +1,7 @@
 import { diagnose } from '../doctor/index.js';
 import { formatDiagnosis } from '../report/diagnosis.js';
 import { type Command, OUTPUT_FORMAT } from './command.js';
+import { guardFiles } from './file-guard.js';
 
 export const command: Command = {
   usage: '[TARGET] [OPTIONS]',
@@ -12,7 +13,9 @@ export const command: Command = {
 
   async run(args) {
     const json = args.wantsJson();
-    const diagnosis = await diagnose(args.operands(1).at(0));
+    const targets = args.operands(1);
+    await guardFiles(args, { targets });
+    const diagnosis = await diagnose(targets.at(0));
     process.stdout.write(json ? `${JSON.stringify(diagnosis, null, 2)}\n` : formatDiagnosis(diagnosis));
     return diagnosis.policies.some((policy) => policy.works) ? 0 : 1;
   },

@@ -3,6 +3,7 @@ import { type Action, findController } from '../backends/vfio/binding.js';
 import type { PciFunction } from '../backends/vfio/pci.js';
 import { explain, invalid, QpairError } from '../base/errors.js';
 import { type Arguments, type OptionSpec, OUTPUT_FORMAT } from './command.js';
+import { guardFiles } from './file-guard.js';
 
 export const PLAN_OPTIONS: Readonly<Record<string, OptionSpec>> = {
   'dry-run': { help: 'make every check and say what would be done, but change nothing' },
@@ -30,6 +31,7 @@ export async function runPlan(args: Arguments, { verb, plan, outcome }: Planner)
   if (args.positionals.length === 0) {
     throw invalid(`${verb} needs a controller, like 0000:00:04.0; "qpair doctor" lists the drives`);
   }
+  await guardFiles(args, { targets: args.positionals });
   const controllers = [...new Map(args.positionals.map(findController).map((pci) => [pci.address, pci])).values()];
   // A dry run too: nobody else can see who has a device open.
   if (process.geteuid?.() !== 0) throw new QpairError('EPERM', `${verb} needs root; run it with sudo`);

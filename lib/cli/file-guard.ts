@@ -1,4 +1,4 @@
-// Every command that writes names all its files here first, so that it destroys neither an input nor its own output.
+// Every command names all its files here first, so that it destroys neither an input nor its own output.
 import { accessSync, type BigIntStats, constants } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { imagesUnder } from '../backends/file/aliases.js';
@@ -7,9 +7,11 @@ import { claimFile } from '../backends/file/guard.js';
 import { parseDrive } from '../backends/sim/settings.js';
 import { explain, invalid, messageOf, show } from '../base/errors.js';
 import { deviceFolder } from '../base/sysfs.js';
+import { type OutputKind, streamContinuedBy, streamNamedBy } from '../report/output.js';
 import { identityOf, inodeIdentity, placeOf, statusOf } from '../workload/identity.js';
 import { hasScheme } from '../workload/values.js';
 import type { Arguments } from './command.js';
+import { findLoss } from './output-contents.js';
 
 export interface NamedFile {
   /** How a message names it, such as `--html` or `the job file`. Outputs that have the same one may share a file. */
@@ -29,7 +31,8 @@ export interface CommandFiles {
 
 const TARGET = 'the target';
 const STANDARD_OUTPUT: NamedFile = { role: 'standard output', path: '/proc/self/fd/1' };
-const NAMES_STANDARD_OUTPUT = /^\/(dev\/stdout|(dev|proc\/self)\/fd\/1)$/;
+/** What the outputs that the user names in full hold. A log's name has an ending that shows what it is. */
+const CONTENTS: Readonly<Record<string, OutputKind>> = { '--html': 'page', '--output': 'text' };
 /** The sysfs folders of the character devices that store nothing. A pseudo-terminal has no folder. */
 const SINK = /\/tty\/|\/mem\/(null|zero|full|kmsg)$/;
 
@@ -68,11 +71,38 @@ async function checkOutput({ role, path }: NamedFile): Promise<void> {
     const { message } = explain(error, `cannot write ${role} ${show(path)}`);
     throw invalid(`${message}; name a file in a folder that you can write to`);
   }
+  await checkNotInUse({ role, path }, status);
+}
+
+async function checkNotInUse({ role, path }: NamedFile, status: BigIntStats | undefined): Promise<void> {
   try {
     if (status?.isFile()) await claimFile(path, status)?.close();
   } catch (error) {
     throw invalid(`${role}: ${messageOf(error).replace(/; [^;]*$/, '')}; name another file`);
   }
+}
+
+async function checkStandardOutput(): Promise<void> {
+  const status = statusOf(STANDARD_OUTPUT.path);
+  if (status?.isBlockDevice()) throw invalid('standard output is a device; redirect it to a file');
+  await checkNotInUse(STANDARD_OUTPUT, status);
+}
+
+function isAddedToStream({ role, path }: NamedFile): boolean {
+  return Object.hasOwn(CONTENTS, role) && streamContinuedBy(path, CONTENTS[role]) !== undefined;
+}
+
+function checkContents(file: NamedFile): void {
+  const { role, path } = file;
+  const isReplaced = Object.hasOwn(CONTENTS, role) && !isAddedToStream(file);
+  const loss = isReplaced ? findLoss(path, CONTENTS[role]) : undefined;
+  if (loss !== undefined) throw invalid(`${role} is ${show(path)}, ${loss}; name another file, or remove it first`);
+}
+
+/** What is added to the standard streams comes in turn, and an output that names one is meant to go there. */
+function mayShare(file: NamedFile, other: NamedFile): boolean {
+  if (file === STANDARD_OUTPUT) return Object.hasOwn(CONTENTS, other.role) && streamNamedBy(other.path) !== undefined;
+  return file.role === other.role || (isAddedToStream(file) && isAddedToStream(other));
 }
 
 function clash(file: NamedFile, other: NamedFile): Error {
@@ -91,7 +121,7 @@ export async function guardFiles(args: Arguments, files: CommandFiles): Promise<
     for (const storage of storageOf(file.path)) {
       const other = users.get(storage);
       if (other === undefined) users.set(storage, file);
-      else if (writes && other.role !== file.role) throw clash(file, other);
+      else if (writes && !mayShare(file, other)) throw clash(file, other);
     }
   };
   const ofTargets = targets.flatMap(filesOfTarget);
@@ -99,7 +129,10 @@ export async function guardFiles(args: Arguments, files: CommandFiles): Promise<
   for (const file of [...args.files('input'), ...inputs, ...traces]) use(file, false);
   for (const file of ofTargets) use(file, file.role === TARGET && written.includes(file.path));
   for (const file of allOutputs) use(file, true);
-  // With --output, or an output that names standard output, the user has said what is to go there.
-  const isRedirected = allOutputs.some(({ role, path }) => role === '--output' || NAMES_STANDARD_OUTPUT.test(path));
-  if (!isRedirected) use(STANDARD_OUTPUT, true);
+  // With --output, nothing is printed.
+  if (!allOutputs.some(({ role }) => role === '--output')) {
+    use(STANDARD_OUTPUT, true);
+    await checkStandardOutput();
+  }
+  for (const output of allOutputs) checkContents(output);
 }

@@ -55,7 +55,7 @@ export const command: Command = {
     const page = onlyPage && process.stdout.isTTY ? DEFAULT_PAGE : args.value('html');
     await guardFiles(args, {
       inputs: paths.map((path) => ({ role: 'the result', path })),
-      outputs: onlyPage && page !== undefined ? [{ role: 'the page', path: page }] : [],
+      outputs: onlyPage && page !== undefined ? [{ role: '--html', path: page }] : [],
     });
 
     const results = paths.map((path) => readSavedResult(path));

@@ -18,6 +18,7 @@ import { digitsOr } from '../fabrics/url.js';
 import { parsePolicy } from '../policies/index.js';
 import { kindOf } from '../workload/targets.js';
 import { type Arguments, type Command, OUTPUT_FORMAT } from './command.js';
+import { guardFiles } from './file-guard.js';
 
 const WARNINGS_PER_MINUTE = 60;
 
@@ -94,6 +95,7 @@ async function run(args: Arguments): Promise<number> {
   if (write && kindOf(target) === 'device' && !args.flag('allow-destroy')) {
     throw invalid(`${target} is a device, and --write lets hosts overwrite it; add --allow-destroy if that is meant`);
   }
+  await guardFiles(args, { targets: [target], written: write ? [target] : [] });
   const disk = await open(target, {
     write,
     direct: given(args, 'direct', () => args.flag('direct')),

@@ -70,12 +70,12 @@ function readScenario(args: Arguments, drive: Scenario['drive']): Scenario {
 }
 
 async function run(args: Arguments): Promise<number> {
+  await guardFiles(args, { targets: args.positionals });
   if (args.options.some(({ name }) => Object.hasOwn(CORE_OPTIONS, name))) return runCore(args);
   const json = args.wantsJson();
   const html = args.value('html');
   const policies = readPolicies(args);
   const { target, drive } = readDrive(args);
-  await guardFiles(args, { targets: args.positionals });
   const scenario = readScenario(args, drive);
 
   const charts: Chart[] = [];

@@ -32,8 +32,8 @@ function readText(path: string): string {
   return readTextFile(path === '-' ? '/dev/stdin' : path, 'the job file', MAX_BYTES);
 }
 
-/** The start of a file that is too large to be read as a job file. */
-function readHead(path: string): string {
+/** The start of a file of any size, as UTF-8. */
+export function readHead(path: string): string {
   const fd = openSync(path, 'r');
   try {
     const head = Buffer.alloc(MAX_LINE_LENGTH);
@@ -57,12 +57,8 @@ function hasSettings(lines: readonly string[]): boolean {
   return !lines.some((line) => /\p{Cc}/u.test(line)) && (lines.includes('[global]') || lines.some(isSetting));
 }
 
-/**
- * Whether an argument names a job file and not a target, by its extension or its text. A faulty job file counts, since
- * as a target it would be overwritten.
- */
-export function isJobFile(path: string): boolean {
-  if (path === '-' || /\.(fio|job|ini)$/i.test(path)) return true;
+/** Whether a file's text is that of a job file, even a faulty one. A pipe counts, and is not read. */
+export function holdsJobs(path: string): boolean {
   try {
     const stats = statSync(path);
     if (!stats.isFile()) return stats.isFIFO();
@@ -73,6 +69,14 @@ export function isJobFile(path: string): boolean {
   } catch {
     return false;
   }
+}
+
+/**
+ * Whether an argument names a job file and not a target, by its extension or its text. A faulty job file counts, since
+ * as a target it would be overwritten.
+ */
+export function isJobFile(path: string): boolean {
+  return path === '-' || /\.(fio|job|ini)$/i.test(path) || holdsJobs(path);
 }
 
 function expand(text: string, place: string, { environment = process.env }: JobFileOptions): string {

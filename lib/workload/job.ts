@@ -35,6 +35,8 @@ export interface Job {
   readonly offset: Amount;
   readonly offsetIncrement: Amount;
   readonly mayCreate: boolean;
+  /** Set by `--readonly`: the job's files are neither made nor filled. */
+  readonly isReadOnly?: boolean;
   readonly unlink: boolean;
   readonly invalidate: boolean;
 

@@ -25,8 +25,9 @@ export interface Plan {
   readonly targets: readonly TargetPlan[];
 }
 
-/** As in fio, the directory goes before even an absolute name. */
-function under(directory: string, name: string): string {
+/** As in fio, the directory goes before even an absolute name. An empty one leaves the name as it is. */
+export function pathUnder(directory: string, name: string): string {
+  if (directory === '' || hasScheme(name)) return name;
   const path = `${directory}/${name}`;
   // join() would cancel a `..` against the name before it, which may be a link.
   return path.split('/').includes('..') ? path : join(path);
@@ -35,9 +36,7 @@ function under(directory: string, name: string): string {
 function targetNames(job: Job, clone: number): string[] {
   const directory = job.directories[clone % job.directories.length] ?? '';
   const numbered = () => Array.from({ length: job.fileCount }, (_, file) => `${fileStem(job.name)}.${clone}.${file}`);
-  return (job.targets.length > 0 ? job.targets : numbered()).map((name) =>
-    directory === '' || hasScheme(name) ? name : under(directory, name),
-  );
+  return (job.targets.length > 0 ? job.targets : numbered()).map((name) => pathUnder(directory, name));
 }
 
 /** Every target that some jobs use, once. */
@@ -50,6 +49,9 @@ async function checkCreatable(job: Job, path: string): Promise<void> {
   const missing = (cure: string) => new QpairError('ENOENT', `${show(path)} does not exist; ${cure}`);
   const folder = dirname(path);
   if (await isDeviceFolder(folder)) throw missing('"qpair doctor" lists the drives');
+  if (job.isReadOnly) {
+    throw invalid(`${show(path)} does not exist, and --readonly forbids making it; check the name, or leave that out`);
+  }
   if (!job.mayCreate) throw missing('check the name, as this run makes no file');
   if (look(folder)?.isDirectory() === true) return;
   const isMoved = job.directories.length > 0 && job.targets.some((name) => isAbsolute(name));
@@ -96,6 +98,7 @@ function placeRegion(job: Job, clone: number, plan: TargetPlan, count: number): 
     if ((plan.sizeBytes > 0 || !job.mayCreate) && !modifies(job)) {
       throw invalid(`${need}, and a read job never changes a file; lower size or offset, or remove the file`);
     }
+    if (job.isReadOnly) throw invalid(`${need}, and --readonly forbids filling it; check the name, or leave that out`);
     plan.neededBytes = end;
   }
   return { target, start, length: length - (length % unit) };

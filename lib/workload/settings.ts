@@ -17,6 +17,8 @@ export interface Section {
   /** Undefined for a global section. */
   readonly name: string | undefined;
   readonly settings: Setting[];
+  /** Set if the options were typed, and are not from a job file. */
+  readonly isCommandLine?: boolean;
 }
 
 /** `place` is `FILE:LINE`; without it the option is from the command line. */

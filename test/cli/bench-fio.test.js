@@ -60,6 +60,7 @@ describe.concurrent('beside fio', () => {
 
   test.each([
     '--directory=vol --filename=$PWD/f',
+    '--filename=$PWD/f --directory=vol',
     '--directory=deep/. --filename=../f',
     '--filename f --sync dsync --direct 0 --write_bw_log vol/x --continue_on_error none --kb_base 1024 --unlink 0',
     '--filename=f --fadvise_hint random --write_iops_log y --per_job_logs 0 --sync 1',

@@ -12,6 +12,9 @@ const FILES = {
   'old.json': fs.readFileSync(join(ROOT, 'test/report/fixtures/qpair-format-1.json')),
   trace: '100\n200\n',
   'stray.ini': 'direct=1\n[a]\nbs=4k\n',
+  empty: '',
+  'sub/kept': Buffer.alloc(1 << 16, 2),
+  'late.fio': '[global]\nfilename=kept\n[a]\ndirectory=sub\nrw=write\n',
   titled: 'Our nightly job\n[a]\nbs=4k\n',
 };
 const LINKS = { link: 'data', dangling: 'new', here: '.', deep: 'sub/deep', 'sub/up': '../dangling' };
@@ -64,6 +67,25 @@ describe.concurrent('a command', () => {
     ['tune sim:trace=trace --iodepth=4 --runtime=10ms --html=trace', /also the trace/],
     ['simulate sim:trace=data --trace=trace --html=link', /also the trace 'data'/],
     ['report old.json --html=here/old.json', /also the result 'old.json'/],
+    ['doctor data >>hard', /standard output is also the target 'data'/],
+    ['serve data --port=0 >>hard', /standard output is also the target 'data'/],
+    [`bench --name=a --filename=kept ${WRITE} --write_bw_log sub`, /--write_bw_log=sub/],
+    ['bench --rw=read --size=64k --write_bw_log empty', /--write_bw_log=empty/],
+    [`bench --name=a --directory=.:sub --filename=kept --numjobs=2 ${WRITE}`, /overwrite 'sub\/kept'.*first directory/],
+    [`bench --name=a --filename=kept --directory=sub ${WRITE}`, /overwrite 'sub\/kept'.*fio would use 'kept'/],
+    ['bench late.fio', /overwrite 'sub\/kept'.*fio would use 'kept'/],
+    ['report --html old.json sub/../trace', /--html is 'old.json', which holds something other than a page/],
+    ['report old.json --html=/dev/stdout >>trace', /other than a page/],
+    ['bench --html link --rw=read --size=64k', /other than a page/],
+    ['bench --output titled --rw=read --size=64k', /--output is 'titled', which is a job file/],
+    ['bench --output data --rw=read --size=64k', /holds binary data/],
+    [`bench ${WRITE} direct=1`, /--direct=1.*\.\/direct=1/],
+    [`bench ${WRITE} time_based`, /--time_based/],
+    [`bench ${WRITE} --time_based 1s`, /\.\/1s/],
+    [`bench ${WRITE} --direct y`, /\.\/y/],
+    ['bench --rw=write --size=8192 k', /\.\/k/],
+    ['bench empty --rw=read --size=64k --readonly', /--readonly/],
+    ['bench new --rw=read --size=64k --readonly', /--readonly/],
   ])('refuses %s, and touches nothing', async (line, message) => {
     const directory = newDirectory();
     const before = contentsOf(directory);
@@ -77,6 +99,41 @@ describe.concurrent('a command', () => {
     expect(await inShell(directory, 'report old.json --html=/dev/stdout >page')).toMatchObject({ status: 0 });
     expect(fs.readFileSync(join(directory, 'page'), 'utf8')).toMatch(/^<!doctype/);
   });
+
+  test('adds outputs that name a standard stream to the file behind it', async () => {
+    const directory = newDirectory();
+    const run = await inShell(directory, 'bench data --rw=read --output=/dev/stdout --html=/dev/stderr >>trace 2>&1');
+    expect(run.status).toBe(0);
+    expect(fs.readFileSync(join(directory, 'trace'), 'utf8')).toMatch(/^100\n200\n.*IOPS.*<!doctype.*<\/html>\n$/s);
+  });
+
+  test('replaces an empty file, and then its own outputs', async () => {
+    const directory = newDirectory();
+    for (const format of ['normal', 'json', 'normal']) {
+      const line = `bench sim: --rw=read --size=8k --html=empty --output=out.job --output-format=${format}`;
+      expect(await inShell(directory, line)).toMatchObject({ status: 0 });
+    }
+  });
+
+  test('takes an operand that looks like a value if it is a path or exists', async () => {
+    const directory = newDirectory();
+    for (const target of ['./1s', '1s']) await benchJobs(directory, `${WRITE} --direct ${target}`);
+  });
+
+  test('makes a scratch file under --readonly', async () => {
+    await benchJobs(scratchDirectory(), '--rw=read --size=64k --readonly');
+  });
+
+  test('warns of a new file that fio would put elsewhere', async () => {
+    const [job] = await benchJobs(newDirectory(), `${WRITE} --name=a --filename=data --directory=sub`);
+    expect(job.qpair.targets).toMatchObject([{ target: 'sub/data' }]);
+    expect(job.qpair.warnings).toContainEqual(expect.stringContaining("fio would use 'data'"));
+  });
+
+  test.each(['sub --filename=kept', '--directory=sub --filename=kept', '--filename=data --directory=here'])(
+    'overwrites the one file that %s can mean',
+    (words) => benchJobs(newDirectory(), `${WRITE} ${words}`),
+  );
 
   test('lets outputs share /dev/null, and jobs share a log', async () => {
     const cwd = scratchDirectory();

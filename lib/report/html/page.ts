@@ -1,6 +1,6 @@
-import { writeFile } from 'node:fs/promises';
 import { explain, show } from '../../base/errors.js';
 import type { Block } from '../document.js';
+import { writeOutput } from '../output.js';
 import { figureColumns } from '../table.js';
 import { escapeText } from './escape.js';
 
@@ -73,7 +73,7 @@ ${body.join('\n')}
 export async function writePage(path: string, title: string, blocks: readonly Block[]): Promise<void> {
   const page = await renderPage(title, blocks);
   try {
-    await writeFile(path, page);
+    writeOutput(path, 'page', page);
   } catch (error) {
     throw explain(error, `cannot write the page ${show(path)}`, { ENOSPC: 'free some space' });
   }
