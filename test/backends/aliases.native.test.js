@@ -121,6 +121,30 @@ describe('the write guard', () => {
     await expectRefused([file, loopOver(file), loopOver(device)], 'another namespace');
   });
 
+  test('refuses what lies under a mount where there is no sysfs', async (context) => {
+    const { device, file } = newLoopDevice(context);
+    mount(loopOver(device));
+    const library = `import { open } from ${JSON.stringify(`${ROOT}dist/index.js`)};
+      for (const path of ${JSON.stringify([file, device, newFile('beside the image')])})
+        console.log(await open(path, { write: true }).then((disk) => disk.close(), (error) => error.code));`;
+    const script = 'mount -t tmpfs none /sys && exec "$0" --input-type=module --eval "$1"';
+    const { stdout, stderr } = await runCommand('unshare', ['--mount', 'sh', '-c', script, process.execPath, library]);
+    expect(stdout, stderr).toBe('EBUSY\nEBUSY\nundefined\n');
+  });
+
+  test('knows an image in an overlay and in its upper layer for one file', async (context) => {
+    newLoopDevice(context);
+    const [lower, upper, work, merged] = Array.from({ length: 4 }, newFolder);
+    const options = `lowerdir=${lower},upperdir=${upper},workdir=${work}`;
+    context.skip(spawnSync('mount', ['-t', 'overlay', '-o', options, 'none', merged]).status !== 0, 'needs overlayfs');
+    onTestFinished(() => void system('umount', '--lazy', merged));
+    for (const name of ['a', 'b', 'idle']) fs.writeFileSync(`${merged}/${name}`, Buffer.alloc(4 * MIB));
+    mount(loopOver(`${merged}/a`));
+    mount(loopOver(`${upper}/b`));
+    await expectRefused([`${merged}/a`, `${upper}/a`, loopOver(`${upper}/a`), `${merged}/b`], 'is mounted');
+    await expectWritable(`${merged}/idle`, `${upper}/idle`);
+  });
+
   test('keeps an alias from being mounted until the writer closes', async (context) => {
     const { device, file } = newLoopDevice(context);
     const claim = () => fs.closeSync(fs.openSync(device, fs.constants.O_RDONLY | fs.constants.O_EXCL));
@@ -178,6 +202,13 @@ describe('the write guard', () => {
       bench('sim:', '--rw=read', `--output=${nodeFor(loopOver(newFile(Buffer.alloc(MIB))))}`),
     ]);
     expect(runs).toMatchObject([...[1, 2, 2].map((status) => refusal(status, 'is mounted')), refusal(2, 'a device')]);
+    for (const [path, text] of [
+      [file, 'is mounted'],
+      [loopOver(newFile(Buffer.alloc(MIB))), 'a device'],
+    ]) {
+      const script = '"$0" "$1" bench sim: --rw=read --size=8k >>"$2"';
+      expect(await runCommand('sh', ['-c', script, process.execPath, CLI, path])).toMatchObject(refusal(2, text));
+    }
     expect(fs.statSync(file).size).toBe(16 * MIB);
     vi.stubEnv('QPAIR_TEST_DEVICE', file);
     onTestFinished(() => vi.unstubAllEnvs());

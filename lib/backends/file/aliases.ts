@@ -2,7 +2,7 @@
 // file, an NVMe namespace or some other disk. Two are aliases if their ranges overlap.
 import { basename } from 'node:path';
 import { attribute, BLOCK, blockFolder, deviceNumber, entries, wholeDisk } from '../../base/sysfs.js';
-import { backingOf, type FileId, listLoops } from './loops.js';
+import { backingOf, type FileId, isSameFile, listLoops } from './loops.js';
 
 const SECTOR_BYTES = 512;
 
@@ -71,6 +71,11 @@ function extentsUnder(name: string): Extent[] {
   return [extent, ...entries(BLOCK, extent.path.at(-1) ?? name, 'slaves').flatMap(extentsUnder)];
 }
 
+function overlap(a: Extent, b: Extent): boolean {
+  const isSameMedium = a.image && b.image ? isSameFile(a.image, b.image) : a.medium === b.medium;
+  return isSameMedium && Math.max(a.start, b.start) < Math.min(a.end, b.end);
+}
+
 /** The files that hold a block device's bytes. */
 export function imagesUnder(name: string): FileId[] {
   return extentsUnder(name).flatMap(({ image }) => image ?? []);
@@ -85,13 +90,10 @@ export function aliasesOf(target: string | FileId): Alias[] {
   const members = extents.slice(1).flatMap(({ path: [member] }) => [member, diskOf(member), ...partitionsOf(member)]);
   const others = entries(BLOCK).filter((name) => name !== target && !members.includes(name));
   const aliases = others.flatMap((name) => {
-    const { medium, start, end, path } = extentOf(name, (loop) => loops.get(loop));
-    const overlaps = extents.some(
-      (own) => own.medium === medium && Math.max(own.start, start) < Math.min(own.end, end),
-    );
-    if (!overlaps || attribute(BLOCK, name, 'hidden') === '1') return [];
+    const extent = extentOf(name, (loop) => loops.get(loop));
+    if (!extents.some((own) => overlap(own, extent)) || attribute(BLOCK, name, 'hidden') === '1') return [];
     const disk = diskOf(name);
-    return { name, disk, isAbove: disk !== ownDisk && path.some((each) => each === ownDisk) };
+    return { name, disk, isAbove: disk !== ownDisk && extent.path.some((each) => each === ownDisk) };
   });
   return typeof target === 'string' ? [{ name: target, disk: diskOf(target), isAbove: false }, ...aliases] : aliases;
 }

@@ -1,10 +1,11 @@
 // The write guard: storage that is in use is not opened to write, under any of its names.
+import { existsSync, statSync } from 'node:fs';
 import { basename } from 'node:path';
 import { codeOf, explain, QpairError } from '../../base/errors.js';
 import { attribute, BLOCK, blockNode, deviceFolder, entries } from '../../base/sysfs.js';
 import { type Alias, aliasesOf, partitionsOf } from './aliases.js';
 import { fileCalls } from './calls.js';
-import { type FileId, isImage } from './loops.js';
+import { backingsUnder, describeFile, type FileId, isSameFile, mayBeImage } from './loops.js';
 import { listMounts, listSwaps } from './mounts.js';
 
 const HELD_ELSEWHERE = 'another program holds it, or it is mounted in another namespace';
@@ -91,15 +92,26 @@ function claim(target: string, aliases: readonly Alias[], node?: string): Claim 
   return { close: async () => release() };
 }
 
+/** Without sysfs nothing lists the aliases, but a loop device that the mount table names can say what it lies on. */
+function checkUnderMounts(path: string, isTarget: (backing: FileId) => boolean): void {
+  const mount = listMounts().find(({ source }) => backingsUnder(source).some(isTarget));
+  if (mount !== undefined) throw refusal(path, `${basename(mount.source)} is mounted at ${mount.point}`);
+}
+
 /** Refuses the block device at a path if it or an alias is in use, and otherwise claims them. */
 export function claimDevice(path: string): Claim {
   const folder = deviceFolder(path);
+  if (folder === undefined) {
+    const number = statSync(path, { bigint: true, throwIfNoEntry: false })?.rdev;
+    checkUnderMounts(path, ({ rdev }) => rdev === number);
+  }
   return claim(path, folder === undefined ? [] : aliasesOf(basename(folder)), path);
 }
 
 /** The same for a regular file, which has aliases only if it backs a loop device. */
 export function claimFile(path: string, file: FileId): Claim | undefined {
-  return isImage(file) ? claim(path, aliasesOf(file)) : undefined;
+  if (!existsSync(BLOCK)) checkUnderMounts(path, (backing) => isSameFile(backing, file));
+  return mayBeImage(file) ? claim(path, aliasesOf(describeFile(path, file))) : undefined;
 }
 
 /** The same for a target that reaches the bytes of a block device (by its kernel name) without the kernel. */

@@ -1,11 +1,16 @@
 // What backs each loop device.
-import { type BigIntStats, statSync } from 'node:fs';
+import { type BigIntStats, statfsSync, statSync } from 'node:fs';
 import { addon } from '../../base/addon.js';
 import { attribute, BLOCK, blockNode, deviceNumber, entries } from '../../base/sysfs.js';
 import { isWithin, listMounts } from './mounts.js';
 
 /** `rdev` is 0 unless it is a device's node. */
-export type FileId = Pick<BigIntStats, 'dev' | 'ino' | 'rdev'>;
+export interface FileId extends Pick<BigIntStats, 'dev' | 'ino' | 'rdev'> {
+  /** Undefined or 0 if it is not known. */
+  readonly birthtimeNs?: bigint;
+  /** Whether it was reached through overlayfs. */
+  readonly isOverlaid?: boolean;
+}
 
 interface LoopCalls {
   /** Asks the loop device at a path, which it opens to read. */
@@ -15,6 +20,47 @@ interface LoopCalls {
 /** File systems on which even a stat waits for a server, which may be gone. */
 const REMOTE = /^(fuse|nfs|cifs|smb|9p|ceph|afs|lustre|virtiofs)/;
 
+const OVERLAYFS_MAGIC = 0x794c7630;
+const LOOP_NODE = /^\/dev\/loop\d+(p\d+)?$/;
+
+/** Adds what `isSameFile` needs to know of a file, if the path still leads to it. */
+export function describeFile(path: string, file: FileId): FileId {
+  try {
+    const { dev, ino, rdev, birthtimeNs } = statSync(path, { bigint: true });
+    if (dev !== file.dev || ino !== file.ino) return file;
+    return { dev, ino, rdev, birthtimeNs, isOverlaid: statfsSync(path).type === OVERLAYFS_MAGIC };
+  } catch {
+    return file;
+  }
+}
+
+/** overlayfs shows a layer's file under a device number of its own, but keeps its inode number and time of birth. */
+export function isSameFile(a: FileId, b: FileId): boolean {
+  if (a.ino !== b.ino) return false;
+  return a.dev === b.dev || Boolean((a.isOverlaid || b.isOverlaid) && a.birthtimeNs && a.birthtimeNs === b.birthtimeNs);
+}
+
+/** Undefined if the node is not that of a loop device, or this user may not open it. */
+function askLoop(node: string): FileId | undefined {
+  try {
+    return addon<LoopCalls>().loopBacking(node);
+  } catch {
+    return undefined;
+  }
+}
+
+/** What lies under the source of a mount, from the top down, found without sysfs. Empty unless it is a loop device. */
+export function backingsUnder(source: string): FileId[] {
+  const backing = LOOP_NODE.test(source) ? askLoop(source) : undefined;
+  if (backing === undefined) return [];
+  if (backing.rdev === 0n) return [backing];
+  const nodes = entries('/dev')
+    .map((name) => `/dev/${name}`)
+    .filter((path) => LOOP_NODE.test(path));
+  const lower = nodes.find((path) => statSync(path, { bigint: true, throwIfNoEntry: false })?.rdev === backing.rdev);
+  return [backing, ...(lower === undefined ? [] : backingsUnder(lower))];
+}
+
 /** The file or node behind a loop device. Undefined for any other device, and if it cannot be found out. */
 export function backingOf(name: string): FileId | undefined {
   const path = attribute(BLOCK, name, 'loop/backing_file');
@@ -22,12 +68,8 @@ export function backingOf(name: string): FileId | undefined {
   // The device knows the inode even if it was deleted or is in another mount namespace, but few users may ask it.
   const node = blockNode(name);
   try {
-    if (node !== undefined) return addon<LoopCalls>().loopBacking(node);
-  } catch {
-    // The path is the next best thing.
-  }
-  try {
-    return statSync(path, { bigint: true });
+    const backing = (node === undefined ? undefined : askLoop(node)) ?? statSync(path, { bigint: true });
+    return describeFile(path, backing);
   } catch {
     return undefined;
   }
@@ -55,14 +97,14 @@ export function listLoops(fileSystems: readonly bigint[]): Map<string, FileId> {
 /** Some kernels send no uevent when a loop device is set up, so what is known of them also expires. */
 const MAX_AGE_MS = 1000;
 
-/** `images` has, for each file system, the inodes that backed loop devices after that many uevents. */
+/** `images` has, for each file system, the inode numbers that `listLoops` gave after that many uevents. */
 let known = { eventCount: '', expiryMs: 0, images: new Map<bigint, Set<bigint>>() };
 
 /**
- * Whether a regular file backs a loop device. Every file that is opened to write is asked about, so the answer is kept
- * until the kernel next announces a change to any device.
+ * Whether a regular file may back a loop device, by its inode number alone. Every file that is opened to write is asked
+ * about, so the answer is kept until the kernel next announces a change to any device.
  */
-export function isImage({ dev, ino }: FileId): boolean {
+export function mayBeImage({ dev, ino }: FileId): boolean {
   const eventCount = attribute('/sys/kernel/uevent_seqnum');
   const nowMs = performance.now();
   if (eventCount !== known.eventCount || nowMs > known.expiryMs) {
@@ -70,7 +112,7 @@ export function isImage({ dev, ino }: FileId): boolean {
   }
   let inodes = known.images.get(dev);
   if (inodes === undefined) {
-    inodes = new Set([...listLoops([dev]).values()].filter((each) => each.dev === dev).map((each) => each.ino));
+    inodes = new Set([...listLoops([dev]).values()].map((each) => each.ino));
     known.images.set(dev, inodes);
   }
   return inodes.has(ino);
