@@ -11,7 +11,8 @@ set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 
 find_program(CCACHE ccache)
 if(CCACHE)
-  set(CMAKE_CXX_COMPILER_LAUNCHER ${CCACHE})
+  # Without these settings, ccache keeps nothing that uses a precompiled header.
+  set(CMAKE_CXX_COMPILER_LAUNCHER env CCACHE_SLOPPINESS=pch_defines,time_macros ${CCACHE})
 endif()
 
 execute_process(COMMAND node native/sources.cjs WORKING_DIRECTORY ${CMAKE_SOURCE_DIR}
@@ -26,6 +27,7 @@ target_include_directories(qpair PRIVATE native)
 target_include_directories(qpair SYSTEM PRIVATE ${CMAKE_JS_INC} ${NODE_ADDON_API})
 target_compile_definitions(qpair PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS)
 target_compile_options(qpair PRIVATE -Wall -Wextra)
+target_precompile_headers(qpair PRIVATE native/precompiled.h)
 # The pool's threads and the arenas outlive a worker that loaded the add-on, so it is never unloaded.
 target_link_options(qpair PRIVATE -pthread -Wl,-z,nodelete)
 

@@ -1,5 +1,10 @@
 import { defineConfig } from 'vitest/config';
 
+// Node parses extra certificates at every start, which can cost more than all the rest of it, and the tests start Node
+// hundreds of times. Only test/support/nodes.js reaches the network, and it puts them back.
+if (process.env.NODE_EXTRA_CA_CERTS) process.env.QPAIR_EXTRA_CA_CERTS = process.env.NODE_EXTRA_CA_CERTS;
+delete process.env.NODE_EXTRA_CA_CERTS;
+
 export default defineConfig({
   test: {
     include: ['test/**/*.test.js'],

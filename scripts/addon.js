@@ -68,9 +68,12 @@ async function buildWithCompiler(destination) {
   const flags = ['-O3', '-fPIC', '-fvisibility=hidden', '-pthread'];
   const objectOf = (/** @type {string} */ source) => `out/objects/${source.replaceAll('/', '-')}.o`;
   mkdirSync(join(ROOT, 'out/objects'), { recursive: true });
-  await inParallel(SOURCES, (source) =>
-    run(compiler, [...compilerArguments(), ...flags, '-c', source, '-o', objectOf(source)]),
-  );
+  const compile = (/** @type {string[]} */ ...args) => run(compiler, [...compilerArguments(), ...flags, ...args]);
+  // The compiler looks for a precompiled header beside the header itself.
+  const header = 'out/objects/precompiled.h';
+  copyFileSync(join(ROOT, 'native/precompiled.h'), join(ROOT, header));
+  await compile('-x', 'c++-header', header, '-o', `${header}.gch`);
+  await inParallel(SOURCES, (source) => compile('-include', header, '-c', source, '-o', objectOf(source)));
   await run(compiler, [...flags, '-shared', '-Wl,-z,nodelete', ...SOURCES.map(objectOf), '-o', 'out/qpair.node']);
   install(join(ROOT, 'out/qpair.node'), destination);
 }

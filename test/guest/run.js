@@ -20,14 +20,14 @@ and an older one those whose outcome depends on the kernel.
 
   --kernel=NAME      ${Object.keys(KERNELS).join(', ')}; repeat it to run several at once (default: newest)
   --name=TEXT        only the tests whose name holds TEXT
-  --timeout=SECONDS  for each guest (default: 600)
+  --timeout=SECONDS  for each guest (default: 1000)
   --exec             run the rest of the line in the guest, and exit with its status
   --shell            open a shell in the guest`;
 
 const OPTIONS = {
   kernel: { type: 'string', multiple: true, default: ['newest'] },
   name: { type: 'string', default: '' },
-  timeout: { type: 'string', default: '600' },
+  timeout: { type: 'string', default: '1000' },
   shell: { type: 'boolean' },
   help: { type: 'boolean', short: 'h' },
 };

@@ -10,7 +10,8 @@ export async function nodeOfVersion(major) {
   const binary = join(prefix, 'node_modules', name, 'bin/node');
   if (!existsSync(binary)) {
     const flags = ['--prefix', prefix, '--no-save', '--no-package-lock', '--ignore-scripts', '--no-audit', '--no-fund'];
-    await runCommand('npm', ['install', ...flags, `${name}@${major}`], { timeout: 180_000 });
+    const env = { ...process.env, NODE_EXTRA_CA_CERTS: process.env.QPAIR_EXTRA_CA_CERTS };
+    await runCommand('npm', ['install', ...flags, `${name}@${major}`], { timeout: 180_000, env });
   }
   return existsSync(binary) ? binary : undefined;
 }

@@ -16,8 +16,12 @@ const KERNEL_ARGUMENTS = [
   // On a busy host the emulated timer is late, and the kernel would take it for broken.
   'no_timer_check',
   // These save time under emulation. A kernel that distrusts the TSC would ask an emulated device for each clock read.
-  'mitigations=off cryptomgr.notests tsc=reliable',
+  'mitigations=off cryptomgr.notests tsc=reliable init_on_alloc=0',
+  // QEMU can reuse its translation of a library only at the same address.
+  'norandmaps',
 ].join(' ');
+/** Enough for V8 and for the add-on's CRC32C. Wider vectors and five-level paging are slow to emulate. */
+const CPU = 'qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+x2apic';
 
 const forShell = (word) => `'${String(word).replaceAll("'", "'\\''")}'`;
 const forQemu = (path) => path.replaceAll(',', ',,');
@@ -66,7 +70,7 @@ function qemuArguments(folder, kernel, interactive) {
   const share = (tag, path, more) => ['-virtfs', `local,mount_tag=${tag},path=${forQemu(path)},${more}`];
   const socket = (fd) => ['-chardev', `socket,id=fd${fd},fd=${fd}`, '-serial', `chardev:fd${fd}`];
   return [
-    ...['-nodefaults', '-no-reboot', '-display', 'none', '-m', '2G', '-smp', '2', '-cpu', 'max'],
+    ...['-nodefaults', '-no-reboot', '-display', 'none', '-m', '2G', '-smp', '2', '-cpu', CPU],
     ...['-machine', 'q35,kernel-irqchip=split,sata=off,smbus=off', '-device', 'intel-iommu,intremap=on'],
     ...['-kernel', join(kernel, 'vmlinuz'), '-initrd', join(kernel, 'initramfs'), '-append', KERNEL_ARGUMENTS],
     ...share('host', '/', 'security_model=none,readonly=on,multidevs=remap'),
