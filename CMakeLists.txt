@@ -27,7 +27,7 @@ target_include_directories(qpair PRIVATE native)
 target_include_directories(qpair SYSTEM PRIVATE ${CMAKE_JS_INC} ${NODE_ADDON_API})
 target_compile_definitions(qpair PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS)
 target_compile_options(qpair PRIVATE -Wall -Wextra)
-target_precompile_headers(qpair PRIVATE native/precompiled.h)
+target_precompile_headers(qpair PRIVATE native/binding/precompiled.h)
 # The pool's threads and the arenas outlive a worker that loaded the add-on, so it is never unloaded.
 target_link_options(qpair PRIVATE -pthread -Wl,-z,nodelete)
 

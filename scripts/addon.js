@@ -71,7 +71,7 @@ async function buildWithCompiler(destination) {
   const compile = (/** @type {string[]} */ ...args) => run(compiler, [...compilerArguments(), ...flags, ...args]);
   // The compiler looks for a precompiled header beside the header itself.
   const header = 'out/objects/precompiled.h';
-  copyFileSync(join(ROOT, 'native/precompiled.h'), join(ROOT, header));
+  copyFileSync(join(ROOT, 'native/binding/precompiled.h'), join(ROOT, header));
   await compile('-x', 'c++-header', header, '-o', `${header}.gch`);
   await inParallel(SOURCES, (source) => compile('-include', header, '-c', source, '-o', objectOf(source)));
   await run(compiler, [...flags, '-shared', '-Wl,-z,nodelete', ...SOURCES.map(objectOf), '-o', 'out/qpair.node']);
