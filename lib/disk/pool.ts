@@ -17,7 +17,7 @@ const CHECK_MS = 1000;
 const IDLE_CHECKS = 10;
 
 /** One arena, and how it is being used. */
-export class Slab {
+class Slab {
   readonly arena: Arena;
   readonly sizeBytes: number;
   /** How much of it has ever been handed out, from its start. */

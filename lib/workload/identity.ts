@@ -1,6 +1,7 @@
 // Which file a path means, however it is spelt.
 import { type BigIntStats, readlinkSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, isAbsolute, join, resolve } from 'node:path';
+import { fileIdentity, inodeIdentity } from '../base/file-identity.js';
 
 /** The kernel's limit on the links in one path. */
 const MAX_LINKS = 40;
@@ -31,16 +32,10 @@ export function placeOf(path: string): string {
   return folder === undefined ? place : join(folder, basename(place));
 }
 
-export function inodeIdentity({ dev, ino }: Pick<BigIntStats, 'dev' | 'ino'>): string {
-  return `inode ${dev} ${ino}`;
-}
-
 /** A key that two paths share only if they lead to the same file or device, or would once it is made. */
 export function identityOf(path: string): string {
   const status = statusOf(path);
-  if (status?.isBlockDevice()) return `block ${status.rdev}`;
-  if (status?.isCharacterDevice()) return `character ${status.rdev}`;
-  if (status !== undefined) return inodeIdentity(status);
+  if (status !== undefined) return fileIdentity(status);
   const place = placeOf(path);
   const folder = statusOf(dirname(place));
   return folder === undefined ? resolve(place) : `${inodeIdentity(folder)} ${basename(place)}`;

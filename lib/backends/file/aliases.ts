@@ -1,6 +1,7 @@
 // Which block devices reach the same bytes. Each is followed down, through partitions and loop devices, to a range of a
 // file, an NVMe namespace or some other disk. Two are aliases if their ranges overlap.
 import { basename } from 'node:path';
+import { inodeIdentity } from '../../base/file-identity.js';
 import { attribute, BLOCK, blockFolder, deviceNumber, entries, wholeDisk } from '../../base/sysfs.js';
 import { backingOf, type FileId, isSameFile, listLoops } from './loops.js';
 
@@ -36,7 +37,7 @@ export function partitionsOf(disk: string): string[] {
 }
 
 function fileExtent(image: FileId): Extent {
-  return { medium: `file ${image.dev} ${image.ino}`, start: 0, end: Infinity, image, path: [] };
+  return { medium: inodeIdentity(image), start: 0, end: Infinity, image, path: [] };
 }
 
 /** Without native multipath, each port of a dual-ported drive shows a shared namespace as a disk of its own. */

@@ -2,6 +2,7 @@
 import { type BigIntStats, constants, fstat } from 'node:fs';
 import { promisify } from 'node:util';
 import { QpairError } from '../../base/errors.js';
+import { fileIdentity } from '../../base/file-identity.js';
 import { system } from '../../base/system.js';
 import type { Inode } from '../backend.js';
 import type { NativeQueue } from '../native-queue.js';
@@ -11,14 +12,10 @@ import { closeFd, openFd } from './descriptors.js';
 /** No local file system has larger blocks. Others report their preferred transfer size in the same field. */
 const MAX_FILE_BLOCK_BYTES = 65_536;
 
-function identityOf(status: BigIntStats): string {
-  return status.isBlockDevice() ? `${status.rdev}` : `${status.dev}:${status.ino}`;
-}
-
 export function inodeOf(status: BigIntStats, blockSize: number, knowsAlignment: boolean): Inode {
   const fileBlockBytes = 2 ** Math.floor(Math.log2(Math.min(Number(status.blksize), MAX_FILE_BLOCK_BYTES)));
   const pageBytes = Math.max(system().pageBytes, blockSize, fileBlockBytes);
-  return { identity: identityOf(status), pageBytes, knowsAlignment };
+  return { identity: fileIdentity(status), pageBytes, knowsAlignment };
 }
 
 /** Opens a file again without O_DIRECT, for its queue's writes that have `Flag.cached`. A failure closes the queue. */
@@ -26,7 +23,7 @@ export async function attachPageCache(path: string, inode: Inode, queue: NativeQ
   let fd: number | undefined;
   try {
     fd = await openFd(path, constants.O_RDWR);
-    if (identityOf(await promisify(fstat)(fd, { bigint: true })) !== inode.identity) {
+    if (fileIdentity(await promisify(fstat)(fd, { bigint: true })) !== inode.identity) {
       throw new QpairError('EAGAIN', `${path} was replaced as it opened; try again`);
     }
     // The file systems that report their alignment are those that leave direct I/O and the page cache unordered.
