@@ -1,3 +1,5 @@
+export { type CoalescingChange, getDriveCoalescing, setDriveCoalescing } from './admin/coalescing.js';
+export { type DriveDescription, describeDrive } from './admin/drive.js';
 export { QpairError } from './base/errors.js';
 export { Batch } from './disk/batch.js';
 export { Disk } from './disk/disk.js';
@@ -12,8 +14,6 @@ export type {
   RequestOptions,
   Transfer,
 } from './disk/types.js';
-export { type CoalescingChange, getDriveCoalescing, setDriveCoalescing } from './doctor/coalescing.js';
-export { type DriveDescription, describeDrive } from './doctor/drive.js';
 export { type Diagnosis, diagnose } from './doctor/index.js';
 export type { BatchingName, BatchingOption, BatchingSettings } from './fabrics/batching.js';
 export { type DiscoveredSubsystem, discover } from './fabrics/host/discover.js';

@@ -1,9 +1,9 @@
 // Draws the plots of docs/policies.md from simulations, which give the same files on any machine. Build first.
 import { mkdirSync, writeFileSync } from 'node:fs';
-import { parseDrive } from '#lib/backends/sim/settings.js';
+import { parseDrive } from '#lib/drive-model/settings.js';
 import { choosePolicy } from '#lib/policies/index.js';
-import { chart } from '#lib/report/document.js';
-import { renderSvg } from '#lib/report/html/chart.js';
+import { renderSvg } from '#lib/report/render/chart.js';
+import { chart } from '#lib/report/render/document.js';
 import { onSameAxes, timelineChart } from '#lib/report/simulation.js';
 import { makeRequests } from '#lib/simulation/requests.js';
 import { simulate } from '#lib/simulation/simulate.js';

@@ -4,7 +4,7 @@ import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { type Disk, type OpenOptions, open, type PolicyOption, QpairError } from 'qpair';
 import { formatCount } from '#lib/base/units.js';
 import { POLICY_NAMES, parsePolicy } from '#lib/policies/index.js';
-import { withScratchFile } from '#lib/workload/scratch.js';
+import { withScratchFile } from '#lib/workload/plan/scratch.js';
 import { alternate, median, printTable, verdict } from '../rounds.js';
 
 const BLOCK_BYTES = 4096;

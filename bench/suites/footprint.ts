@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs, promisify } from 'node:util';
 import { formatCount } from '#lib/base/units.js';
-import { withScratchDirectory } from '#lib/workload/scratch.js';
+import { withScratchDirectory } from '#lib/workload/plan/scratch.js';
 import { alternate, median, printTable, ratio, verdict } from '../rounds.js';
 
 const CLI = fileURLToPath(new URL('../../../dist/cli/main.js', import.meta.url));

@@ -5,9 +5,9 @@ import { release } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { formatCount } from '#lib/base/units.js';
-import { defineJobs } from '#lib/workload/define.js';
-import { iopsOf } from '#lib/workload/result.js';
-import { runJobs } from '#lib/workload/run.js';
+import { defineJobs } from '#lib/workload/jobs/define.js';
+import { iopsOf } from '#lib/workload/results/result.js';
+import { runJobs } from '#lib/workload/run/run.js';
 import { alternate, median, printTable, ratio, verdict } from '../rounds.js';
 
 const RUNNER = fileURLToPath(new URL('../../../test/guest/run.js', import.meta.url));

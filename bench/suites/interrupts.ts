@@ -1,11 +1,11 @@
 // Calibrated interrupts against `interrupt`, on the emulated drive and on the disk under the temporary directory.
 import { parseArgs } from 'node:util';
+import { percentileNs } from '#lib/base/histogram.js';
 import { formatCount, formatDuration } from '#lib/base/units.js';
-import { defineJobs } from '#lib/workload/define.js';
-import { percentileNs } from '#lib/workload/histogram.js';
-import { iopsOf, type JobResult, perIo } from '#lib/workload/result.js';
-import { runJobs } from '#lib/workload/run.js';
-import { withScratchFile } from '#lib/workload/scratch.js';
+import { defineJobs } from '#lib/workload/jobs/define.js';
+import { withScratchFile } from '#lib/workload/plan/scratch.js';
+import { iopsOf, type JobResult, perIo } from '#lib/workload/results/result.js';
+import { runJobs } from '#lib/workload/run/run.js';
 import { alternate, median, printTable, ratio, verdict } from '../rounds.js';
 
 const EMULATED = 'sim:latency=100us,iops=50k';

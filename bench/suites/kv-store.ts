@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { formatCount, formatDuration } from '#lib/base/units.js';
-import { withScratchDirectory } from '#lib/workload/scratch.js';
+import { withScratchDirectory } from '#lib/workload/plan/scratch.js';
 import type { Assignment } from '../kv-store/contender.js';
 import { CLIENTS, CLIENTS_BESIDE_DUMP, type Figures, type WorkloadName } from '../kv-store/workloads.js';
 import { alternate, median, printTable, ratio, verdict } from '../rounds.js';

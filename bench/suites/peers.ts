@@ -7,7 +7,7 @@ import { fileURLToPath } from 'node:url';
 import { parseArgs, promisify } from 'node:util';
 import { open } from 'qpair';
 import { formatCount } from '#lib/base/units.js';
-import { withScratchFile } from '#lib/workload/scratch.js';
+import { withScratchFile } from '#lib/workload/plan/scratch.js';
 import { alternate, median, printTable, ratio, verdict } from '../rounds.js';
 
 const CLI = fileURLToPath(new URL('../../../dist/cli/main.js', import.meta.url));

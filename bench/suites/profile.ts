@@ -2,7 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import { formatCount, formatDuration } from '#lib/base/units.js';
-import type { Profile } from '#lib/workload/profile/types.js';
+import type { Profile } from '#lib/studies/profile/types.js';
 import { printTable, verdict } from '../rounds.js';
 
 const CLI = fileURLToPath(import.meta.resolve('#lib/cli/main.js'));

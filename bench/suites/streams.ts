@@ -8,7 +8,7 @@ import { join, resolve } from 'node:path';
 import { parseArgs } from 'node:util';
 import { system } from '#lib/base/system.js';
 import { formatSize } from '#lib/base/units.js';
-import { withScratchDirectory } from '#lib/workload/scratch.js';
+import { withScratchDirectory } from '#lib/workload/plan/scratch.js';
 import { alternate, median, printTable, ratio } from '../rounds.js';
 import type { Trial } from '../streams/trial.js';
 

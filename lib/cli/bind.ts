@@ -1,6 +1,6 @@
 import { findUser, planBind } from '../backends/vfio/binding.js';
-import type { Command } from './command.js';
-import { PLAN_OPTIONS, runPlan } from './driver-plan.js';
+import type { Command } from './shared/command.js';
+import { PLAN_OPTIONS, runPlan } from './shared/driver-plan.js';
 
 export const command: Command = {
   usage: 'CONTROLLER... [OPTIONS]',

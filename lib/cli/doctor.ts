@@ -1,7 +1,7 @@
 import { diagnose } from '../doctor/index.js';
 import { formatDiagnosis } from '../report/diagnosis.js';
-import { type Command, OUTPUT_FORMAT } from './command.js';
-import { guardFiles } from './file-guard.js';
+import { type Command, OUTPUT_FORMAT } from './shared/command.js';
+import { guardFiles } from './shared/file-guard.js';
 
 export const command: Command = {
   usage: '[TARGET] [OPTIONS]',

@@ -1,19 +1,22 @@
 #!/usr/bin/env node
 import { readFileSync } from 'node:fs';
-import type { Command } from './command.js';
+import type { Command } from './shared/command.js';
 
 // Everything else loads on demand, so that `qpair --help` costs little more than starting Node.
-const COMMANDS: Readonly<Record<string, string>> = {
-  bench: "measure a drive or a file, with fio's options and job files",
-  doctor: 'say which engines and policies work here, and how to get the rest',
-  compare: 'find the best way to wait on a drive',
-  simulate: 'run the policies against a device model or a trace, in virtual time',
-  tune: 'pick the settings of calibrated interrupts for a drive',
-  profile: 'find the bottleneck: the drive, the kernel or the CPU',
-  report: 'draw saved results as one HTML page',
-  bind: 'hand an NVMe controller to the user-space driver',
-  unbind: 'give it back to the kernel',
-  serve: 'export a target over NVMe/TCP',
+const COMMANDS: Readonly<Record<string, readonly [summary: string, load: () => Promise<{ command: Command }>]>> = {
+  bench: ["measure a drive or a file, with fio's options and job files", () => import('./bench/index.js')],
+  doctor: ['say which engines and policies work here, and how to get the rest', () => import('./doctor.js')],
+  compare: ['find the best way to wait on a drive', () => import('./compare.js')],
+  simulate: [
+    'run the policies against a device model or a trace, in virtual time',
+    () => import('./simulate/index.js'),
+  ],
+  tune: ['pick the settings of calibrated interrupts for a drive', () => import('./tune.js')],
+  profile: ['find the bottleneck: the drive, the kernel or the CPU', () => import('./profile.js')],
+  report: ['draw saved results as one HTML page', () => import('./report.js')],
+  bind: ['hand an NVMe controller to the user-space driver', () => import('./bind.js')],
+  unbind: ['give it back to the kernel', () => import('./unbind.js')],
+  serve: ['export a target over NVMe/TCP', () => import('./serve.js')],
 };
 
 function columns(rows: readonly (readonly [string, string])[]): string {
@@ -22,7 +25,7 @@ function columns(rows: readonly (readonly [string, string])[]): string {
 }
 
 function overview(): string {
-  const commands = columns(Object.entries(COMMANDS));
+  const commands = columns(Object.entries(COMMANDS).map(([name, [summary]]) => [name, summary]));
   return `Usage: qpair COMMAND [OPTIONS]\n\n${commands}\nRun "qpair COMMAND --help" for its options.\n`;
 }
 
@@ -40,12 +43,13 @@ async function runCommand(name: string, words: string[]): Promise<number> {
       const { suggest } = await import('../base/check.js');
       throw invalid(`unknown command ${show(name)}; ${suggest(name, Object.keys(COMMANDS))}`);
     }
-    const { command }: { command: Command } = await import(`./${name}.js`);
+    const [, load] = COMMANDS[name];
+    const { command } = await load();
     if (words.includes('--help') || words.includes('-h')) {
       process.stdout.write(help(name, command));
       return 0;
     }
-    const { Arguments } = await import('./command.js');
+    const { Arguments } = await import('../base/arguments.js');
     return await command.run(new Arguments(words, command.options));
   } catch (error) {
     if (!(error instanceof QpairError)) throw error;

@@ -1,13 +1,14 @@
+import type { Arguments } from '../base/arguments.js';
 import { invalid, show } from '../base/errors.js';
 import { parseDuration, parseSize } from '../base/units.js';
-import { profileBlocks } from '../report/profile.js';
-import { profile } from '../workload/profile/index.js';
-import { interruptible } from './bench-signals.js';
-import { type Arguments, type Command, OUTPUT_FORMAT } from './command.js';
-import { guardFiles } from './file-guard.js';
-import { HTML } from './results.js';
-import { finishDrives, recordDrives, recordRun } from './run-record.js';
-import { publish, showStep, withTargets } from './study.js';
+import { profile } from '../studies/profile/index.js';
+import { profileBlocks } from '../studies/profile/view.js';
+import { type Command, OUTPUT_FORMAT } from './shared/command.js';
+import { guardFiles } from './shared/file-guard.js';
+import { HTML } from './shared/results.js';
+import { finishDrives, recordDrives, recordRun } from './shared/run-record.js';
+import { interruptible } from './shared/signals.js';
+import { publish, showStep, withTargets } from './shared/study.js';
 
 const MAX_TARGETS = 16;
 const MAX_BLOCK_BYTES = 4 * 2 ** 20;

@@ -1,13 +1,13 @@
 import { invalid } from '../base/errors.js';
-import { renderText } from '../report/document.js';
-import { type Finding, judge, missesOf } from '../report/gate.js';
-import { renderPage, writePage } from '../report/html/page.js';
+import { renderText } from '../report/render/document.js';
+import { renderPage, writePage } from '../report/render/page.js';
 import { resultsBlocks } from '../report/results-page.js';
+import { type Finding, judge, missesOf } from '../report/saved/gate.js';
 import { readSavedResult } from '../report/saved/read.js';
 import { percentileOf, type SavedResult } from '../report/saved/result.js';
-import { type Command, OUTPUT_FORMAT } from './command.js';
-import { guardFiles } from './file-guard.js';
-import { announce, RESULT_OPTIONS, readGate } from './results.js';
+import { type Command, OUTPUT_FORMAT } from './shared/command.js';
+import { guardFiles } from './shared/file-guard.js';
+import { announce, RESULT_OPTIONS, readGate } from './shared/results.js';
 
 const MAX_RESULTS = 64;
 const TITLE = 'qpair report';

@@ -1,3 +1,4 @@
+import type { Arguments } from '../base/arguments.js';
 import { integer, oneOf } from '../base/check.js';
 import { invalid } from '../base/errors.js';
 import { MAX_DEPTH } from '../base/request.js';
@@ -16,9 +17,9 @@ import {
 import { type Server, serve } from '../fabrics/target/server.js';
 import { digitsOr } from '../fabrics/url.js';
 import { parsePolicy } from '../policies/index.js';
-import { kindOf } from '../workload/targets.js';
-import { type Arguments, type Command, OUTPUT_FORMAT } from './command.js';
-import { guardFiles } from './file-guard.js';
+import { kindOf } from '../workload/plan/targets.js';
+import { type Command, OUTPUT_FORMAT } from './shared/command.js';
+import { guardFiles } from './shared/file-guard.js';
 
 const WARNINGS_PER_MINUTE = 60;
 

@@ -1,15 +1,16 @@
+import type { Arguments } from '../base/arguments.js';
 import { integer, number } from '../base/check.js';
 import { invalid } from '../base/errors.js';
 import { MAX_DEPTH } from '../base/request.js';
 import { parseCount, parseDuration, parseSize } from '../base/units.js';
-import { renderText } from '../report/document.js';
-import { writePage } from '../report/html/page.js';
-import { printable } from '../report/table.js';
-import { tuningDocument, tuningReport } from '../report/tuning.js';
-import { tune } from '../workload/tuning.js';
-import { interruptible } from './bench-signals.js';
-import { type Arguments, type Command, OUTPUT_FORMAT } from './command.js';
-import { guardFiles } from './file-guard.js';
+import { renderText } from '../report/render/document.js';
+import { writePage } from '../report/render/page.js';
+import { printable } from '../report/render/table.js';
+import { tune } from '../studies/tune/index.js';
+import { tuningDocument, tuningReport } from '../studies/tune/view.js';
+import { type Command, OUTPUT_FORMAT } from './shared/command.js';
+import { guardFiles } from './shared/file-guard.js';
+import { interruptible } from './shared/signals.js';
 
 const DEFAULTS = { iodepth: '256', bs: '4k', runtime: '200ms' };
 const MAX_BLOCK_BYTES = 2 ** 20;

@@ -3,7 +3,7 @@ import type { Device } from '../backends/backend.js';
 import { boolean, type Check, checkOptions, number, oneOf } from '../base/check.js';
 import { invalid, QpairError, show } from '../base/errors.js';
 import { Mark, OP_NAMES, Op } from '../base/request.js';
-import { isDetached, placeOf } from './memory.js';
+import { isDetached, placeOf } from './memory/buffers.js';
 import { type Request, UNMARKED } from './request.js';
 import type { Annotation, BlockingOptions, Position, RequestOptions } from './types.js';
 

@@ -5,9 +5,9 @@ import { origins } from '../base/origin.js';
 import { Op } from '../base/request.js';
 import type { Policy } from '../policies/policy.js';
 import { Checker } from './checker.js';
-import { poolStats } from './pool.js';
+import { poolStats } from './memory/pool.js';
 import { Queue } from './queue.js';
-import { Scheduler } from './scheduler.js';
+import { Scheduler } from './scheduling/scheduler.js';
 import type { DiskInfo, DiskStats } from './types.js';
 
 const LOCK_RETRY_MS = 5;

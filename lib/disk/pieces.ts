@@ -4,7 +4,7 @@ import { errnoName, errnoText, explain, invalid, QpairError } from '../base/erro
 import { OP_NAMES, Op, type RequestTable, statusOf } from '../base/request.js';
 import { system } from '../base/system.js';
 import { describeStatus } from '../nvme/status.js';
-import { takeScratch } from './pool.js';
+import { takeScratch } from './memory/pool.js';
 import type { Request } from './request.js';
 
 const { EAGAIN, EFBIG, EINTR, EINVAL, EIO, ENODEV } = constants.errno;

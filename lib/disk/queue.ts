@@ -2,8 +2,8 @@ import type { Backend } from '../backends/backend.js';
 import { Flag, Mark, Op, type RequestTable, Wait, WaitMode } from '../base/request.js';
 import { nowNs } from '../base/system.js';
 import type { Policy } from '../policies/policy.js';
+import type { Region } from './memory/pool.js';
 import { Pieces } from './pieces.js';
-import type { Region } from './pool.js';
 import { Request, UNMARKED } from './request.js';
 import { Syncs } from './syncs.js';
 

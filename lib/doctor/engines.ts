@@ -1,9 +1,9 @@
+import { controllersOf, isDeviceNode } from '../admin/controller.js';
 import { findNamespace } from '../backends/passthrough/nodes.js';
 import { vfioFindings } from '../backends/vfio/diagnose.js';
+import { type Finding, toFinding } from '../base/finding.js';
 import { attribute } from '../base/sysfs.js';
-import { controllersOf, isDeviceNode } from './controller.js';
 import type { ListedDrive } from './drives.js';
-import { type Finding, toFinding } from './finding.js';
 import { failed, type Outcome, tryRead } from './probe.js';
 
 const SCHEME = /^(?:nvme\+)?(vfio|tcp|sim|null):/;

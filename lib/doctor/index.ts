@@ -1,19 +1,19 @@
 import { release } from 'node:os';
 import { basename } from 'node:path';
+import { getDriveCoalescing } from '../admin/coalescing.js';
+import { isDeviceNode } from '../admin/controller.js';
+import { type DriveDescription, describeDrive } from '../admin/drive.js';
 import { findUse } from '../backends/file/guard.js';
 import { findNamespace } from '../backends/passthrough/nodes.js';
 import { string } from '../base/check.js';
 import { codeOf, INVALID } from '../base/errors.js';
+import { type Finding, toFinding } from '../base/finding.js';
 import { deviceFolder, wholeDisk } from '../base/sysfs.js';
 import { formatDuration } from '../base/units.js';
 import type { OpenOptions } from '../disk/open.js';
 import { POLICY_NAMES } from '../policies/index.js';
-import { getDriveCoalescing } from './coalescing.js';
-import { isDeviceNode } from './controller.js';
-import { type DriveDescription, describeDrive } from './drive.js';
 import { type ListedDrive, listDrives } from './drives.js';
 import { ownEngine, probeEngines, vfioNotes } from './engines.js';
-import { type Finding, toFinding } from './finding.js';
 import { type Outcome, type Probe, tryRead } from './probe.js';
 import { diskSkews, machineSkews } from './skews.js';
 

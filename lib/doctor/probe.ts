@@ -1,7 +1,7 @@
 import { messageOf } from '../base/errors.js';
+import { toFinding } from '../base/finding.js';
 import { type OpenOptions, open } from '../disk/open.js';
 import type { DiskInfo } from '../disk/types.js';
-import { toFinding } from './finding.js';
 
 /** What came of trying an engine or a policy. */
 export interface Probe {

@@ -1,11 +1,11 @@
+import { type Latencies, meanNs, percentileNs } from '../base/histogram.js';
 import { formatCount, formatDuration, formatSize } from '../base/units.js';
-import { type Latencies, meanNs, percentileNs } from '../workload/histogram.js';
-import { DIRECTIONS } from '../workload/job.js';
-import { iopsOf, type JobResult, perIo, perSecond } from '../workload/result.js';
-import { formatShare } from './document.js';
-import type { DriveRecord } from './fio-document.js';
+import { DIRECTIONS } from '../workload/jobs/job.js';
+import { iopsOf, type JobResult, perIo, perSecond } from '../workload/results/result.js';
+import { formatShare } from './render/document.js';
+import { formatTable, printable } from './render/table.js';
+import type { DriveRecord } from './saved/fio-document.js';
 import { sleepFacts } from './sleep.js';
-import { formatTable, printable } from './table.js';
 
 const SHOWN_PERCENTILES = [50, 90, 99, 99.9, 99.99];
 const SHOWN_TARGETS = 4;

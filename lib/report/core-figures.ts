@@ -1,7 +1,7 @@
 import { formatCount, formatDuration } from '../base/units.js';
 import type { Costs, Outcome } from '../simulation/core/core.js';
 import type { ExperimentResult } from '../simulation/core/figures.js';
-import { type Block, bars, formatShare, heading, paragraph, table, type Unit } from './document.js';
+import { type Block, bars, formatShare, heading, paragraph, table, type Unit } from './render/document.js';
 
 export interface FigureResult {
   readonly figure: number;

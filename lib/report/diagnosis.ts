@@ -1,9 +1,9 @@
+import type { DriveDescription } from '../admin/drive.js';
 import { formatSize } from '../base/units.js';
-import type { DriveDescription } from '../doctor/drive.js';
 import type { ListedDrive } from '../doctor/drives.js';
 import type { Diagnosis } from '../doctor/index.js';
 import type { Probe } from '../doctor/probe.js';
-import { formatTable, printable } from './table.js';
+import { formatTable, printable } from './render/table.js';
 
 const INDENT = '  ';
 const POLLING = { none: 'yes', ring: 'yes, polling the completion ring', device: 'yes, polling the device' };

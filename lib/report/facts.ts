@@ -1,5 +1,5 @@
 import { formatCount, formatDuration } from '../base/units.js';
-import { type Block, table } from './document.js';
+import { type Block, table } from './render/document.js';
 import { isRecord } from './saved/field.js';
 import { sleepFacts } from './sleep.js';
 

@@ -7,7 +7,7 @@ import {
   type Point,
   paragraph,
   type Series,
-} from './document.js';
+} from './render/document.js';
 import { type Flow, percentileOf } from './saved/result.js';
 
 export interface NamedFlow {

@@ -1,8 +1,8 @@
 import { formatCount, formatDuration, formatSize } from '../base/units.js';
-import { type Block, code, formatShare, heading, paragraph, table, verdict } from './document.js';
 import { ABSENT, commandLine, policyFacts, sideBySide } from './facts.js';
-import { type Finding, missesOf } from './gate.js';
+import { type Block, code, formatShare, heading, paragraph, table, verdict } from './render/document.js';
 import { flowCharts, type NamedFlow } from './results-charts.js';
+import { type Finding, missesOf } from './saved/gate.js';
 import { percentileOf, queueIosOf, type SavedJob, type SavedResult } from './saved/result.js';
 
 interface NamedJob {

@@ -1,7 +1,16 @@
 import { formatDuration } from '../base/units.js';
 import type { Timeline } from '../simulation/simulate.js';
 import type { Summary } from '../simulation/summary.js';
-import { type Block, type Chart, chart, formatShare, heading, type Point, paragraph, table } from './document.js';
+import {
+  type Block,
+  type Chart,
+  chart,
+  formatShare,
+  heading,
+  type Point,
+  paragraph,
+  table,
+} from './render/document.js';
 import { sleepFacts } from './sleep.js';
 
 const MAX_POINTS = 300;

@@ -1,6 +1,6 @@
 import { formatDuration, formatSize } from '../base/units.js';
 import type { SleepStats } from '../policies/sleepers.js';
-import { formatShare } from './document.js';
+import { formatShare } from './render/document.js';
 
 const LARGEST_BUCKET_BYTES = 65_536;
 

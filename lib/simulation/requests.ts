@@ -1,6 +1,6 @@
-import { Random } from '../backends/sim/random.js';
-import type { Trace } from '../backends/sim/trace/index.js';
 import { Op } from '../base/request.js';
+import { Random } from '../drive-model/random.js';
+import type { Trace } from '../drive-model/trace/index.js';
 
 /** The direction and size of each request of a simulation, indexed by its number. */
 export interface Requests {

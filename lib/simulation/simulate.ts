@@ -1,7 +1,7 @@
-import { DeviceModel } from '../backends/sim/model.js';
-import { Schedule } from '../backends/sim/schedule.js';
-import type { DriveSettings } from '../backends/sim/settings.js';
 import { Mark, type Op, Wait, WaitMode } from '../base/request.js';
+import { DeviceModel } from '../drive-model/model.js';
+import { Schedule } from '../drive-model/schedule.js';
+import type { DriveSettings } from '../drive-model/settings.js';
 import type { Policy, PolicyChoice, PolicyStats } from '../policies/policy.js';
 import type { Requests } from './requests.js';
 

@@ -12,7 +12,7 @@ test.each([
 ])('the pool reuses collected buffers of %i bytes, %i at a time, before new memory', async (bytes, count) => {
   const { stdout, stderr } = await runScript(`
     import { setImmediate as turn } from 'node:timers/promises';
-    import { allocate, placeOf } from '#lib/disk/memory.js';
+    import { allocate, placeOf } from '#lib/disk/memory/buffers.js';
     const regions = new Set();
     const litter = () => {
       for (let index = 0; index < ${count}; index++) regions.add(placeOf(allocate(${bytes})).region);

@@ -8,7 +8,7 @@ const filesIn = (folder, pattern) =>
   readdirSync(join(ROOT, folder), { recursive: true }).filter((f) => pattern.test(f));
 
 test('each folder of lib imports only those below it in the architecture page', () => {
-  const layers = [...read('docs/architecture.md').matchAll(/^\| `(\w+)` \|/gm)].map(([, folder]) => folder);
+  const layers = [...read('docs/architecture.md').matchAll(/^\| `([\w-]+)` \|/gm)].map(([, folder]) => folder);
   // The public entry lies just below the workload runner, which is built on it.
   layers.splice(layers.indexOf('workload') + 1, 0, 'index');
   const layerOf = (path) => path.split(/[/.]/)[0];

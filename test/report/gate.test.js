@@ -1,7 +1,7 @@
 import { describe, expect, it } from 'vitest';
-import { Arguments } from '#lib/cli/command.js';
-import { RESULT_OPTIONS, readGate } from '#lib/cli/results.js';
-import { judge } from '#lib/report/gate.js';
+import { Arguments } from '#lib/base/arguments.js';
+import { RESULT_OPTIONS, readGate } from '#lib/cli/shared/results.js';
+import { judge } from '#lib/report/saved/gate.js';
 import { toSavedResult } from '#lib/report/saved/read.js';
 import { direction, documentOf, job, save } from './documents.js';
 

@@ -1,11 +1,11 @@
 import { execFileSync } from 'node:child_process';
 import { parseHTML } from 'linkedom';
 import { describe, expect, it } from 'vitest';
-import { bars, chart, code, distribution, heading, paragraph, renderText, table } from '#lib/report/document.js';
 import { commandLine } from '#lib/report/facts.js';
-import { scaleOf, thin } from '#lib/report/html/axis.js';
-import { renderPage } from '#lib/report/html/page.js';
-import { formatTable } from '#lib/report/table.js';
+import { scaleOf, thin } from '#lib/report/render/axis.js';
+import { bars, chart, code, distribution, heading, paragraph, renderText, table } from '#lib/report/render/document.js';
+import { renderPage } from '#lib/report/render/page.js';
+import { formatTable } from '#lib/report/render/table.js';
 
 const MARKUP = '</text><script>a()</script>&amp;"';
 

@@ -1,7 +1,7 @@
 import { readFileSync, truncateSync } from 'node:fs';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { renderText } from '#lib/report/document.js';
+import { renderText } from '#lib/report/render/document.js';
 import { resultsBlocks } from '#lib/report/results-page.js';
 import { readSavedResult, toSavedResult } from '#lib/report/saved/read.js';
 import { percentileOf, queueIosOf } from '#lib/report/saved/result.js';

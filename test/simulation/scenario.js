@@ -1,4 +1,4 @@
-import { parseDrive } from '#lib/backends/sim/settings.js';
+import { parseDrive } from '#lib/drive-model/settings.js';
 import { makeRequests } from '#lib/simulation/requests.js';
 import { simulate } from '#lib/simulation/simulate.js';
 

@@ -8,7 +8,7 @@ import { open } from 'qpair';
 import { integer } from '#lib/base/check.js';
 import { invalid } from '#lib/base/errors.js';
 import { parseCount, parseDuration } from '#lib/base/units.js';
-import { Arguments } from '#lib/cli/command.js';
+import { Arguments } from '#lib/base/arguments.js';
 import { SHARED_BYTES, shareSpan } from '../conformance/sharing.js';
 import { Controls } from '../support/faulty-device.js';
 import { Dice } from './dice.js';

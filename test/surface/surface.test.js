@@ -1,6 +1,6 @@
 // Everything in the snapshot is promised for good: lines may be added, but changing or removing one breaks users.
 // "npm test -- test/surface --update" records an addition, and refuses a removal.
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { open } from 'qpair';
 import { expect, test } from 'vitest';
@@ -55,7 +55,8 @@ test('the commands and their flags', async () => {
   const { stdout } = await runCli(['--help']);
   const lines = [];
   for (const [, name] of stdout.matchAll(/^ {2}(\w+) /gm)) {
-    const { command } = await import(`../../dist/cli/${name}.js`);
+    const file = existsSync(join(ROOT, 'lib/cli', name)) ? `${name}/index` : name;
+    const { command } = await import(join(ROOT, `dist/cli/${file}.js`));
     const flags = Object.entries(command.options).flatMap(([flag, { value, aliases = [] }]) =>
       [flag, ...aliases].map((spelling) => `qpair ${name} --${spelling}${value === undefined ? '' : '=VALUE'}`),
     );
@@ -79,11 +80,11 @@ test('the error codes', async () => {
 // What these documents hold depends on the machine, so their types say more than any one run.
 test('the JSON of the commands that describe a machine', async () => {
   const lines = [
-    ['bench', 'report/fio-document', 'FioDocument'],
-    ['compare', 'report/comparison', 'Comparison'],
-    ['profile', 'workload/profile/types', 'Profile'],
+    ['bench', 'report/saved/fio-document', 'FioDocument'],
+    ['compare', 'studies/compare/view', 'Comparison'],
+    ['profile', 'studies/profile/types', 'Profile'],
     ['doctor', 'index', 'Diagnosis'],
-    ['bind and unbind', 'cli/driver-plan', 'PlanReport'],
+    ['bind and unbind', 'cli/shared/driver-plan', 'PlanReport'],
   ].flatMap(([command, file, type]) => [
     `qpair ${command}: ${type}`,
     ...declarationsOf(join(ROOT, `dist/${file}.d.ts`), [type]),

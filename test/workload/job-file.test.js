@@ -3,9 +3,9 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { defineJobs, jobsOf } from '#lib/workload/define.js';
-import { isJobFile, parseJobFile, readJobFile } from '#lib/workload/job-file.js';
-import { JOB_OPTIONS } from '#lib/workload/options.js';
+import { defineJobs, jobsOf } from '#lib/workload/jobs/define.js';
+import { isJobFile, parseJobFile, readJobFile } from '#lib/workload/jobs/job-file.js';
+import { JOB_OPTIONS } from '#lib/workload/jobs/options.js';
 import { scratchDirectory } from '../support/scratch.js';
 
 const CLEAN = '[global]\nrw=randread\nsize=1m\n\n[a.b]\nbs=8k\nfilename=é x\n\n[2]\nstonewall\niodepth=4\n';

@@ -1,7 +1,7 @@
-import { Board } from '#lib/workload/board.js';
-import { defineJobs } from '#lib/workload/define.js';
-import { planRun } from '#lib/workload/plan.js';
-import { Stream } from '#lib/workload/stream.js';
+import { defineJobs } from '#lib/workload/jobs/define.js';
+import { planRun } from '#lib/workload/plan/plan.js';
+import { Board } from '#lib/workload/run/board.js';
+import { Stream } from '#lib/workload/run/stream.js';
 
 /**
  * Runs one job in virtual time, against a drive that takes `latencyNs(request)` for each request.

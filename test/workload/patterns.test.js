@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { createOrder } from '#lib/workload/order.js';
-import { Permutation } from '#lib/workload/random.js';
+import { createOrder } from '#lib/workload/requests/order.js';
+import { Permutation } from '#lib/workload/requests/random.js';
 import { runModel } from './model.js';
 
 const KIB = 1024;

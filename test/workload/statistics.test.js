@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { deviationNs, Histogram, meanNs, mergeLatencies, percentileNs } from '#lib/workload/histogram.js';
-import { mergeSeries, ratesOf, SeriesRecorder } from '#lib/workload/series.js';
+import { deviationNs, Histogram, meanNs, mergeLatencies, percentileNs } from '#lib/base/histogram.js';
+import { mergeSeries, ratesOf, SeriesRecorder } from '#lib/workload/results/series.js';
 
 function latenciesOf(samples) {
   const histogram = new Histogram();

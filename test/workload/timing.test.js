@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { meanNs, percentileNs } from '#lib/workload/histogram.js';
+import { meanNs, percentileNs } from '#lib/base/histogram.js';
 import { scratchDirectory } from '../support/scratch.js';
 import { runModel } from './model.js';
 

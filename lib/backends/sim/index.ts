@@ -3,6 +3,9 @@ import { unsupported } from '../../base/errors.js';
 import { Flag, Op, RequestTable, type Wait, WaitMode } from '../../base/request.js';
 import { nowNs, system } from '../../base/system.js';
 import { formatSize } from '../../base/units.js';
+import { DeviceModel } from '../../drive-model/model.js';
+import { Schedule } from '../../drive-model/schedule.js';
+import { type DriveSettings, parseDrive } from '../../drive-model/settings.js';
 import {
   type Backend,
   type BackendOptions,
@@ -12,9 +15,6 @@ import {
   NO_DESCRIPTOR,
   READY,
 } from '../backend.js';
-import { DeviceModel } from './model.js';
-import { Schedule } from './schedule.js';
-import { type DriveSettings, parseDrive } from './settings.js';
 import { MAX_TRANSFER_BYTES, SparseStore } from './store.js';
 
 const { EFAULT, EIO, ENOMEM, ENOSPC } = constants.errno;
@@ -127,7 +127,7 @@ export async function openBackend(target: string, options: BackendOptions): Prom
     throw unsupported('hybrid polling is done by the kernel, which a sim: drive does not pass through; use lhp or pas');
   }
   if (settings.tracePath === undefined) return new SimBackend(settings, undefined, options);
-  const { readTrace } = await import('./trace/index.js');
+  const { readTrace } = await import('../../drive-model/trace/index.js');
   const trace = readTrace(settings.tracePath, settings.traceColumn);
   return new SimBackend(settings, trace.latenciesNs, options);
 }

@@ -14,7 +14,7 @@ import { nowNs, system } from '../../base/system.js';
 import type { SideCoreChoice } from '../../policies/moderation/choice.js';
 import type { Rules } from '../../policies/moderation/rules.js';
 import type { Policy } from '../../policies/policy.js';
-import { closeListeners } from '../pool.js';
+import { closeListeners } from '../memory/pool.js';
 import { Bell } from './bell.js';
 import { Channel } from './channel.js';
 import { CoreThread } from './core-thread.js';

@@ -1,7 +1,7 @@
 import { addAbortSignal, Readable } from 'node:stream';
 import { clearTimeout, setTimeout } from 'node:timers';
 import { invalid } from '../../base/errors.js';
-import { allocate, release } from '../memory.js';
+import { allocate, release } from '../memory/buffers.js';
 import type { RequestOptions } from '../types.js';
 import { AdaptivePace, FixedPace, type Pace } from './pace.js';
 import {

@@ -1,12 +1,12 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import { explain, type QpairError } from '../../base/errors.js';
 import { Op } from '../../base/request.js';
-import { Call } from '../call.js';
 import type { Core } from '../core.js';
-import type { Holder } from '../order.js';
-import { MAX_POOLED_BYTES, type Scratch, takeScratch } from '../pool.js';
+import { MAX_POOLED_BYTES, type Scratch, takeScratch } from '../memory/pool.js';
 import type { Request } from '../request.js';
-import type { Scheduler } from '../scheduler.js';
+import { Call } from '../scheduling/call.js';
+import type { Holder } from '../scheduling/order.js';
+import type { Scheduler } from '../scheduling/scheduler.js';
 import { DEFAULT_DEPTH, DEFAULT_REQUEST_BYTES, roundDown, roundUp, type WriteStreamOptions } from './shared.js';
 
 /** Bytes are written out once no more have come for this long, or once they have waited this many times as long. */

@@ -1,13 +1,13 @@
 import { errnoText, invalid, show } from '../../base/errors.js';
 import { readTextFile } from '../../base/text-file.js';
 import { formatSize } from '../../base/units.js';
-import { DIRECTIONS } from '../../workload/job.js';
-import { total } from '../../workload/result.js';
-import type { Bin } from '../document.js';
-import { FORMAT_VERSION } from '../fio-document.js';
+import { DIRECTIONS } from '../../workload/jobs/job.js';
+import { total } from '../../workload/results/result.js';
+import type { Bin } from '../render/document.js';
 import { groupBy, mergeClones } from './clones.js';
 import { extractJson } from './extract.js';
 import { Field, isRecord } from './field.js';
+import { FORMAT_VERSION } from './fio-document.js';
 import type { Flow, Percentiles, Rates, SavedJob, SavedResult } from './result.js';
 
 const MAX_BYTES = 64 * 2 ** 20;

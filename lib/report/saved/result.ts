@@ -1,7 +1,7 @@
 // A result of ours or of fio's, reduced to what the page and the gate need. What it did not record is undefined.
-import { percentileNs } from '../../workload/histogram.js';
-import { total } from '../../workload/result.js';
-import type { Bin } from '../document.js';
+import { percentileNs } from '../../base/histogram.js';
+import { total } from '../../workload/results/result.js';
+import type { Bin } from '../render/document.js';
 
 /** Latencies in ns, by percent. */
 export type Percentiles = ReadonlyMap<number, number>;

@@ -1,7 +1,7 @@
-import { DeviceModel } from '../../backends/sim/model.js';
-import { Schedule } from '../../backends/sim/schedule.js';
-import type { DriveSettings } from '../../backends/sim/settings.js';
 import { MAX_DEPTH, type Mark, Op, Wait } from '../../base/request.js';
+import { DeviceModel } from '../../drive-model/model.js';
+import { Schedule } from '../../drive-model/schedule.js';
+import type { DriveSettings } from '../../drive-model/settings.js';
 import { ExactModerator } from '../../policies/moderation/exact.js';
 import type { Rules } from '../../policies/moderation/rules.js';
 

@@ -1,6 +1,7 @@
 // The microbenchmarks of Tai et al., "Optimizing Storage Performance with Calibrated Interrupts" (OSDI 2021).
-import { parseDrive } from '../../backends/sim/settings.js';
+
 import { Mark } from '../../base/request.js';
+import { parseDrive } from '../../drive-model/settings.js';
 import type { Rules } from '../../policies/moderation/rules.js';
 import { Core, type Costs, type Outcome, type Reader } from './core.js';
 import { InterruptingDrive } from './drive.js';

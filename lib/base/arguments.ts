@@ -1,0 +1,112 @@
+import { suggest } from './check.js';
+import { invalid, show } from './errors.js';
+
+export interface OptionSpec {
+  /** How the help names the value, such as `FILE`. Without it the option is a flag, which also takes 0 or 1. */
+  readonly value?: string;
+  /** Empty for an option that the help leaves out. */
+  readonly help: string;
+  readonly aliases?: readonly string[];
+  /** Marks a value that is a path which the command reads or writes, so that `guardFiles` knows of it. */
+  readonly file?: 'input' | 'output';
+  /** For a flag that takes more than 0 and 1: whether the word after it is its value, and not an operand. */
+  readonly takes?: ((word: string) => boolean) | undefined;
+}
+
+/** The options of a command, by name. */
+export type OptionSpecs = Readonly<Record<string, OptionSpec>>;
+
+export interface GivenOption {
+  /** As `OptionSpecs` spells it. */
+  readonly name: string;
+  /** Undefined for a bare flag. */
+  readonly value: string | undefined;
+  /** The word after the option and its value, if that was taken for an operand. */
+  readonly operandAfter?: string | undefined;
+}
+
+/** Any flag takes these after a space. Most are then refused, which is better than a target named `true`. */
+const TRUTH_VALUE = /^(\d+|true|false|yes|no|on|off)$/i;
+
+/** A command line, with its options in the order given. In a name, `-` and `_` are the same. */
+export class Arguments {
+  readonly positionals: string[] = [];
+  readonly options: GivenOption[] = [];
+  readonly #specs: OptionSpecs;
+
+  constructor(words: readonly string[], specs: OptionSpecs) {
+    this.#specs = specs;
+    const names = new Map<string, string>();
+    for (const [name, spec] of Object.entries(specs)) {
+      for (const spelling of [name, ...(spec.aliases ?? [])]) names.set(spelling.replaceAll('_', '-'), name);
+    }
+    for (let index = 0; index < words.length; index++) {
+      const word = words[index];
+      if (word === '--') {
+        this.positionals.push(...words.slice(index + 1));
+        break;
+      }
+      // As in fio, a long option may be typed with one dash.
+      const match = /^--?([^=]+)(?:=(.*))?$/s.exec(word);
+      if (match === null) {
+        this.positionals.push(word);
+        continue;
+      }
+      const name = names.get(match[1].replaceAll('_', '-'));
+      if (name === undefined) {
+        throw invalid(`unknown option ${show(`--${match[1]}`)}; ${suggest(match[1], Object.keys(specs), '--')}`);
+      }
+      let value: string | undefined = match[2];
+      if (value === undefined && specs[name].value !== undefined) {
+        value = words[++index];
+        if (value === undefined || value.startsWith('--')) {
+          throw invalid(`--${name} has no value; write --${name}=${specs[name].value}`);
+        }
+      }
+      const next = value === undefined && !words[index + 1]?.startsWith('-') ? words.at(index + 1) : undefined;
+      if (next !== undefined && (TRUTH_VALUE.test(next) || specs[name].takes?.(next))) value = words[++index];
+      const operandAfter = words[index + 1]?.startsWith('-') ? undefined : words.at(index + 1);
+      this.options.push({ name, value, operandAfter });
+    }
+  }
+
+  /** The option's last value. */
+  value(name: string): string | undefined {
+    return this.values(name).at(-1);
+  }
+
+  values(name: string): string[] {
+    return this.options.filter((option) => option.name === name).map((option) => option.value ?? '1');
+  }
+
+  /** The files that the options name. Of an output that is given twice, only the last is written. */
+  files(use: 'input' | 'output'): { role: string; path: string }[] {
+    const names = Object.keys(this.#specs).filter((name) => this.#specs[name].file === use);
+    return names.flatMap((name) => {
+      const paths = this.values(name).slice(use === 'output' ? -1 : 0);
+      return paths.map((path) => ({ role: `--${name}`, path }));
+    });
+  }
+
+  flag(name: string): boolean {
+    const value = this.value(name) ?? '0';
+    if (value !== '0' && value !== '1') throw invalid(`--${name} is ${show(value)}; give it alone, or as 0 or 1`);
+    return value === '1';
+  }
+
+  /** The positional arguments, of which there may be at most `max`. */
+  operands(max: number): string[] {
+    if (this.positionals.length > max) {
+      throw invalid(`unexpected argument ${show(this.positionals[max])}; write options as --name=value`);
+    }
+    return this.positionals;
+  }
+
+  /** Whether `--output-format` asks for JSON. */
+  wantsJson(): boolean {
+    const format = this.value('output-format') ?? 'normal';
+    if (format !== 'normal' && format !== 'json')
+      throw invalid(`--output-format is ${show(format)}; use normal or json`);
+    return format === 'json';
+  }
+}

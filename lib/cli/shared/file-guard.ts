@@ -1,0 +1,138 @@
+// Every command names all its files here first, so that it destroys neither an input nor its own output.
+import { accessSync, type BigIntStats, constants } from 'node:fs';
+import { basename, dirname } from 'node:path';
+import { imagesUnder } from '../../backends/file/aliases.js';
+import { isDeviceFolder } from '../../backends/file/device-folder.js';
+import { claimFile } from '../../backends/file/guard.js';
+import type { Arguments } from '../../base/arguments.js';
+import { explain, invalid, messageOf, show } from '../../base/errors.js';
+import { identityOf, inodeIdentity, placeOf, statusOf } from '../../base/file-identity.js';
+import { deviceFolder } from '../../base/sysfs.js';
+import { parseDrive } from '../../drive-model/settings.js';
+import { type OutputKind, streamContinuedBy, streamNamedBy } from '../../report/render/output.js';
+import { hasScheme } from '../../workload/jobs/values.js';
+import { findLoss } from './output-contents.js';
+
+export interface NamedFile {
+  /** How a message names it, such as `--html` or `the job file`. Outputs that have the same one may share a file. */
+  readonly role: string;
+  readonly path: string;
+}
+
+/** The files of a command, besides those of the options that are marked with `file`. */
+export interface CommandFiles {
+  /** Every target, with or without a scheme. */
+  readonly targets?: readonly string[];
+  /** Those of the targets that it writes to. */
+  readonly written?: readonly string[];
+  readonly inputs?: readonly NamedFile[];
+  readonly outputs?: readonly NamedFile[];
+}
+
+const TARGET = 'the target';
+const STANDARD_OUTPUT: NamedFile = { role: 'standard output', path: '/proc/self/fd/1' };
+/** What the outputs that the user names in full hold. A log's name has an ending that shows what it is. */
+const CONTENTS: Readonly<Record<string, OutputKind>> = { '--html': 'page', '--output': 'text' };
+/** The sysfs folders of the character devices that store nothing. A pseudo-terminal has no folder. */
+const SINK = /\/tty\/|\/mem\/(null|zero|full|kmsg)$/;
+
+function filesOfTarget(target: string): NamedFile[] {
+  if (!hasScheme(target)) return [{ role: TARGET, path: target }];
+  const trace = target.startsWith('sim:') ? parseDrive(target).tracePath : undefined;
+  return trace === undefined ? [] : [{ role: 'the trace', path: trace }];
+}
+
+/** What a write to a path would change. A pipe, a terminal or /dev/null holds nothing, and so can be shared. */
+function storageOf(path: string): string[] {
+  const status = statusOf(path);
+  if (status !== undefined && !status.isFile() && !status.isBlockDevice()) return [];
+  const folder = status?.isBlockDevice() ? deviceFolder(path) : undefined;
+  return [identityOf(path), ...(folder === undefined ? [] : imagesUnder(basename(folder)).map(inodeIdentity))];
+}
+
+function isStorageDevice(path: string, status: BigIntStats): boolean {
+  const folder = status.isCharacterDevice() ? deviceFolder(path) : undefined;
+  return status.isBlockDevice() || (folder !== undefined && !SINK.test(folder));
+}
+
+/** Refuses an output that cannot be written, or that is no place for text. */
+async function checkOutput({ role, path }: NamedFile): Promise<void> {
+  const refuse = (cause: string) => invalid(`${role} is ${show(path)}, ${cause}; name another file`);
+  const status = statusOf(path);
+  if (path === '' || path.endsWith('/') || status?.isDirectory()) throw refuse('which is not a file');
+  if (status !== undefined && isStorageDevice(path, status)) throw refuse('which is a device');
+  const folder = dirname(placeOf(path));
+  if (status === undefined && (await isDeviceFolder(folder))) {
+    throw refuse('which would be a new file among the device nodes');
+  }
+  try {
+    accessSync(status === undefined ? `${folder}/` : path, constants.W_OK);
+  } catch (error) {
+    const { message } = explain(error, `cannot write ${role} ${show(path)}`);
+    throw invalid(`${message}; name a file in a folder that you can write to`);
+  }
+  await checkNotInUse({ role, path }, status);
+}
+
+async function checkNotInUse({ role, path }: NamedFile, status: BigIntStats | undefined): Promise<void> {
+  try {
+    if (status?.isFile()) await claimFile(path, status)?.close();
+  } catch (error) {
+    throw invalid(`${role}: ${messageOf(error).replace(/; [^;]*$/, '')}; name another file`);
+  }
+}
+
+async function checkStandardOutput(): Promise<void> {
+  const status = statusOf(STANDARD_OUTPUT.path);
+  if (status?.isBlockDevice()) throw invalid('standard output is a device; redirect it to a file');
+  await checkNotInUse(STANDARD_OUTPUT, status);
+}
+
+function isAddedToStream({ role, path }: NamedFile): boolean {
+  return Object.hasOwn(CONTENTS, role) && streamContinuedBy(path, CONTENTS[role]) !== undefined;
+}
+
+function checkContents(file: NamedFile): void {
+  const { role, path } = file;
+  const isReplaced = Object.hasOwn(CONTENTS, role) && !isAddedToStream(file);
+  const loss = isReplaced ? findLoss(path, CONTENTS[role]) : undefined;
+  if (loss !== undefined) throw invalid(`${role} is ${show(path)}, ${loss}; name another file, or remove it first`);
+}
+
+/** What is added to the standard streams comes in turn, and an output that names one is meant to go there. */
+function mayShare(file: NamedFile, other: NamedFile): boolean {
+  if (file === STANDARD_OUTPUT) return Object.hasOwn(CONTENTS, other.role) && streamNamedBy(other.path) !== undefined;
+  return file.role === other.role || (isAddedToStream(file) && isAddedToStream(other));
+}
+
+function clash(file: NamedFile, other: NamedFile): Error {
+  const subject = file === STANDARD_OUTPUT ? file.role : `${file.role} is ${show(file.path)}, which`;
+  return invalid(`${subject} is also ${other.role} ${show(other.path)}; name another file`);
+}
+
+/** Refuses a command that would write where it must not. Call it before the command makes or changes anything. */
+export async function guardFiles(args: Arguments, files: CommandFiles): Promise<void> {
+  const { targets = [], written = [], inputs = [], outputs = [] } = files;
+  const allOutputs = [...args.files('output'), ...outputs];
+  for (const output of allOutputs) await checkOutput(output);
+
+  const users = new Map<string, NamedFile>();
+  const use = (file: NamedFile, writes: boolean) => {
+    for (const storage of storageOf(file.path)) {
+      const other = users.get(storage);
+      if (other === undefined) users.set(storage, file);
+      else if (writes && !mayShare(file, other)) throw clash(file, other);
+    }
+  };
+  const ofTargets = targets.flatMap(filesOfTarget);
+  const traces = ofTargets.filter(({ role }) => role !== TARGET);
+  for (const file of [...args.files('input'), ...inputs, ...traces]) use(file, false);
+  for (const file of ofTargets) use(file, file.role === TARGET && written.includes(file.path));
+  for (const file of allOutputs) use(file, true);
+  // With --output, nothing is printed.
+  if (!allOutputs.some(({ role }) => role === '--output')) {
+    use(STANDARD_OUTPUT, true);
+    await checkStandardOutput();
+  }
+  for (const output of allOutputs) checkContents(output);
+}

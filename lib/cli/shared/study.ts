@@ -1,0 +1,64 @@
+// What `compare` and `profile` share: their targets, their progress line and their output.
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import type { Arguments } from '../../base/arguments.js';
+import { commandLine, sideBySide } from '../../report/facts.js';
+import { type Block, code, heading, renderText } from '../../report/render/document.js';
+import { writePage } from '../../report/render/page.js';
+import { printable } from '../../report/render/table.js';
+import { Field } from '../../report/saved/field.js';
+import type { QpairRun } from '../../report/saved/fio-document.js';
+import { readFacts } from '../../report/saved/read.js';
+import { fillFile } from '../../workload/plan/fill.js';
+import { withScratchDirectory } from '../../workload/plan/scratch.js';
+import { look } from '../../workload/plan/targets.js';
+import { clearProgress } from './progress.js';
+
+const SCRATCH_BYTES = 256 * 2 ** 20;
+
+/** Says on a terminal what is being measured, in place of the last such line. */
+export function showStep(text: string): void {
+  if (!process.stderr.isTTY) return;
+  clearProgress();
+  process.stderr.write(printable(text).slice(0, (process.stderr.columns || 80) - 1));
+}
+
+/** Lends the targets, with a scratch file in place of each directory, and of each that is undefined. */
+export async function withTargets<T>(
+  given: readonly (string | undefined)[],
+  { sizeBytes = SCRATCH_BYTES, signal }: { sizeBytes: number | undefined; signal: AbortSignal },
+  use: (targets: string[]) => Promise<T>,
+): Promise<T> {
+  const lend = (ready: string[]): Promise<T> => {
+    if (ready.length === given.length) return use(ready);
+    const next = given[ready.length];
+    if (next !== undefined && look(next)?.isDirectory() !== true) return lend([...ready, next]);
+    return withScratchDirectory(next, async (directory) => {
+      const path = join(directory, 'data');
+      showStep('filling a scratch file');
+      writeFileSync(path, '');
+      await fillFile(path, sizeBytes, { signal });
+      return lend([...ready, path]);
+    });
+  };
+  try {
+    return await lend([]);
+  } finally {
+    showStep('');
+  }
+}
+
+/** Prints the document or its blocks, as `--output-format` says, and writes the page of `--html`. */
+export async function publish(
+  args: Arguments,
+  title: string,
+  document: { qpair: QpairRun },
+  blocks: Block[],
+): Promise<void> {
+  process.stdout.write(args.wantsJson() ? `${JSON.stringify(document)}\n` : renderText(blocks));
+  const page = args.value('html');
+  if (page === undefined) return;
+  const machine = sideBySide('machine', [{ name: '', facts: readFacts(new Field(document, title)) }]);
+  const repeat = [heading('To repeat the run'), code(commandLine(document.qpair.command)), ...machine];
+  await writePage(page, title, [...blocks, ...repeat]);
+}

@@ -1,0 +1,84 @@
+// The buffers that a program gets from the pool, and how a request finds their memory again.
+import { isUint8Array } from 'node:util/types';
+import { arenas } from '../../base/arena.js';
+import { integer } from '../../base/check.js';
+import { invalid, show } from '../../base/errors.js';
+import { forget, type Region, takeViewed } from './pool.js';
+
+const MAX_ALLOCATION_BYTES = 2 ** 30;
+
+const byMemory = new WeakMap<ArrayBufferLike, Region>();
+
+export function allocate(bytes: number): Buffer {
+  integer(0, MAX_ALLOCATION_BYTES)(bytes, 'the size to allocate');
+  if (bytes === 0) return Buffer.alloc(0);
+  const { region, memory } = takeViewed(bytes);
+  byMemory.set(memory, region);
+  return Buffer.from(memory);
+}
+
+export function release(buffer: Uint8Array): void {
+  // An empty one was released before, or its memory was transferred and lives on elsewhere.
+  if (isUint8Array(buffer) && buffer.buffer.byteLength === 0) return;
+  const region = isUint8Array(buffer) ? byMemory.get(buffer.buffer) : undefined;
+  if (region === undefined || buffer.length !== buffer.buffer.byteLength) {
+    throw invalid(
+      `cannot release ${show(buffer)}: give a whole buffer from allocate(), and not a part or a copy of one`,
+    );
+  }
+  arenas().detach(buffer.buffer);
+  forget(region);
+}
+
+/** Where a buffer lies. `offset` counts from the start of the arena. */
+export interface Place {
+  readonly region: Region;
+  readonly offset: number;
+  readonly length: number;
+}
+
+/** A constructor that returns its argument lets a subclass add a private field to any object. */
+class Carrier {
+  constructor(target: object) {
+    // biome-ignore lint/correctness/noConstructorReturn: that is its purpose
+    return target;
+  }
+}
+
+/** Remembers a buffer's place on the buffer, unseen. Looking it up again would cost a fifth of a promise's I/O. */
+class Placed extends Carrier {
+  readonly #place: Place;
+
+  constructor(buffer: Uint8Array, place: Place) {
+    super(buffer);
+    this.#place = place;
+  }
+
+  static get(buffer: object): Place | undefined {
+    return #place in buffer ? buffer.#place : undefined;
+  }
+}
+
+/** The place of a buffer from `allocate`, or of a part of one. */
+export function placeOf(buffer: Uint8Array): Place | undefined {
+  return Placed.get(buffer) ?? findPlace(buffer);
+}
+
+function findPlace(buffer: Uint8Array): Place | undefined {
+  const region = byMemory.get(buffer.buffer);
+  const { byteOffset, length } = buffer;
+  if (region === undefined || byteOffset + length > region.sizeBytes) return undefined;
+  const place = { region, offset: region.offset + byteOffset, length };
+  if (Object.isExtensible(buffer)) new Placed(buffer, place);
+  return place;
+}
+
+/** Whether a buffer's memory was released or transferred away. */
+export function isDetached(buffer: Uint8Array): boolean {
+  try {
+    new Uint8Array(buffer.buffer, 0, 0);
+    return false;
+  } catch {
+    return true;
+  }
+}

@@ -1,0 +1,67 @@
+import type { QpairError } from '../../base/errors.js';
+import { Request } from '../request.js';
+
+/** A request from a promise or a blocking call, which may have to wait for a slot. */
+export class Call extends Request {
+  resolve: ((bytes: number) => void) | undefined;
+  reject: ((error: QpairError) => void) | undefined;
+  /** Stops watching its signal and its deadline. */
+  unwatch: (() => void) | undefined;
+  /** For a write or a trim, the group that a later flush waits for. */
+  epoch: Epoch | undefined;
+  /** The line that it waits in, and its neighbours there. */
+  line: Line | undefined;
+  ahead: Call | undefined;
+  behind: Call | undefined;
+  over = false;
+  /** What is to run once the device is done with it, which is later than its rejection if it was cancelled. */
+  afterwards: (() => void)[] | undefined;
+
+  whenOver(callback: () => void): void {
+    this.afterwards ??= [];
+    this.afterwards.push(callback);
+  }
+}
+
+/** The writes and trims that were called between one flush and the next, and the flushes that follow them. */
+export class Epoch {
+  unfinished = 0;
+  readonly flushes = new Line();
+}
+
+/** First come, first served, and any call can leave at once. */
+export class Line {
+  first: Call | undefined;
+  #last: Call | undefined;
+
+  *[Symbol.iterator](): Iterator<Call> {
+    for (let call = this.first; call !== undefined; call = call.behind) yield call;
+  }
+
+  push(call: Call): void {
+    this.#link(call, this.#last, undefined);
+  }
+
+  unshift(call: Call): void {
+    this.#link(call, undefined, this.first);
+  }
+
+  remove(call: Call): void {
+    const { ahead, behind } = call;
+    if (ahead === undefined) this.first = behind;
+    else ahead.behind = behind;
+    if (behind === undefined) this.#last = ahead;
+    else behind.ahead = ahead;
+    call.line = call.ahead = call.behind = undefined;
+  }
+
+  #link(call: Call, ahead: Call | undefined, behind: Call | undefined): void {
+    call.line = this;
+    call.ahead = ahead;
+    call.behind = behind;
+    if (ahead === undefined) this.first = call;
+    else ahead.behind = call;
+    if (behind === undefined) this.#last = call;
+    else behind.ahead = call;
+  }
+}

@@ -1,0 +1,75 @@
+import { type Clock, Op } from '../base/request.js';
+import { Random } from './random.js';
+import type { Change, DriveSettings } from './settings.js';
+
+/** When a drive would finish each request. It has no clock of its own, so it serves real and virtual time alike. */
+export class DeviceModel {
+  /** When the request last given to `accept` completes. */
+  dueNs = 0;
+  /** Whether that request fails. */
+  failed = false;
+
+  readonly #settings: DriveSettings;
+  readonly #traceNs: Float64Array | undefined;
+  readonly #usualNs: Float64Array;
+  readonly #gapNs: number;
+  readonly #nsPerByte: number;
+  readonly #jitter: Random;
+  readonly #errors: Random;
+  #ios = 0;
+  #traceIndex = 0;
+  #firstNs = 0;
+  #freeAtNs = 0;
+  #nextStep = 0;
+  #step: Change = { factor: 1, fixedNs: 0 };
+
+  /** Reads and writes take their latencies from `traceNs` in turn, and start it again at its end. */
+  constructor(settings: DriveSettings, traceNs?: Float64Array) {
+    const flushNs = settings.flushNs ?? settings.writeNs;
+    this.#settings = settings;
+    this.#traceNs = traceNs;
+    this.#usualNs = Float64Array.of(settings.readNs, settings.writeNs, flushNs, flushNs);
+    this.#gapNs = 1e9 / settings.iops;
+    this.#nsPerByte = 1e9 / settings.bytesPerSecond;
+    this.#jitter = new Random(settings.seed, 0);
+    this.#errors = new Random(settings.seed, 1);
+  }
+
+  /** Takes the next request, and sets `dueNs` and `failed`. */
+  accept(op: Op, lengthBytes: number, clock: Clock): void {
+    const { jitter, spike, errorShare } = this.#settings;
+    const movesData = op === Op.read || op === Op.write;
+    if (this.#ios === 0) this.#firstNs = clock.nowNs;
+    this.#takeSteps(clock);
+    this.#ios++;
+
+    let latencyNs = this.#usualNs[op];
+    if (this.#traceNs !== undefined && movesData) {
+      latencyNs = this.#traceNs[this.#traceIndex++];
+      if (this.#traceIndex === this.#traceNs.length) this.#traceIndex = 0;
+    }
+    latencyNs = latencyNs * this.#step.factor + this.#step.fixedNs;
+    if (spike !== undefined && (clock.nowNs - this.#firstNs) % spike.everyNs >= spike.everyNs - spike.forNs) {
+      latencyNs = latencyNs * spike.factor + spike.fixedNs;
+    }
+    const strayNs = latencyNs * jitter.factor + jitter.fixedNs;
+    if (strayNs > 0) latencyNs = Math.max(0, latencyNs + strayNs * (2 * this.#jitter.next() - 1));
+
+    // Requests pass one by one through the drive's narrowest part, and then spend their latencies side by side.
+    const transferNs = movesData ? lengthBytes * this.#nsPerByte : 0;
+    const startNs = Math.max(clock.nowNs, this.#freeAtNs);
+    this.#freeAtNs = startNs + Math.max(this.#gapNs, transferNs);
+    this.dueNs = startNs + transferNs + latencyNs;
+    this.failed = errorShare > 0 && this.#errors.next() < errorShare;
+  }
+
+  #takeSteps(clock: Clock): void {
+    const { steps } = this.#settings;
+    while (this.#nextStep < steps.length) {
+      const step = steps[this.#nextStep];
+      if (this.#ios < step.afterIos || clock.nowNs - this.#firstNs < step.afterNs) return;
+      this.#step = step;
+      this.#nextStep++;
+    }
+  }
+}

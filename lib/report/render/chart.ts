@@ -1,0 +1,137 @@
+import * as Plot from '@observablehq/plot';
+import { parseHTML } from 'linkedom';
+import { fits, scaleOf, thin } from './axis.js';
+import type { Bars, Chart, Series } from './document.js';
+import { escapeText } from './escape.js';
+import { printable } from './table.js';
+
+const WIDTH = 640;
+const MAX_POINTS = 2000;
+const FONT = 'system-ui, sans-serif';
+const INK = '#1f2933';
+/** A generous guess, as there is no browser here to measure text. */
+const CHARACTER_WIDTH = 6.8;
+const LEGEND_ROW = 18;
+/** Okabe and Ito's colours, which colour-blind readers can tell apart, and three more. */
+const COLORS = '#0072b2 #d55e00 #009e73 #cc79a7 #e69f00 #56b4e9 #444444 #7b3294 #8c6d31 #99aa22'.split(' ');
+
+const colorOf = (index: number): string => COLORS[index % COLORS.length];
+
+function shorten(text: string, length: number): string {
+  const characters = [...printable(text)];
+  if (characters.length <= length) return characters.join('');
+  return `${characters.slice(0, length / 2 - 1).join('')}…${characters.slice(-length / 2).join('')}`;
+}
+
+function draw(options: Plot.PlotOptions): { svg: string; height: number } {
+  const { document } = parseHTML('<html></html>');
+  const style = { fontFamily: FONT, fontSize: '12px', color: INK };
+  const element = Plot.plot({ document, width: WIDTH, marginRight: 28, marginBottom: 42, style, ...options });
+  // Its rules are for a chart that stands alone in a page; here they would resize the inner picture.
+  element.querySelector('style')?.remove();
+  return { svg: element.outerHTML, height: Number(element.getAttribute('height')) };
+}
+
+function marksOf(series: Series, color: string): Plot.Markish[] {
+  const points = [...series.points];
+  const { style = 'line' } = series;
+  const marks: Plot.Markish[] = [];
+  if (style !== 'dots') {
+    const strokeDasharray = style === 'dashed' ? '5 4' : undefined;
+    marks.push(Plot.line(points, { stroke: color, strokeWidth: 1.6, strokeDasharray, clip: true }));
+  }
+  if (style === 'dots' || style === 'marked' || points.length === 1) {
+    const r = points.length > 100 ? 1.4 : style === 'dots' ? 4.5 : 3;
+    marks.push(Plot.dot(points, { fill: color, fillOpacity: 0.8, r, clip: true }));
+  }
+  return marks;
+}
+
+function ruleMarks({ x, y, label }: NonNullable<Chart['rules']>[number], index: number): Plot.Markish[] {
+  const line = { stroke: '#7b8794', strokeDasharray: '3 3' };
+  const text = { text: () => shorten(label, 40), fill: INK, stroke: 'white', dx: 5 };
+  if (x !== undefined) {
+    const place = { x: (at: number) => at, frameAnchor: 'bottom', textAnchor: 'start', dy: -6 - 14 * index } as const;
+    return [Plot.ruleX([x], line), Plot.text([x], { ...text, ...place })];
+  }
+  return [Plot.ruleY([y], line), Plot.text([y], { ...text, y: (at: number) => at, frameAnchor: 'left', dy: -8 })];
+}
+
+function drawChart({ x, y, series, rules = [] }: Chart): ReturnType<typeof draw> {
+  const drawn = series.map((one) => {
+    const points = one.points.filter((point) => fits(x, point[0]) && fits(y, point[1]));
+    return { ...one, points: thin(points, MAX_POINTS) };
+  });
+  const points = drawn.flatMap((one) => one.points);
+  const xs = [...points.map((point) => point[0]), ...rules.flatMap((rule) => rule.x ?? [])];
+  const ys = [...points.map((point) => point[1]), ...rules.flatMap((rule) => rule.y ?? [])];
+  const [xScale, yScale] = [scaleOf(x, xs), scaleOf(y, ys)];
+  return draw({
+    height: 300,
+    marginLeft: 68,
+    marginTop: 28,
+    grid: true,
+    x: xScale,
+    y: yScale,
+    marks: [
+      // Given as `text`, as a logarithmic scale's own `tickFormat` leaves some ticks blank.
+      Plot.axisX({ ticks: xScale.ticks, text: xScale.tickFormat, labelAnchor: 'center', labelArrow: 'none' }),
+      Plot.axisY({ ticks: yScale.ticks, text: yScale.tickFormat, labelArrow: 'none' }),
+      Plot.frame({ stroke: '#cbd2d9' }),
+      drawn.map((one, index) => marksOf(one, colorOf(index))),
+      rules.map(ruleMarks),
+    ],
+  });
+}
+
+function drawBars({ x, bars }: Bars): ReturnType<typeof draw> {
+  const pieces = bars.flatMap(({ values }, row) => {
+    let end = 0;
+    return values.map((value, part) => {
+      const start = end;
+      if (fits(x, value) && value > 0) end += value;
+      return { row, start, end, color: colorOf(part) };
+    });
+  });
+  const names = bars.map((bar) => shorten(bar.name, 36));
+  const ends = pieces.map((piece) => piece.end);
+  return draw({
+    height: 50 + 28 * bars.length,
+    marginTop: 8,
+    marginLeft: 16 + CHARACTER_WIDTH * Math.max(0, ...names.map((name) => name.length)),
+    x: { ...scaleOf(x, ends), grid: true, labelAnchor: 'center', labelArrow: 'none' },
+    y: { type: 'band', label: null, tickSize: 0, tickFormat: (row: number) => names[row] },
+    color: { type: 'identity' },
+    marks: [Plot.barX(pieces, { y: 'row', x1: 'start', x2: 'end', fill: 'color' })],
+  });
+}
+
+/** Plot's own legend is HTML, which a picture that stands alone cannot hold. */
+function drawLegend(names: readonly string[], top: number): { svg: string; bottom: number } {
+  let svg = '';
+  let x = 8;
+  let y = top;
+  for (const [index, name] of names.entries()) {
+    const label = shorten(name, 80);
+    const width = 30 + CHARACTER_WIDTH * label.length;
+    if (x > 8 && x + width > WIDTH) [x, y] = [8, y + LEGEND_ROW];
+    svg += `<rect x="${x}" y="${y + 3}" width="11" height="11" rx="2" fill="${colorOf(index)}"/>`;
+    svg += `<text x="${x + 16}" y="${y + 13}">${escapeText(label)}</text>`;
+    x = Math.round(x + width);
+  }
+  return { svg, bottom: names.length > 0 ? y + LEGEND_ROW : top };
+}
+
+/** A chart with its title and legend, as one SVG that is valid alone and inside a page. */
+export function renderSvg(spec: Chart | Bars): string {
+  const plot = spec.kind === 'chart' ? drawChart(spec) : drawBars(spec);
+  const legend = drawLegend(spec.kind === 'chart' ? spec.series.map((one) => one.name) : spec.parts, 28);
+  const height = legend.bottom + plot.height + 4;
+  return (
+    `<svg xmlns="http://www.w3.org/2000/svg" role="img" aria-label="${escapeText(spec.title)}" width="${WIDTH}" ` +
+    `height="${height}" viewBox="0 0 ${WIDTH} ${height}" font-family="${FONT}" font-size="12" fill="${INK}">` +
+    `<rect width="100%" height="100%" fill="white"/>` +
+    `<text x="8" y="19" font-size="14" font-weight="600">${escapeText(shorten(spec.title, 80))}</text>` +
+    `${legend.svg}<g transform="translate(0 ${legend.bottom})">${plot.svg}</g></svg>\n`
+  );
+}

@@ -1,0 +1,135 @@
+// What `qpair bench --output-format=json` prints: fio's document, with a `qpair` key at the top and in each job.
+import type { PolicyStats } from '../../policies/policy.js';
+import type { Direction } from '../../workload/jobs/job.js';
+
+/** Rises when a key changes its meaning or goes away. New keys may appear without it. */
+export const FORMAT_VERSION = 1;
+
+export interface FioLatency {
+  min: number;
+  max: number;
+  mean: number;
+  stddev: number;
+  N: number;
+  /** With keys such as "99.000000". It is absent when N is 0. */
+  percentile?: Record<string, number>;
+  /** With `--output-format=json+`: the count of each latency bucket. */
+  bins?: Record<string, number>;
+}
+
+export interface FioDirection {
+  io_bytes: number;
+  io_kbytes: number;
+  bw_bytes: number;
+  /** In KiB/s, as are the other `bw_` keys but `bw_agg`, which is a percentage of the group's. */
+  bw: number;
+  iops: number;
+  /** In ms. */
+  runtime: number;
+  total_ios: number;
+  short_ios: number;
+  drop_ios: number;
+  slat_ns: FioLatency;
+  clat_ns: FioLatency;
+  lat_ns: FioLatency;
+  bw_min: number;
+  bw_max: number;
+  bw_agg: number;
+  bw_mean: number;
+  bw_dev: number;
+  bw_samples: number;
+  iops_min: number;
+  iops_max: number;
+  iops_mean: number;
+  iops_stddev: number;
+  iops_samples: number;
+}
+
+/** What qpair records of a direction and fio does not. */
+export interface QpairDirection {
+  /** Point i covers the time from i to i + 1 intervals after the ramp. There are at most 600. */
+  series: { interval_ms: number; iops: number[]; bw_bytes: number[] };
+  /** The buckets that are not empty, in rising order. Each is at most 0.8% wide, and named by its middle. */
+  histogram: (readonly [ns: number, count: number])[];
+  /** Latency from the time at which each request was due, if the direction has a rate. */
+  due_lat_ns?: FioLatency;
+}
+
+export interface QpairJob extends Partial<Record<Direction, QpairDirection>> {
+  engine: string;
+  policy: string;
+  polling: string;
+  api: string;
+  wakeups: number;
+  cpu_ns_per_io: number;
+  warnings: string[];
+  system_calls: number;
+  targets: { target: string; size_bytes: number; block_size: number; direct: boolean }[];
+  /** The policy's own figures, for the job's first queue. */
+  policy_stats: PolicyStats;
+  /** Why `error` is not 0. */
+  error_message?: string;
+  verify?: {
+    checked_blocks: number;
+    bad_blocks: number;
+    failures: { target: string; position: number; length: number; kind: string; detail: string }[];
+  };
+}
+
+export interface FioJob extends Record<Direction, FioDirection> {
+  jobname: string;
+  groupid: number;
+  /** An errno, or 0. */
+  error: number;
+  eta: number;
+  elapsed: number;
+  /** Unlike fio's, it repeats the global options that apply to the job. */
+  'job options': Record<string, string>;
+  sync: { total_ios: number; lat_ns: FioLatency };
+  job_runtime: number;
+  usr_cpu: number;
+  sys_cpu: number;
+  ctx: number;
+  majf: number;
+  minf: number;
+  iodepth_level: Record<string, number>;
+  latency_ns: Record<string, number>;
+  latency_us: Record<string, number>;
+  latency_ms: Record<string, number>;
+  qpair: QpairJob;
+}
+
+/** The drive under a target. What cannot be found out is absent. */
+export interface DriveRecord {
+  target: string;
+  /** The kernel's name for it, such as nvme0n1. */
+  device?: string | undefined;
+  model?: string | undefined;
+  firmware?: string | undefined;
+  scheduler?: string | undefined;
+  /** What `--drive-coalescing` set for the run. */
+  coalescing?: string | undefined;
+  temperature_before_c?: number | undefined;
+  temperature_after_c?: number | undefined;
+}
+
+/** What is needed to repeat a run. */
+export interface QpairRun {
+  format: number;
+  version: string;
+  /** The words after `qpair`. */
+  command: string[];
+  interrupted: boolean;
+  system: { kernel: string; arch: string; cpu: string; cpus: number; memory_bytes: number; node: string };
+  drives: DriveRecord[];
+}
+
+export interface FioDocument {
+  'fio version': string;
+  timestamp: number;
+  timestamp_ms: number;
+  time: string;
+  'global options': Record<string, string>;
+  jobs: FioJob[];
+  qpair: QpairRun;
+}

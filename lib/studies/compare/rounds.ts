@@ -1,0 +1,74 @@
+import { once } from 'node:events';
+import { Worker } from 'node:worker_threads';
+import { codeOf, messageOf, QpairError } from '../../base/errors.js';
+import { system } from '../../base/system.js';
+import type { JobResult } from '../../workload/results/result.js';
+
+export interface Tournament {
+  readonly policies: readonly string[];
+  /** The user named them, so one that cannot be had is an error. */
+  readonly required: boolean;
+  readonly rounds: number;
+  readonly signal: AbortSignal;
+  /** Runs the workload once. The first result is the job whose latency counts. */
+  run(policy: string, round: number): Promise<JobResult[]>;
+}
+
+export interface Standings {
+  /** For each policy, the results of each whole round. */
+  readonly runs: ReadonlyMap<string, readonly (readonly JobResult[])[]>;
+  readonly unavailable: { policy: string; reason: string }[];
+}
+
+function checkResults(policy: string, results: readonly JobResult[]): void {
+  const error = results.find((result) => result.error !== undefined)?.error;
+  if (error !== undefined) throw new QpairError(error.code, `under ${policy}: ${error.message}`);
+  const [{ read, write, trim }] = results;
+  if (read.latency.count + write.latency.count + trim.latency.count === 0) {
+    throw new QpairError('ERR_QPAIR_TIMEOUT', `under ${policy} no request completed in a round; raise --runtime`);
+  }
+}
+
+/** Runs every policy in every round, forwards and backwards in turn. An interrupted round is dropped. */
+export async function runRounds({ policies, required, rounds, signal, run }: Tournament): Promise<Standings> {
+  const runs = new Map(policies.map((policy) => [policy, [] as JobResult[][]]));
+  const unavailable: Standings['unavailable'] = [];
+  for (let round = 0; round < rounds; round++) {
+    for (const [policy, earlier] of round % 2 === 0 ? [...runs] : [...runs].reverse()) {
+      let results: JobResult[];
+      try {
+        results = await run(policy, round);
+      } catch (error) {
+        if (required || round > 0 || codeOf(error) !== 'ERR_QPAIR_UNSUPPORTED' || runs.size === 1) throw error;
+        unavailable.push({ policy, reason: messageOf(error) });
+        runs.delete(policy);
+        continue;
+      }
+      if (signal.aborted) {
+        return { runs: new Map([...runs].map(([name, all]) => [name, all.slice(0, round)])), unavailable };
+      }
+      checkResults(policy, results);
+      earlier.push(results);
+    }
+  }
+  return { runs, unavailable };
+}
+
+/** Runs `body` while `count` threads spin on one CPU. */
+export async function withBusyThreads<T>(count: number, cpu: number, body: () => Promise<T>): Promise<T> {
+  const threads: Worker[] = [];
+  const allowed = system().getAffinity();
+  try {
+    // A thread starts with the affinity of the one that made it.
+    system().setAffinity([cpu]);
+    try {
+      while (threads.length < count) threads.push(new Worker('for (;;);', { eval: true, execArgv: [] }));
+    } finally {
+      system().setAffinity(allowed);
+    }
+    await Promise.all(threads.map((thread) => once(thread, 'online')));
+    return await body();
+  } finally {
+    await Promise.all(threads.map((thread) => thread.terminate()));
+  }
+}

@@ -1,0 +1,76 @@
+// Finds a bottleneck in three steps: whose the latency is, what a read costs the CPU, and how IOPS scale.
+import { availableParallelism } from 'node:os';
+import { nowNs } from '../../base/system.js';
+import { measureCosts } from './cost.js';
+import { CycleCounter, measureClockHz, queuedNs } from './counters.js';
+import { measureLatency } from './latency.js';
+import { withReader } from './probe.js';
+import { type Load, measureDepths, measureDevices, measureWorkers, workerCounts } from './scaling.js';
+import { type Session, Survey } from './survey.js';
+import type { Measurements, Profile } from './types.js';
+import { jointVerdict, kneeOf, verdictOf } from './verdict.js';
+
+export interface ProfileOptions extends Pick<Session, 'blockBytes' | 'spanBytes' | 'signal' | 'onStep'> {
+  /** About how long it all takes. */
+  readonly runtimeNs: number;
+}
+
+/** For a file: 3 for latency, 18 for depths and 19 for costs. Each run of workers adds one and a half. */
+const SLICES_PER_TARGET = 40;
+/** How far a slow drive may overrun before measurements are left out. */
+const GRACE_NS = 15e9;
+const CROWDED_SHARE = 0.1;
+
+async function measureTarget(survey: Survey, cores: number): Promise<{ measured: Measurements; load: Load }> {
+  const info = await withReader(await survey.step('opening'), (reader) => reader.info);
+  for (const warning of info.warnings) survey.warnings.add(warning);
+  if (info.engine === 'sim') survey.warnings.add('each worker has an emulated drive of its own');
+  const [startNs, queuedBeforeNs] = [nowNs(), queuedNs()];
+  const latency = await measureLatency(survey, info.engine);
+  const depths = await measureDepths(survey);
+  const peakIops = Math.max(...depths.map((point) => point.iops));
+  const costs = await measureCosts(survey, info, peakIops);
+  if (queuedNs() - queuedBeforeNs > CROWDED_SHARE * (nowNs() - startNs)) {
+    survey.warnings.add('this thread often had to wait for a CPU, which lowers its figures; profile an idle machine');
+  }
+  const knee = kneeOf(depths);
+  const load = { survey, depth: Math.min(2 * knee, depths[depths.length - 1].depth), sizeBytes: info.size };
+  const workers = await measureWorkers(load, cores, peakIops);
+  const { target, engine, direct } = info;
+  const warnings = [...survey.warnings];
+  return { measured: { target, engine, direct, latency, ...costs, depths, knee_depth: knee, workers, warnings }, load };
+}
+
+/** Only reads. It rejects with the signal's reason if that is aborted. */
+export async function profile(targets: readonly string[], options: ProfileOptions): Promise<Profile> {
+  const cores = availableParallelism();
+  const runs = workerCounts(cores).length + (targets.length > 1 ? 2 : 0);
+  const sliceNs = options.runtimeNs / targets.length / (SLICES_PER_TARGET + 1.5 * runs);
+  const opened = CycleCounter.open();
+  const counter = typeof opened === 'string' ? undefined : opened;
+  const session: Session = { ...options, sliceNs, counter, clockHz: measureClockHz() };
+  const limitNs = (options.runtimeNs + GRACE_NS) / targets.length;
+  try {
+    // A wrong last target should not cost the time of all the others.
+    for (const target of targets)
+      await withReader(await new Survey(session, target, limitNs).step('opening'), () => {});
+    const surveyed = [];
+    for (const target of targets) surveyed.push(await measureTarget(new Survey(session, target, limitNs), cores));
+    const each = surveyed.map(({ measured }) => ({ ...measured, verdict: verdictOf(measured, cores) }));
+    const devices = targets.length > 1 ? await measureDevices(surveyed.map(({ load }) => load)) : [];
+    const verdicts = each.map(({ verdict }) => verdict);
+    return {
+      block_bytes: options.blockBytes,
+      clock: {
+        hz: Math.round(session.clockHz),
+        cycles_from: counter ? 'counters' : 'time',
+        why_no_counters: typeof opened === 'string' ? opened : null,
+      },
+      targets: each,
+      devices,
+      verdict: devices.length > 0 ? jointVerdict(verdicts, devices, cores) : verdicts[0],
+    };
+  } finally {
+    counter?.close();
+  }
+}

@@ -1,0 +1,39 @@
+import { nowNs } from '../../base/system.js';
+import { type Probe, WARM_UP_SHARE, withReader } from './probe.js';
+import type { Survey } from './survey.js';
+import type { LatencySplit } from './types.js';
+
+interface Timing {
+  readonly totalNs: number;
+  readonly submitNs: number;
+}
+
+/** Engines that send a request without a system call. */
+const USER_SPACE_ENGINES = ['sim', 'vfio'];
+
+/**
+ * Ours is what the same loop takes with no device. The kernel's is the rest of the call that sends a read, and the
+ * time that polling saves, which is the wake-up. The device has what is left.
+ */
+export function splitLatency(engine: string, asleep: Timing, polled: Timing, empty: Timing): LatencySplit {
+  const total = asleep.totalNs;
+  const sendingNs = Math.max(0, asleep.submitNs - empty.submitNs);
+  const inUserSpace = USER_SPACE_ENGINES.includes(engine);
+  const ours = engine === 'null' ? total : Math.min(total, empty.totalNs + (inUserSpace ? sendingNs : 0));
+  const kernel = Math.min(total - ours, (inUserSpace ? 0 : sendingNs) + Math.max(0, total - polled.totalNs));
+  return { total_ns: total, qpair_ns: ours, kernel_ns: kernel, device_ns: total - ours - kernel };
+}
+
+function time(probe: Probe): Promise<Timing> {
+  return withReader(probe, (reader) => {
+    reader.timeSingles(nowNs() + probe.durationNs * WARM_UP_SHARE);
+    return reader.timeSingles(nowNs() + probe.durationNs * (1 - WARM_UP_SHARE));
+  });
+}
+
+export async function measureLatency(survey: Survey, engine: string): Promise<LatencySplit> {
+  const empty = await time(await survey.step('latency with no device', { target: 'null:' }));
+  const asleep = await time(await survey.step('latency'));
+  const polled = await time(await survey.step('latency when polled', { policy: 'poll' }));
+  return splitLatency(engine, asleep, polled, empty);
+}

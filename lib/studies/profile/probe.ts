@@ -1,0 +1,184 @@
+// The loops of `qpair profile`. They only read, and run on the calling thread so that its counters cover them exactly.
+import { invalid, show } from '../../base/errors.js';
+import { Histogram, percentileNs } from '../../base/histogram.js';
+import { nowNs } from '../../base/system.js';
+import { formatSize } from '../../base/units.js';
+import { type Batch, type Disk, type DiskInfo, open } from '../../index.js';
+import { type CycleCounter, type Cycles, deviceInterrupts } from './counters.js';
+
+export interface Probe {
+  readonly target: string;
+  readonly blockBytes: number;
+  /** Reads fall in this much of the start of the target. */
+  readonly spanBytes: number;
+  readonly direct: boolean;
+  readonly depth: number;
+  readonly policy: 'interrupt' | 'poll';
+  readonly durationNs: number;
+}
+
+/** What a loop did and used. All but `interrupts` is of the whole process. */
+export interface Usage {
+  readonly ios: number;
+  /** Waits that returned completions. */
+  readonly turns: number;
+  readonly elapsedNs: number;
+  readonly userNs: number;
+  readonly kernelNs: number;
+  readonly wakeups: number;
+  readonly systemCalls: number;
+  readonly switches: number;
+  readonly interrupts: number | undefined;
+  readonly cycles: Cycles | undefined;
+}
+
+export const WARM_UP_SHARE = 0.2;
+const MAX_CHUNK = 32;
+const GOLDEN_SECTION = 0.618034;
+
+const gcd = (a: number, b: number): number => (b === 0 ? a : gcd(b, a % b));
+
+/** Reads that hop across the span and come back to a block only after all the others. */
+export class Reader {
+  readonly info: DiskInfo;
+  ios = 0;
+  turns = 0;
+  readonly #disk: Disk;
+  readonly #batch: Batch;
+  readonly #buffers: Buffer[];
+  readonly #spanBytes: number;
+  readonly #strideBytes: number;
+  #position: number;
+
+  constructor(disk: Disk, { target, blockBytes, spanBytes, depth }: Probe) {
+    const blocks = Math.floor(Math.min(spanBytes, disk.info.size) / blockBytes);
+    if (blocks === 0) {
+      throw invalid(
+        `${show(target)} has less than one block of ${formatSize(blockBytes)} to read; give a larger target`,
+      );
+    }
+    let stride = Math.ceil(blocks * GOLDEN_SECTION);
+    while (gcd(stride, blocks) !== 1) stride++;
+    this.info = disk.info;
+    this.#disk = disk;
+    this.#spanBytes = blocks * blockBytes;
+    this.#strideBytes = stride * blockBytes;
+    this.#position = Math.floor(Math.random() * blocks) * blockBytes;
+    this.#buffers = Array.from({ length: depth }, () => disk.allocate(blockBytes));
+    this.#batch = disk.batch();
+  }
+
+  /** Sends `depth` reads at once and waits for them all, again and again. */
+  runBatches(untilNs: number, untilIos = Infinity): void {
+    const depth = this.#buffers.length;
+    do {
+      for (let slot = 0; slot < depth; slot++) this.#stage(slot);
+      while (this.#batch.inFlight > 0) this.#reap(this.#batch.inFlight);
+    } while (nowNs() < untilNs && this.ios < untilIos);
+  }
+
+  /** Keeps the queue full, for at least one whole turn of it. It sends in parts, so that the drive never runs dry. */
+  runFull(untilNs: number): void {
+    const batch = this.#batch;
+    const depth = this.#buffers.length;
+    const chunk = Math.min(MAX_CHUNK, Math.ceil(depth / 4));
+    const untilIos = this.ios + depth;
+    if (batch.inFlight === 0) for (let slot = 0; slot < depth; slot++) this.#stage(slot);
+    do {
+      const count = this.#reap(1);
+      for (let index = 0, unsent = 0; index < count; index++) {
+        this.#stage(batch.completed[index]);
+        if (++unsent < chunk || index === count - 1) continue;
+        batch.submit();
+        unsent = 0;
+      }
+    } while (nowNs() < untilNs || this.ios < untilIos);
+  }
+
+  /** Times one read after another. Returns the medians of the whole, and of the call that sends it. */
+  timeSingles(untilNs: number): { totalNs: number; submitNs: number } {
+    const [totals, submits] = [new Histogram(), new Histogram()];
+    let endNs: number;
+    do {
+      const startNs = nowNs();
+      this.#stage(0);
+      this.#batch.submit();
+      const sentNs = nowNs();
+      while (this.#reap(1) === 0);
+      endNs = nowNs();
+      totals.record(endNs - startNs);
+      submits.record(sentNs - startNs);
+    } while (endNs < untilNs);
+    return { totalNs: percentileNs(totals.latencies(), 50), submitNs: percentileNs(submits.latencies(), 50) };
+  }
+
+  /** Runs `loop` to warm up and then again to measure it. It is told when to end, and its share of the work. */
+  measure(
+    durationNs: number,
+    counter: CycleCounter | undefined,
+    loop: (untilNs: number, share: number) => void,
+  ): Usage {
+    loop(nowNs() + durationNs * WARM_UP_SHARE, WARM_UP_SHARE);
+    const [interruptsBefore, cyclesBefore, before] = [deviceInterrupts(), counter?.read(), this.#snapshot()];
+    loop(nowNs() + durationNs * (1 - WARM_UP_SHARE), 1);
+    const [used, cycles, interrupts] = [this.#snapshot(), counter?.read(), deviceInterrupts()];
+    for (const key of Object.keys(used) as (keyof typeof used)[]) used[key] -= before[key];
+    return {
+      ...used,
+      interrupts: interrupts === undefined ? undefined : interrupts - (interruptsBefore ?? interrupts),
+      cycles: cycles &&
+        cyclesBefore && { user: cycles.user - cyclesBefore.user, kernel: cycles.kernel - cyclesBefore.kernel },
+    };
+  }
+
+  close(): void {
+    while (this.#batch.inFlight > 0) this.#batch.wait(this.#batch.inFlight);
+    this.#batch.close();
+  }
+
+  #stage(slot: number): void {
+    this.#batch.read(slot, this.#buffers[slot], this.#position);
+    this.#position += this.#strideBytes;
+    if (this.#position >= this.#spanBytes) this.#position -= this.#spanBytes;
+  }
+
+  #reap(min: number): number {
+    const batch = this.#batch;
+    const count = batch.wait(min);
+    for (let index = 0; index < count; index++) batch.result(batch.completed[index]);
+    this.ios += count;
+    this.turns++;
+    return count;
+  }
+
+  #snapshot() {
+    const { wakeups, systemCalls } = this.#disk.stats();
+    const used = process.resourceUsage();
+    return {
+      ios: this.ios,
+      turns: this.turns,
+      elapsedNs: nowNs(),
+      userNs: used.userCPUTime * 1000,
+      kernelNs: used.systemCPUTime * 1000,
+      wakeups,
+      systemCalls,
+      switches: used.voluntaryContextSwitches + used.involuntaryContextSwitches,
+    };
+  }
+}
+
+/** Opens the target, without write access, for as long as `body` runs. */
+export async function withReader<T>(probe: Probe, body: (reader: Reader) => T): Promise<T> {
+  const { target, direct, depth, policy } = probe;
+  const disk = await open(target, { direct, depth, policy });
+  try {
+    const reader = new Reader(disk, probe);
+    try {
+      return body(reader);
+    } finally {
+      reader.close();
+    }
+  } finally {
+    await disk.close();
+  }
+}

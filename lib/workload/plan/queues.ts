@@ -1,0 +1,108 @@
+import { totalmem } from 'node:os';
+import { invalid, show } from '../../base/errors.js';
+import { MAX_DEPTH } from '../../base/request.js';
+import { system } from '../../base/system.js';
+import { formatSize } from '../../base/units.js';
+import { type Disk, open } from '../../index.js';
+import { parsePolicy } from '../../policies/index.js';
+import { modifies, type QueueSettings } from '../jobs/job.js';
+import type { OptionName } from '../jobs/options.js';
+import { hasScheme } from '../jobs/values.js';
+import { bufferBytes } from '../requests/buffers.js';
+import { total } from '../results/result.js';
+import type { Task } from './task.js';
+
+/** The tasks of one thread, which share a disk for each target. */
+export interface QueuePlan {
+  readonly id: number;
+  readonly tasks: readonly Task[];
+  readonly settings: QueueSettings;
+  readonly depth: number;
+  /** None for any. */
+  readonly cpus: readonly number[];
+}
+
+export function targetsOf({ tasks }: QueuePlan): string[] {
+  return [...new Set(tasks.flatMap(({ regions }) => regions.map(({ target }) => target)))];
+}
+
+export function writesTo({ tasks }: QueuePlan, target: string): boolean {
+  return tasks.some(({ job, regions }) => modifies(job) && regions.some((region) => region.target === target));
+}
+
+export function openFor(queue: QueuePlan, target: string): Promise<Disk> {
+  const { settings, depth } = queue;
+  return open(target, {
+    write: writesTo(queue, target),
+    depth,
+    policy: parsePolicy(settings.policy),
+    // The page cache and the choice of engine belong to the kernel's files and block devices.
+    ...(hasScheme(target) ? {} : { direct: settings.direct, engine: settings.engine }),
+  });
+}
+
+/**
+ * Whether a job sends the first request of a large batch on its own, so that the drive is awake and at work while the
+ * kernel prepares the rest. That pays only where the kernel drives a device, and a policy may count on whole batches.
+ */
+export function sendsAhead({ settings }: QueuePlan, { job, regions }: Task): boolean {
+  const isKernels = regions.every(({ target }) => !hasScheme(target));
+  return job.submitBatch === 0 && isKernels && settings.direct && settings.policy === 'interrupt';
+}
+
+function cpusOf({ job, clone }: Task): readonly number[] {
+  if (job.cpus.length === 0) return [];
+  const available = system().getAffinity();
+  const missing = job.cpus.find((cpu) => !available.includes(cpu));
+  if (missing !== undefined) {
+    throw invalid(`cpus_allowed of job ${show(job.name)} has CPU ${missing}; this process may use ${available.join()}`);
+  }
+  return job.splitCpus ? [job.cpus[clone % job.cpus.length]] : job.cpus;
+}
+
+/** The value that the tasks which give one of `names` agree on; the default if none does. */
+function agreed<T>(tasks: readonly Task[], names: readonly OptionName[], settingOf: (task: Task) => T): T {
+  const [first = tasks[0], ...others] = tasks.filter(({ job }) => names.some((name) => name in job.options));
+  const dissenter = others.find((task) => `${settingOf(task)}` !== `${settingOf(first)}`);
+  if (dissenter !== undefined) {
+    const jobs = `jobs ${show(first.job.name)} and ${show(dissenter.job.name)}`;
+    throw invalid(`${jobs} share a queue but differ in ${names[0]}; give them the same`);
+  }
+  return settingOf(first);
+}
+
+function planQueue(tasks: readonly Task[]): QueuePlan {
+  const depth = total(tasks.map(({ job }) => job.depth));
+  if (depth > MAX_DEPTH)
+    throw invalid(`the jobs of a shared queue have a depth of ${depth} in all; the most is ${MAX_DEPTH}`);
+  const settings = {
+    api: agreed(tasks, ['api'], ({ job }) => job.queue.api),
+    engine: agreed(tasks, ['ioengine'], ({ job }) => job.queue.engine),
+    direct: agreed(tasks, ['direct', 'buffered'], ({ job }) => job.queue.direct),
+    policy: agreed(tasks, ['policy', 'hipri'], ({ job }) => job.queue.policy),
+  };
+  return { id: tasks[0].index, tasks, settings, depth, cpus: agreed(tasks, ['cpus_allowed'], cpusOf) };
+}
+
+function checkMemory(tasks: readonly Task[]): void {
+  const bytes = total(tasks.map(({ job }) => job.depth * total(Object.values(bufferBytes(job)))));
+  const limit = Math.min(totalmem(), process.constrainedMemory() || Infinity) / 2;
+  if (bytes > limit) {
+    const need = `${formatSize(bytes)} of buffers, and the limit is half of the memory, ${formatSize(limit)}`;
+    throw invalid(`the group of job ${show(tasks[0].job.name)} needs ${need}; lower bs, iodepth or numjobs`);
+  }
+}
+
+/** The queues of each stage. */
+export function planStages(tasks: readonly Task[]): QueuePlan[][] {
+  return [...new Set(tasks.map(({ stage }) => stage))].map((stage) => {
+    const together = tasks.filter((task) => task.stage === stage);
+    checkMemory(together);
+    const queues = new Map<string, Task[]>();
+    for (const task of together) {
+      const key = task.job.sharedQueue ? `group ${task.group}` : `task ${task.index}`;
+      queues.set(key, [...(queues.get(key) ?? []), task]);
+    }
+    return [...queues.values()].map(planQueue);
+  });
+}

@@ -1,0 +1,120 @@
+import type { Direction } from '../jobs/job.js';
+import type { Task } from '../plan/task.js';
+import { createOrder, type Order } from './order.js';
+import { mix, Random } from './random.js';
+import { largestBytes, sizeTable, unitBytes } from './sizes.js';
+
+/**
+ * The blocks of one region, by number. Normally they tile it, with the table of sizes laid end to end over and over,
+ * so that a lap covers every byte once even with mixed sizes. Blocks that may overlap start at every stride instead.
+ */
+interface Walk {
+  readonly start: number;
+  readonly end: number;
+  readonly count: number;
+  readonly order: Order;
+  step: number;
+}
+
+/** The file, position and length of one direction's requests, one after another and without end. */
+export class Cursor {
+  file = 0;
+  position = 0;
+  length = 0;
+
+  readonly #walks: Walk[];
+  readonly #sizes: Int32Array;
+  /** Where each block starts within one period of the layout. */
+  readonly #starts: Float64Array;
+  readonly #periodBytes: number;
+  readonly #bytesPerBlock: number;
+  /** Set if sizes are drawn apart from positions. */
+  readonly #sizeDraws: Random | undefined;
+  readonly #seed: number;
+  readonly #block = new Float64Array(1);
+  #lapSeed = 0;
+  #leftInLap = 0;
+
+  constructor({ job, regions, seed }: Task, direction: Direction) {
+    const sizes = job.blockSizes[direction];
+    const [unit, largest] = [unitBytes(sizes), largestBytes(sizes)];
+    const stride = job.alignBytes[direction] || unit;
+    const tiles = job.distribution === undefined || (job.distribution.kind === 'once' && stride === unit);
+    this.#seed = seed;
+    this.#sizes = sizeTable(sizes, seed);
+    this.#sizeDraws = tiles || this.#sizes.length === 1 ? undefined : new Random(seed);
+    const edges = [0];
+    for (const bytes of tiles ? this.#sizes : [stride]) edges.push(edges[edges.length - 1] + bytes);
+    this.#starts = Float64Array.from(edges.slice(0, -1));
+    this.#periodBytes = edges[edges.length - 1];
+    this.#bytesPerBlock = this.#periodBytes / this.#starts.length;
+    this.#walks = regions.map((region, file) => {
+      const length = region.length - (region.length % unit);
+      const count = tiles ? this.#tilesIn(length) : Math.floor((length - largest) / stride) + 1;
+      const order = createOrder(job.distribution, count, mix(seed, file));
+      return { start: region.start, end: region.start + length, count, order, step: 0 };
+    });
+    this.restart(0);
+  }
+
+  /** Goes back to the start of a pass, which is the same every time for the same number. */
+  restart(pass: number): void {
+    this.#lapSeed = mix(this.#seed, pass);
+    this.#leftInLap = 0;
+    this.#sizeDraws?.seed(this.#lapSeed);
+  }
+
+  advance(): void {
+    if (this.#leftInLap === 0) this.#startLap();
+    this.#leftInLap--;
+    const walk = this.#walks.length === 1 ? this.#walks[0] : this.#nextWalk();
+    walk.order.fill(this.#block, 1);
+    walk.step++;
+    const block = this.#block[0];
+    const phase = block & (this.#starts.length - 1);
+    this.position = walk.start + (block - phase) * this.#bytesPerBlock + this.#starts[phase];
+    if (this.#sizes.length === 1) {
+      this.length = this.#sizes[0];
+    } else {
+      const entry = this.#sizeDraws === undefined ? phase : this.#sizeDraws.int32() & (this.#sizes.length - 1);
+      this.length = Math.min(this.#sizes[entry], walk.end - this.position) | 0;
+    }
+  }
+
+  /** For one file and one size: gives the next positions, up to `max` of them, and returns how many. */
+  advanceMany(positions: Float64Array, max: number): number {
+    if (this.#leftInLap === 0) this.#startLap();
+    const count = this.#leftInLap < max ? this.#leftInLap | 0 : max;
+    const { order, start } = this.#walks[0];
+    const stride = this.#bytesPerBlock;
+    this.#leftInLap -= count;
+    order.fill(positions, count);
+    for (let index = 0; index < count; index++) positions[index] = start + positions[index] * stride;
+    return count;
+  }
+
+  #tilesIn(lengthBytes: number): number {
+    const rest = lengthBytes % this.#periodBytes;
+    const periods = (lengthBytes - rest) / this.#periodBytes;
+    return periods * this.#starts.length + this.#starts.filter((start) => start < rest).length;
+  }
+
+  #startLap(): void {
+    for (const walk of this.#walks) {
+      this.#lapSeed = mix(this.#lapSeed, 0);
+      walk.order.restart(this.#lapSeed);
+      walk.step = 0;
+      this.#leftInLap += walk.count;
+    }
+    this.file = this.#walks.length - 1;
+  }
+
+  /** The files take turns, and one that is finished waits for the others. */
+  #nextWalk(): Walk {
+    for (;;) {
+      this.file = this.file + 1 === this.#walks.length ? 0 : this.file + 1;
+      const walk = this.#walks[this.file];
+      if (walk.step < walk.count) return walk;
+    }
+  }
+}

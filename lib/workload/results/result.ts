@@ -1,0 +1,144 @@
+import { type Latencies, mergeLatencies } from '../../base/histogram.js';
+import type { DiskInfo, DiskStats } from '../../disk/types.js';
+import { type ByDirection, byDirection, DIRECTIONS, type Job } from '../jobs/job.js';
+import { mergeSeries, type Series } from './series.js';
+
+export interface DirectionResult {
+  readonly bytes: number;
+  /** The job's run time, less the time in which verification kept this direction idle. */
+  readonly runtimeNs: number;
+  /** From just before a request is handed to the disk until the job sees it complete. Its count is that of the I/Os. */
+  readonly latency: Latencies;
+  /** From the time at which the request was due. It is empty unless the direction has a rate. */
+  readonly dueLatency: Latencies;
+  readonly series: Series;
+}
+
+/** What one queue's thread and its helpers used after the ramp. The jobs of a shared queue all have the same. */
+export interface Cost {
+  readonly elapsedNs: number;
+  /** Reads, writes and trims of all the queue's jobs. */
+  readonly ios: number;
+  /** Of all the threads that worked for the queue. */
+  readonly cpuNs: number;
+  /** These two, and the counts of switches and faults, are the kernel's for the queue's own thread. */
+  readonly userNs: number;
+  readonly systemNs: number;
+  /** The part of `cpuNs` that other threads spent: the thread pool, a side core and io_uring's kernel workers. */
+  readonly helperCpuNs: number;
+  readonly voluntarySwitches: number;
+  readonly involuntarySwitches: number;
+  readonly minorFaults: number;
+  readonly majorFaults: number;
+  readonly wakeups: number;
+  readonly systemCalls: number;
+  readonly batches: number;
+}
+
+export interface BadBlock {
+  readonly target: string;
+  readonly position: number;
+  readonly length: number;
+  readonly kind: 'corrupt' | 'stale' | 'misplaced';
+  readonly detail: string;
+}
+
+export interface Verification {
+  readonly checkedBlocks: number;
+  readonly badBlocks: number;
+  /** The first `MAX_LISTED_BLOCKS` of them. */
+  readonly listed: readonly BadBlock[];
+}
+
+export const MAX_LISTED_BLOCKS = 1000;
+
+/** The lower ends of the classes of `JobResult.depths`, which are fio's. */
+export const DEPTH_CLASSES = ['1', '2', '4', '8', '16', '32', '>=64'] as const;
+
+/** What one clone of a job measured, or several that were merged. It is plain data. */
+export interface JobResult extends ByDirection<DirectionResult> {
+  readonly job: Job;
+  /** Its reporting group, from 0. */
+  readonly group: number;
+  /** Numbers its queue within the run. */
+  readonly queue: number;
+  readonly runtimeNs: number;
+  readonly flush: Latencies;
+  /** How many requests were issued at each class of depth. */
+  readonly depths: readonly number[];
+  readonly cost: Cost;
+  /** Each target as the job left it. These `stats` count from `open()`, and so include the ramp. */
+  readonly disks: readonly { readonly info: DiskInfo; readonly stats: DiskStats }[];
+  readonly verification: Verification | undefined;
+  /** What ended the job early, or the first block that failed verification. */
+  readonly error: { readonly code: string; readonly message: string } | undefined;
+  readonly warnings: readonly string[];
+}
+
+/** I/Os a second, of one direction or of all. */
+export function iopsOf(result: JobResult, direction?: DirectionResult): number {
+  if (direction !== undefined) return perSecond(direction, direction.latency.count);
+  return perSecond(result, total(DIRECTIONS.map((each) => result[each].latency.count)));
+}
+
+export function perSecond({ runtimeNs }: JobResult | DirectionResult, amount: number): number {
+  return runtimeNs > 0 ? (amount * 1e9) / runtimeNs : 0;
+}
+
+/** Such as `perIo(result, 'cpuNs')` and `perIo(result, 'wakeups')`. */
+export function perIo({ cost }: JobResult, key: keyof Cost): number {
+  return cost.ios > 0 ? cost[key] / cost.ios : 0;
+}
+
+export function total(values: readonly number[]): number {
+  return values.reduce((sum, value) => sum + value, 0);
+}
+
+function mergeCosts(costs: readonly Cost[]): Cost {
+  const sum: Record<keyof Cost, number> = { ...costs[0] };
+  for (const key of Object.keys(sum) as (keyof Cost)[]) sum[key] = total(costs.map((cost) => cost[key]));
+  return sum;
+}
+
+function mergeVerifications(parts: readonly Verification[]): Verification | undefined {
+  if (parts.length === 0) return undefined;
+  return {
+    checkedBlocks: total(parts.map((part) => part.checkedBlocks)),
+    badBlocks: total(parts.map((part) => part.badBlocks)),
+    listed: parts.flatMap((part) => part.listed).slice(0, MAX_LISTED_BLOCKS),
+  };
+}
+
+/** One result for jobs that ran together, under the first one's name. A queue that they shared counts once. */
+export function mergeResults(parts: readonly JobResult[]): JobResult {
+  const queues = [...new Map(parts.map((part) => [part.queue, part])).values()];
+  return {
+    ...parts[0],
+    ...byDirection((direction) => ({
+      bytes: total(parts.map((part) => part[direction].bytes)),
+      runtimeNs: Math.max(...parts.map((part) => part[direction].runtimeNs)),
+      latency: mergeLatencies(parts.map((part) => part[direction].latency)),
+      dueLatency: mergeLatencies(parts.map((part) => part[direction].dueLatency)),
+      series: mergeSeries(parts.map((part) => part[direction].series)),
+    })),
+    runtimeNs: Math.max(...parts.map((part) => part.runtimeNs)),
+    flush: mergeLatencies(parts.map((part) => part.flush)),
+    depths: DEPTH_CLASSES.map((_, index) => total(parts.map((part) => part.depths[index]))),
+    cost: mergeCosts(queues.map((part) => part.cost)),
+    disks: parts.flatMap((part) => part.disks),
+    verification: mergeVerifications(parts.flatMap((part) => part.verification ?? [])),
+    error: parts.find((part) => part.error !== undefined)?.error,
+    warnings: [...new Set(parts.flatMap((part) => part.warnings))],
+  };
+}
+
+/** Applies `group_reporting`: as in fio, a job that has it joins the entry before it, if that is of its group. */
+export function groupResults(results: readonly JobResult[]): JobResult[] {
+  const entries: JobResult[][] = [];
+  for (const result of results) {
+    const last = entries.at(-1);
+    if (result.job.groupReporting && last?.[0].group === result.group) last.push(result);
+    else entries.push([result]);
+  }
+  return entries.map(mergeResults);
+}

@@ -1,0 +1,86 @@
+import { system } from '../../base/system.js';
+import { Batch, type Disk } from '../../index.js';
+import { Completions, type Driver, MAX_SLEEP_NS } from './driver.js';
+import type { CachedClock, Stream } from './stream.js';
+
+/** Runs streams through the batch interface. It blocks its thread until they have all finished. */
+export class BatchDriver implements Driver {
+  readonly ports: readonly Batch[];
+  idleWakeups = 0;
+  readonly #clock: CachedClock;
+  #streams: readonly Stream[] = [];
+  #completions = new Completions([]);
+
+  constructor(disks: readonly Disk[], clock: CachedClock) {
+    this.ports = disks.map((disk) => disk.batch());
+    this.#clock = clock;
+  }
+
+  async run(streams: readonly Stream[]): Promise<void> {
+    this.#streams = streams;
+    this.#completions = new Completions(streams);
+    try {
+      while (this.#turn());
+    } finally {
+      for (const batch of this.ports) batch.close();
+    }
+  }
+
+  #turn(): boolean {
+    const streams = this.#streams;
+    const batches = this.ports;
+    let again = false;
+    let running = false;
+    let wakeNs = Infinity;
+    this.#clock.read();
+    for (let index = 0; index < streams.length; index++) {
+      const stream = streams[index];
+      if (stream.issue()) again = true;
+      if (!stream.finished) running = true;
+      if (stream.wakeNs < wakeNs) wakeNs = stream.wakeNs;
+    }
+    if (again) {
+      for (let index = 0; index < batches.length; index++) batches[index].submit();
+    } else if (batches.length === 1 && batches[0].inFlight > 0) {
+      const wanted = streams.length === 1 ? streams[0].wanted : 1;
+      const batch = batches[0];
+      this.#reap(batch, wakeNs === Infinity ? batch.wait(wanted) : batch.wait(wanted, this.#msUntil(wakeNs)));
+    } else if (running) {
+      this.#waitForAny(wakeNs);
+    }
+    return running;
+  }
+
+  #waitForAny(wakeNs: number): void {
+    if (this.ports.every((batch) => batch.inFlight === 0)) {
+      if (wakeNs <= this.#clock.nowNs) return;
+      system().sleepUntil(Math.min(wakeNs, this.#clock.nowNs + MAX_SLEEP_NS));
+      this.idleWakeups++;
+      return;
+    }
+    Batch.waitAny(this.ports, this.#msUntil(wakeNs));
+    for (const batch of this.ports) if (batch.inFlight > 0) this.#reap(batch, batch.wait(0));
+  }
+
+  #msUntil(timeNs: number): number {
+    return Math.max(0, timeNs - this.#clock.nowNs) * 1e-6;
+  }
+
+  #reap(batch: Batch, count: number): void {
+    const { completed } = batch;
+    const completions = this.#completions;
+    const { slots, results } = completions;
+    let succeeded = 0;
+    this.#clock.read();
+    for (let index = 0; index < count; index++) {
+      const slot = completed[index];
+      try {
+        results[succeeded] = batch.result(slot);
+        slots[succeeded++] = slot;
+      } catch (error) {
+        completions.reject(slot, error);
+      }
+    }
+    completions.deliver(succeeded);
+  }
+}

@@ -1,0 +1,100 @@
+import { type Clock, Op } from '../../base/request.js';
+import type { BlockingOptions } from '../../disk/types.js';
+import type { Job } from '../jobs/job.js';
+import { Buffers } from '../requests/buffers.js';
+import type { Verifier } from '../requests/verify.js';
+import type { Slots } from './slots.js';
+
+/** Where requests go to one target. A `Batch` is one. */
+export interface Port {
+  read(slot: number, buffer: Uint8Array, position: number, length: number, options?: BlockingOptions): void;
+  write(slot: number, buffer: Uint8Array, position: number, length: number, options?: BlockingOptions): void;
+  trim(slot: number, position: number, length: number, options?: BlockingOptions): void;
+  flush(slot: number, options?: BlockingOptions): void;
+}
+
+/** A task's part of its thread's queue. */
+export interface Lane {
+  readonly clock: Clock;
+  /** The task's slots start here. */
+  readonly firstSlot: number;
+  /** One for each of its regions. */
+  readonly ports: readonly Port[];
+  allocate(bytes: number): Uint8Array;
+}
+
+export interface Place {
+  readonly file: number;
+  readonly position: number;
+  readonly length: number;
+}
+
+/** Gives each of a task's requests a slot and its data, and hands it to a port. If the port throws, no slot is lost. */
+export class Sender {
+  readonly #lane: Lane;
+  readonly #slots: Slots;
+  readonly #buffers: Buffers;
+  readonly #readBytes: readonly Uint8Array[];
+  readonly #verifier: Verifier | undefined;
+  readonly #options: BlockingOptions | undefined;
+  readonly #writeOptions: BlockingOptions | undefined;
+
+  constructor(job: Job, lane: Lane, slots: Slots, verifier: Verifier | undefined) {
+    this.#lane = lane;
+    this.#slots = slots;
+    this.#buffers = new Buffers(job, lane.allocate);
+    this.#readBytes = this.#buffers.reads.map(({ bytes }) => bytes);
+    this.#verifier = verifier;
+    this.#options = job.annotation && { annotation: job.annotation };
+    this.#writeOptions = job.durable ? { ...this.#options, durable: true } : this.#options;
+  }
+
+  /** Returns the slot. */
+  send(op: Op, { file, position, length }: Place): number {
+    const { clock, firstSlot, ports } = this.#lane;
+    const slots = this.#slots;
+    const slot = slots.free[slots.inFlight];
+    if (op === Op.read) {
+      ports[file].read(firstSlot + slot, this.#readBytes[slot], position, length, this.#options);
+    } else if (op === Op.write) {
+      const buffer = this.#buffers.nextWrite(slot, length);
+      this.#verifier?.stamp(buffer, file, position, length);
+      ports[file].write(firstSlot + slot, buffer.bytes, position, length, this.#writeOptions);
+    } else if (op === Op.trim) {
+      ports[file].trim(firstSlot + slot, position, length, this.#options);
+    } else {
+      ports[file].flush(firstSlot + slot, this.#options);
+    }
+    slots.inFlight++;
+    slots.ops[slot] = op;
+    slots.files[slot] = file;
+    slots.positions[slot] = position;
+    slots.lengths[slot] = length;
+    slots.issuedNs[slot] = clock.nowNs;
+    slots.dueNs[slot] = Number.NaN;
+    return slot;
+  }
+
+  /** Plain reads, of which only the time is kept. */
+  sendReads(positions: Float64Array, count: number, length: number): void {
+    const { clock, firstSlot, ports } = this.#lane;
+    const { nowNs } = clock;
+    const port = ports[0];
+    const slots = this.#slots;
+    const { free, issuedNs, inFlight } = slots;
+    const buffers = this.#readBytes;
+    const options = this.#options;
+    for (let index = 0; index < count; index++) {
+      const slot = free[inFlight + index];
+      issuedNs[slot] = nowNs;
+      port.read(firstSlot + slot, buffers[slot], positions[index], length, options);
+      slots.inFlight = inFlight + index + 1;
+    }
+  }
+
+  /** Verifies what a slot has read. */
+  check(slot: number, bytes: number): void {
+    const { files, positions, lengths } = this.#slots;
+    this.#verifier?.check(this.#buffers.reads[slot], files[slot], positions[slot], lengths[slot], bytes);
+  }
+}

@@ -1,0 +1,370 @@
+import { explain, type QpairError } from '../../base/errors.js';
+import { Op } from '../../base/request.js';
+import { nowNs } from '../../base/system.js';
+import { formatDuration } from '../../base/units.js';
+import { directionsOf, type Job } from '../jobs/job.js';
+import type { Task } from '../plan/task.js';
+import { largestBytes, unitBytes } from '../requests/sizes.js';
+import { Source } from '../requests/source.js';
+import { NOT_YET, Throttle } from '../requests/throttle.js';
+import { Verifier } from '../requests/verify.js';
+import { logPaths } from '../results/logs.js';
+import type { JobResult } from '../results/result.js';
+import { type Measurements, Timeline } from '../results/timeline.js';
+import type { Board } from './board.js';
+import { type Lane, type Place, Sender } from './sender.js';
+import { Slots } from './slots.js';
+
+/** The time as of the last `read()`, which a driver calls once for a batch. */
+export class CachedClock {
+  nowNs = Number.NaN;
+
+  read(): void {
+    this.nowNs = nowNs();
+  }
+}
+
+/** What a stream is given by the thread that runs it. */
+export interface Surroundings extends Lane {
+  readonly clock: CachedClock;
+  readonly board: Board;
+  readonly epoch: number;
+  readonly sendsAhead: boolean;
+  onMeasuring(): void;
+  dropCaches(): void;
+}
+
+const LARGE_BATCH = 32;
+
+/** The queue drains between phases. */
+const Phase = { idle: 0, load: 1, flush: 2, check: 3 } as const;
+type Phase = (typeof Phase)[keyof typeof Phase];
+
+/** A request that must follow others: a flush, or the write after a trim. */
+interface Owed extends Place {
+  readonly op: Op;
+}
+
+/** The size of a job's requests if they are plain reads, which are issued and recorded in bulk; else 0. */
+function plainReadBytes(task: Task): number {
+  const { job } = task;
+  const sizes = job.blockSizes.read;
+  const simple = job.action === 'read' && task.regions.length === 1 && unitBytes(sizes) === largestBytes(sizes);
+  const unwatched = job.verify === 'off' && !Throttle.isNeeded(job) && logPaths(task).length === 0;
+  return simple && unwatched ? largestBytes(sizes) | 0 : 0;
+}
+
+/** One task as a state machine, which the loop and the promises drive alike: `issue`, wait, `complete`, and again. */
+export class Stream {
+  readonly firstSlot: number;
+  readonly depth: number;
+  finished = false;
+  /** After `issue`: when to call it again even if nothing completes. */
+  wakeNs = Infinity;
+
+  readonly #task: Task;
+  readonly #job: Job;
+  readonly #around: Surroundings;
+  readonly #clock: CachedClock;
+  readonly #slots: Slots;
+  readonly #source: Source;
+  readonly #sender: Sender;
+  readonly #timeline: Timeline;
+  readonly #throttle: Throttle | undefined;
+  readonly #verifier: Verifier | undefined;
+  readonly #plainBytes: number;
+  readonly #plainPositions: Float64Array;
+  readonly #owed: Owed[] = [];
+  readonly #writesSinceFlush: Float64Array;
+  readonly #program = this.#phases();
+  #phase: Phase = Phase.idle;
+  /** Whether the reads in flight are to be verified. */
+  #checking = false;
+  /** A full queue is refilled once no more than `#refillDepth` requests are in flight. */
+  #full = false;
+  readonly #refillDepth: number;
+  #writesInPass = 0;
+  /** The end of the start delay, of the ramp or of the run time, whichever is next. */
+  #milestoneNs = Infinity;
+  /** The earlier of that and the timeline's next tick: all that the hot path compares the time with. */
+  #attentionNs = -Infinity;
+  #stopped = false;
+  #timeIsUp = false;
+  #lagNs = 0;
+  #error: QpairError | undefined;
+
+  constructor(task: Task, around: Surroundings) {
+    const { job } = task;
+    this.firstSlot = around.firstSlot;
+    this.depth = job.depth;
+    this.#task = task;
+    this.#job = job;
+    this.#around = around;
+    this.#clock = around.clock;
+    this.#slots = new Slots(job.depth);
+    this.#source = new Source(task);
+    this.#timeline = new Timeline(task, around.clock, around.board);
+    this.#throttle = Throttle.isNeeded(job) ? new Throttle(job, task.seed, around.clock) : undefined;
+    this.#verifier = job.verify === 'off' ? undefined : new Verifier(task, around.epoch);
+    this.#sender = new Sender(job, around, this.#slots, this.#verifier);
+    this.#plainBytes = plainReadBytes(task);
+    this.#plainPositions = new Float64Array(job.depth);
+    this.#writesSinceFlush = new Float64Array(task.regions.length);
+    this.#refillDepth = job.depth - job.completeBatch;
+  }
+
+  start(): void {
+    this.#milestoneNs = this.#clock.nowNs + this.#job.startDelayNs;
+  }
+
+  /** After `issue`: how many completions it needs before it can go on. */
+  get wanted(): number {
+    return this.#full ? Math.max(1, this.#slots.inFlight - this.#refillDepth) : 1;
+  }
+
+  /** Hands the ports up to one batch. Returns true if it should be called again as soon as that has been sent. */
+  issue(): boolean {
+    const slots = this.#slots;
+    if (this.#clock.nowNs >= this.#attentionNs) this.#attend();
+    this.wakeNs = Infinity;
+    if (this.#full && slots.inFlight > this.#refillDepth) return false;
+    const before = slots.inFlight;
+    const ahead = this.#full && this.#around.sendsAhead && this.depth - before >= LARGE_BATCH;
+    const limit = Math.min(this.depth, before + (ahead ? 1 : this.#job.submitBatch || this.depth));
+    try {
+      while (slots.inFlight < limit && this.#issueNext(limit));
+    } catch (error) {
+      this.#fail(error);
+    }
+    this.#timeline.deepened(before, slots.inFlight);
+    this.#full = slots.inFlight === this.depth;
+    return slots.inFlight < limit ? this.#pause() : !this.#full;
+  }
+
+  /** `slot` counts from the stream's first. */
+  complete(slot: number, bytes: number): void {
+    const slots = this.#slots;
+    if (this.#clock.nowNs >= this.#attentionNs) this.#attend();
+    slots.release(slot);
+    this.#timeline.record(slots, slot, bytes);
+    if (this.#checking) this.#check(slot, bytes);
+    else if (slots.ops[slot] === Op.trim && this.#job.action === 'trimwrite' && !this.#stopped) {
+      this.#owed.push({ op: Op.write, file: slots.files[slot], position: slots.positions[slot], length: bytes });
+    }
+  }
+
+  /** The same for the first `count` of `completed`, which moved `results`. */
+  completeAll(completed: Int32Array, results: Int32Array, count: number): void {
+    if (this.#plainBytes === 0) {
+      for (let index = 0; index < count; index++) this.complete(completed[index], results[index]);
+      return;
+    }
+    if (this.#clock.nowNs >= this.#attentionNs) this.#attend();
+    const slots = this.#slots;
+    const { free, issuedNs } = slots;
+    const inFlight = slots.inFlight - count;
+    slots.inFlight = inFlight;
+    for (let first = 0, end = 0; first < count; first = end) {
+      const timeNs = issuedNs[completed[first]];
+      const bytes = results[first];
+      do free[inFlight + end] = completed[end];
+      while (++end < count && issuedNs[completed[end]] === timeNs && results[end] === bytes);
+      this.#timeline.recordReads(slots, completed[first], end - first, bytes);
+    }
+  }
+
+  /** A request failed: it ends the task. */
+  reject(slot: number, error: unknown): void {
+    this.#slots.release(slot);
+    this.#fail(error);
+  }
+
+  finish(): Measurements & Pick<JobResult, 'verification' | 'error' | 'warnings'> {
+    const measurements = this.#timeline.finish();
+    const verification = this.#verifier?.finish();
+    const bad = verification?.listed[0];
+    const mismatch = bad && {
+      code: 'EILSEQ',
+      message: `verify: the block at ${bad.position} of ${bad.target} is ${bad.kind}: ${bad.detail}`,
+    };
+    const behind = this.#lagNs > Math.max(50e6, measurements.runtimeNs / 20);
+    return {
+      ...measurements,
+      verification,
+      error: this.#error ? { code: this.#error.code, message: this.#error.message } : mismatch,
+      warnings: behind
+        ? [`the job ended ${formatDuration(this.#lagNs)} behind its rate; raise iodepth or lower the rate`]
+        : [],
+    };
+  }
+
+  /** Issues one request or more, up to a depth of `limit`. Returns false if it has none to issue now. */
+  #issueNext(limit: number): boolean {
+    const source = this.#source;
+    const owed = this.#owed.length > 0 ? this.#owed.shift() : undefined;
+    if (owed !== undefined) {
+      this.#send(owed.op, owed);
+    } else if (source.exhausted) {
+      return false;
+    } else if (this.#plainBytes > 0) {
+      const count = source.takeReads(this.#plainPositions, limit - this.#slots.inFlight, this.#plainBytes);
+      this.#sender.sendReads(this.#plainPositions, count, this.#plainBytes);
+    } else if (this.#phase === Phase.check) {
+      // It retraces the writes of a pass. With verify_only, they are found by making the pass's choices again.
+      const op = this.#job.verify === 'only' ? source.choose() : Op.write;
+      const place = source.take(op);
+      if (op === Op.write) this.#sender.send(Op.read, place);
+    } else {
+      return this.#issueChosen(source.choose());
+    }
+    return true;
+  }
+
+  #issueChosen(choice: Op): boolean {
+    const throttle = this.#throttle;
+    const op = throttle === undefined ? choice : throttle.admit(choice, this.#slots.inFlight);
+    if (op === NOT_YET) return false;
+    const place = this.#source.take(op);
+    const slot = this.#send(op, place);
+    if (throttle !== undefined) {
+      throttle.charge(op, place.length);
+      this.#slots.dueNs[slot] = throttle.dueNs;
+    }
+    return true;
+  }
+
+  #send(op: Op, place: Place): number {
+    const slot = this.#sender.send(op, place);
+    if (op !== Op.write) return slot;
+    this.#writesInPass++;
+    if (++this.#writesSinceFlush[place.file] === this.#job.flushEvery) {
+      this.#writesSinceFlush[place.file] = 0;
+      // As in fio, no flush follows a loop's last write.
+      if (!this.#source.exhausted) this.#oweFlush(place.file);
+    }
+    return slot;
+  }
+
+  #oweFlush(file: number): void {
+    this.#owed.push({ op: Op.flush, file, position: 0, length: 0 });
+  }
+
+  #check(slot: number, bytes: number): void {
+    this.#sender.check(slot, bytes);
+    if (this.#job.verifyFatal && this.#verifier?.badBlocks) this.#stop();
+  }
+
+  /** There is room in the queue, but nothing to issue now. Returns what `issue` does. */
+  #pause(): boolean {
+    if (this.finished) return false;
+    if (!this.#source.exhausted) this.wakeNs = Math.min(this.#throttle?.wakeNs ?? Infinity, this.#milestoneNs);
+    else if (this.#phase === Phase.idle && !this.#stopped) this.wakeNs = this.#milestoneNs;
+    else if (this.#slots.inFlight === 0) this.#nextPhase();
+    return this.#slots.inFlight === 0 && this.wakeNs === Infinity && !this.finished;
+  }
+
+  #nextPhase(): void {
+    const next = this.#program.next();
+    if (!next.done) {
+      this.#phase = next.value;
+      return;
+    }
+    this.finished = true;
+    this.#attentionNs = Infinity;
+    this.#timeline.end();
+    const { exitAll } = this.#job;
+    const failed = this.#error !== undefined || (this.#verifier?.badBlocks ?? 0) > 0;
+    if (exitAll === 'always' || (exitAll === 'error' && failed)) this.#around.board.stop(this.#task.group);
+  }
+
+  *#phases(): Generator<Phase> {
+    const job = this.#job;
+    const writes = directionsOf(job).includes('write');
+    for (let pass = 0; (pass < job.loops || job.timeBased) && !this.#stopped && !this.#timeIsUp; pass++) {
+      if (this.#verifier !== undefined) this.#verifier.pass = pass;
+      this.#checking = job.verify !== 'off' && !writes;
+      this.#source.restart(pass);
+      this.#beginLoad();
+      if (job.verify === 'only' && writes) {
+        yield* this.#readBack();
+        continue;
+      }
+      yield Phase.load;
+      if (job.verify !== 'on' || !writes || this.#stopped) continue;
+      yield* this.#flushAll();
+      if (this.#stopped) break;
+      this.#source.restart(pass);
+      this.#source.allow(Infinity, this.#writesInPass);
+      yield* this.#readBack();
+    }
+    if (job.endFlush && job.action !== 'read' && job.verify !== 'only' && this.#error === undefined) {
+      yield* this.#flushAll();
+    }
+  }
+
+  #beginLoad(): void {
+    const job = this.#job;
+    const endless = this.#timeline.startNs === Infinity || (job.timeBased && job.verify !== 'on');
+    this.#source.allow(endless ? Infinity : this.#task.loopBytes, endless ? Infinity : job.maxIos);
+    this.#throttle?.restart();
+    this.#writesInPass = 0;
+  }
+
+  *#flushAll(): Generator<Phase> {
+    this.#checking = false;
+    for (const file of this.#task.regions.keys()) this.#oweFlush(file);
+    yield Phase.flush;
+  }
+
+  *#readBack(): Generator<Phase> {
+    this.#around.dropCaches();
+    this.#clock.read();
+    const startNs = this.#clock.nowNs;
+    this.#checking = true;
+    yield Phase.check;
+    this.#timeline.checkingNs +=
+      this.#clock.nowNs - Math.max(startNs, Math.min(this.#timeline.startNs, this.#clock.nowNs));
+  }
+
+  #attend(): void {
+    if (!this.#stopped && this.#around.board.isStopped(this.#task.group)) this.#stop();
+    if (this.#clock.nowNs >= this.#milestoneNs) this.#passMilestone();
+    this.#timeline.tick();
+    this.#attentionNs = Math.min(this.#timeline.nextTickNs, this.#milestoneNs);
+  }
+
+  #passMilestone(): void {
+    const job = this.#job;
+    const starting = this.#phase === Phase.idle;
+    if (starting && job.rampNs > 0) {
+      this.#milestoneNs = this.#clock.nowNs + job.rampNs;
+    } else if (this.#timeline.startNs === Infinity) {
+      this.#around.onMeasuring();
+      this.#clock.read();
+      this.#timeline.start();
+      this.#milestoneNs = this.#clock.nowNs + job.runtimeNs;
+      // The ramp's writes are written again, so that reading back can retrace one unbroken pass.
+      if (job.verify !== 'off') this.#source.restart(0);
+      this.#beginLoad();
+    } else {
+      this.#timeIsUp = true;
+      this.#milestoneNs = Infinity;
+      if (this.#phase === Phase.load) this.#lagNs = this.#throttle?.lagNs() ?? 0;
+      // What was written is still read back.
+      if (this.#phase === Phase.load || job.verify === 'only') this.#source.allow(0, 0);
+    }
+    if (starting) this.#nextPhase();
+  }
+
+  #fail(error: unknown): void {
+    this.#error ??= explain(error, `job ${this.#job.name}`);
+    this.#stop();
+  }
+
+  #stop(): void {
+    this.#stopped = true;
+    this.#milestoneNs = Infinity;
+    this.#owed.length = 0;
+    this.#source.allow(0, 0);
+  }
+}

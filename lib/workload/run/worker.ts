@@ -1,0 +1,91 @@
+// The thread of one queue. It opens its disks, says that it is ready, runs when told to, and sends its results.
+import { once } from 'node:events';
+import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
+import { explain } from '../../base/errors.js';
+import { system } from '../../base/system.js';
+import type { Disk, DiskInfo } from '../../index.js';
+import type { Job } from '../jobs/job.js';
+import { openFor, type QueuePlan, sendsAhead, targetsOf } from '../plan/queues.js';
+import { dropCache } from '../plan/targets.js';
+import { CostMeter } from '../results/cost.js';
+import type { JobResult } from '../results/result.js';
+import { BatchDriver } from './batch-driver.js';
+import { Board } from './board.js';
+import { PromiseDriver } from './promise-driver.js';
+import { CachedClock, Stream } from './stream.js';
+
+export interface WorkerOrder {
+  readonly queue: QueuePlan;
+  readonly board: SharedArrayBuffer;
+  readonly epoch: number;
+}
+
+export type WorkerReport =
+  | { readonly ready: true }
+  | { readonly results: readonly (readonly [task: number, result: JobResult])[] }
+  | { readonly error: { readonly code: string; readonly message: string } };
+
+function notesOn({ options: { ioengine = 'auto' } }: Job, { engine, warnings }: DiskInfo): string[] {
+  const substituted = ioengine !== 'auto' && ioengine !== engine;
+  return [...warnings, ...(substituted ? [`ioengine=${ioengine} ran on qpair's ${engine} engine`] : [])];
+}
+
+async function measure({ queue, board, epoch }: WorkerOrder, disks: readonly Disk[], parent: MessagePort) {
+  const targets = targetsOf(queue);
+  const clock = new CachedClock();
+  const driver = queue.settings.api === 'loop' ? new BatchDriver(disks, clock) : new PromiseDriver(disks, clock);
+  const costs = new CostMeter(disks, driver);
+  const places = queue.tasks.map((task) => task.regions.map(({ target }) => targets.indexOf(target)));
+  let firstSlot = 0;
+  const streams = queue.tasks.map((task, index) => {
+    const stream = new Stream(task, {
+      clock,
+      board: new Board(board),
+      epoch,
+      firstSlot,
+      ports: places[index].map((place) => driver.ports[place]),
+      sendsAhead: sendsAhead(queue, task),
+      allocate: (bytes) => disks[places[index][0]].allocate(bytes),
+      onMeasuring: () => costs.start(),
+      dropCaches: () => task.regions.forEach(({ target }) => void dropCache(target)),
+    });
+    firstSlot += stream.depth;
+    return stream;
+  });
+  parent.postMessage({ ready: true } satisfies WorkerReport);
+  await once(parent, 'message');
+  clock.read();
+  for (const stream of streams) stream.start();
+  await driver.run(streams);
+  const cost = costs.stop();
+  return queue.tasks.map((task, index): [number, JobResult] => {
+    const outcome = streams[index].finish();
+    const used = places[index].map((place) => ({ info: { ...disks[place].info }, stats: disks[place].stats() }));
+    const warnings = [
+      ...task.job.warnings,
+      ...used.flatMap(({ info }) => notesOn(task.job, info)),
+      ...outcome.warnings,
+    ];
+    const job = { ...task.job, queue: queue.settings };
+    return [task.index, { ...outcome, job, group: task.group, queue: queue.id, cost, disks: used, warnings }];
+  });
+}
+
+async function work(order: WorkerOrder, parent: MessagePort): Promise<WorkerReport> {
+  const disks: Disk[] = [];
+  try {
+    try {
+      if (order.queue.cpus.length > 0) system().setAffinity(order.queue.cpus);
+      for (const target of targetsOf(order.queue)) disks.push(await openFor(order.queue, target));
+      return { results: await measure(order, disks, parent) };
+    } finally {
+      await Promise.all(disks.map((disk) => disk.close()));
+    }
+  } catch (error) {
+    const { code, message } = explain(error, `job ${order.queue.tasks[0].job.name}`);
+    return { error: { code, message } };
+  }
+}
+
+const parent = parentPort;
+if (parent !== null) work(workerData, parent).then((report) => parent.postMessage(report));
