@@ -21,22 +21,29 @@ separate_arguments(SOURCES)
 execute_process(COMMAND node -p "path.dirname(require.resolve('node-addon-api'))" WORKING_DIRECTORY ${CMAKE_SOURCE_DIR}
                 OUTPUT_VARIABLE NODE_ADDON_API OUTPUT_STRIP_TRAILING_WHITESPACE)
 
-add_library(qpair MODULE ${SOURCES})
-set_target_properties(qpair PROPERTIES PREFIX "" SUFFIX ".node")
-target_include_directories(qpair PRIVATE native)
-target_include_directories(qpair SYSTEM PRIVATE ${CMAKE_JS_INC} ${NODE_ADDON_API})
-target_compile_definitions(qpair PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS)
-target_compile_options(qpair PRIVATE -Wall -Wextra)
-target_precompile_headers(qpair PRIVATE native/binding/precompiled.h)
+include_directories(native)
+include_directories(SYSTEM ${CMAKE_JS_INC} ${NODE_ADDON_API})
+add_compile_definitions(NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS)
+add_compile_options(-Wall -Wextra)
 # The pool's threads and the arenas outlive a worker that loaded the add-on, so it is never unloaded.
-target_link_options(qpair PRIVATE -pthread -Wl,-z,nodelete)
+add_link_options(-pthread -Wl,-z,nodelete)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 
 if(QPAIR_SANITIZE)
   set(SANITIZERS -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)
-  target_compile_options(qpair PRIVATE ${SANITIZERS} -O1 -g1 -fno-omit-frame-pointer -D_GLIBCXX_ASSERTIONS)
-  target_link_options(qpair PRIVATE ${SANITIZERS})
+  add_compile_options(${SANITIZERS} -O1 -g1 -fno-omit-frame-pointer -D_GLIBCXX_ASSERTIONS)
+  add_link_options(${SANITIZERS})
 else()
-  set_target_properties(qpair PROPERTIES INTERPROCEDURAL_OPTIMIZATION ${QPAIR_LTO})
+  set(CMAKE_INTERPROCEDURAL_OPTIMIZATION ${QPAIR_LTO})
   # The prebuild must not need a newer C++ library than the machine that loads it has.
-  target_link_options(qpair PRIVATE -static-libstdc++ -Wl,--exclude-libs,ALL -Wl,--gc-sections)
+  add_link_options(-static-libstdc++ -Wl,--exclude-libs,ALL -Wl,--gc-sections)
 endif()
+
+add_library(objects OBJECT ${SOURCES})
+target_precompile_headers(objects PRIVATE native/binding/precompiled.h)
+
+# The add-on that ships, and the same with the bus under the tests' model of a VFIO controller.
+add_library(qpair MODULE $<TARGET_OBJECTS:objects>)
+file(GLOB MODEL_SOURCES test/vfio/model/*.cc)
+add_library(qpair-test MODULE EXCLUDE_FROM_ALL $<TARGET_OBJECTS:objects> ${MODEL_SOURCES})
+set_target_properties(qpair qpair-test PROPERTIES PREFIX "" SUFFIX ".node")

@@ -5,13 +5,20 @@ import { defineConfig } from 'vitest/config';
 if (process.env.NODE_EXTRA_CA_CERTS) process.env.QPAIR_EXTRA_CA_CERTS = process.env.NODE_EXTRA_CA_CERTS;
 delete process.env.NODE_EXTRA_CA_CERTS;
 
+// A failure in a child process or a worker also points at its line in lib/.
+process.env.NODE_OPTIONS = `--enable-source-maps ${process.env.NODE_OPTIONS ?? ''}`;
+
 export default defineConfig({
+  server: { watch: { ignored: ['**/dist/**', '**/out/**', '**/prebuilds/**'] } },
   test: {
     include: ['test/**/*.test.js'],
     exclude: ['test/guest/**'],
     // Tests run the built package as it is, so that they share its modules with its workers.
-    server: { deps: { external: [/\/dist\//] } },
-    globalSetup: 'test/support/scratch.js',
+    server: { deps: { external: [/\/dist\//, /\/out\/examples\//] } },
+    globalSetup: ['test/support/build.js', 'test/support/scratch.js'],
+    setupFiles: process.env.NODE_V8_COVERAGE ? ['test/support/coverage.js'] : [],
+    // No test imports the source itself, so vitest cannot tell which tests a change affects.
+    forceRerunTriggers: ['**/{lib,examples}/**/*.ts', '**/*.{cc,h}'],
     pool: 'forks',
     maxWorkers: '100%',
     testTimeout: 60_000,

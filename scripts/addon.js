@@ -3,12 +3,18 @@ import { copyFileSync, existsSync, mkdirSync, renameSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { availableParallelism } from 'node:os';
 import { dirname, join } from 'node:path';
-import { inParallel, isInstalled, ROOT, run } from './run.js';
+import { inParallel, isInstalled, nativeFiles, ROOT, run } from './run.js';
 
 const require = createRequire(import.meta.url);
 
 /** @type {string[]} */
 export const SOURCES = require('../native/sources.cjs');
+/** What the tests' build adds to the add-on: the bus under the model of a VFIO controller. */
+export const TEST_SOURCES = nativeFiles().filter((path) => path.startsWith('test/vfio/model/'));
+export const TEST_ADDON_FOLDER = join(ROOT, 'out/test-add-on');
+
+/** @typedef {'qpair' | 'qpair-test'} Target A target of CMakeLists.txt. */
+
 const NODE_PREFIX = join(dirname(process.execPath), '..');
 
 /**
@@ -37,16 +43,17 @@ function hasNodeHeaders() {
 /**
  * @param {string} directory The build directory.
  * @param {Record<string, string>} settings Options of CMakeLists.txt.
+ * @param {Target} target
  * @param {string} destination
  */
-export async function buildWithCMake(directory, settings, destination) {
+export async function buildWithCMake(directory, settings, target, destination) {
   const options = Object.entries(settings).map(([name, value]) => `--CD${name}=${value}`);
   const args = [require.resolve('cmake-js/bin/cmake-js'), '-O', directory, '-l', 'warn', ...options];
   // Told where the headers are, cmake-js downloads nothing.
   const env = hasNodeHeaders() ? { npm_config_nodedir: NODE_PREFIX, ...process.env } : process.env;
   await run(process.execPath, [...args, 'configure'], { env, stdio: ['ignore', 'ignore', 2] });
-  await run('cmake', ['--build', directory, '--parallel', String(availableParallelism())]);
-  install(join(ROOT, directory, 'Release/qpair.node'), destination);
+  await run('cmake', ['--build', directory, '--target', target, '--parallel', String(availableParallelism())]);
+  install(join(ROOT, directory, `Release/${target}.node`), destination);
 }
 
 /** The compiler's arguments for any source, as CMakeLists.txt and binding.gyp also state them. */
@@ -62,8 +69,13 @@ export function compilerArguments() {
   ];
 }
 
-/** @param {string} destination */
-async function buildWithCompiler(destination) {
+/**
+ * The tests' build reuses the objects of the shipped one, which must come first.
+ * @param {Target} target
+ * @param {string} destination
+ */
+async function buildWithCompiler(target, destination) {
+  const added = target === 'qpair' ? [] : TEST_SOURCES.filter((path) => path.endsWith('.cc'));
   const compiler = process.env.CXX ?? 'c++';
   const flags = ['-O3', '-fPIC', '-fvisibility=hidden', '-pthread'];
   const objectOf = (/** @type {string} */ source) => `out/objects/${source.replaceAll('/', '-')}.o`;
@@ -73,16 +85,29 @@ async function buildWithCompiler(destination) {
   const header = 'out/objects/precompiled.h';
   copyFileSync(join(ROOT, 'native/binding/precompiled.h'), join(ROOT, header));
   await compile('-x', 'c++-header', header, '-o', `${header}.gch`);
-  await inParallel(SOURCES, (source) => compile('-include', header, '-c', source, '-o', objectOf(source)));
-  await run(compiler, [...flags, '-shared', '-Wl,-z,nodelete', ...SOURCES.map(objectOf), '-o', 'out/qpair.node']);
+  await inParallel(target === 'qpair' ? SOURCES : added, (source) =>
+    compile('-include', header, '-c', source, '-o', objectOf(source)),
+  );
+  await run(compiler, [
+    ...flags,
+    '-shared',
+    '-Wl,-z,nodelete',
+    ...[...SOURCES, ...added].map(objectOf),
+    '-o',
+    'out/qpair.node',
+  ]);
   install(join(ROOT, 'out/qpair.node'), destination);
 }
 
-export async function buildAddon() {
-  const destination = prebuildIn(ROOT);
+/**
+ * @param {Target} target
+ * @param {string} folder Where its `prebuilds` folder goes.
+ */
+export async function buildAddon(target, folder) {
+  const destination = prebuildIn(folder);
   if (isInstalled('cmake') && (isInstalled('ninja') || isInstalled('make'))) {
-    await buildWithCMake('out/cmake', { QPAIR_LTO: process.env.QPAIR_LTO ?? 'ON' }, destination);
+    await buildWithCMake('out/cmake', { QPAIR_LTO: process.env.QPAIR_LTO ?? 'ON' }, target, destination);
   } else {
-    await buildWithCompiler(destination);
+    await buildWithCompiler(target, destination);
   }
 }

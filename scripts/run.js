@@ -1,6 +1,8 @@
 // What the scripts of this folder share. They run before anything is installed, so they import only Node's modules.
 import { spawn, spawnSync } from 'node:child_process';
+import { readdirSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 export const ROOT = fileURLToPath(new URL('..', import.meta.url));
@@ -38,6 +40,13 @@ export async function inParallel(items, work) {
     for (const item of left) await work(item);
   };
   await Promise.all(Array.from({ length: availableParallelism() }, lane));
+}
+
+/** The C++ files of the add-on and of the tests. */
+export function nativeFiles() {
+  const below = (/** @type {string} */ folder) =>
+    readdirSync(join(ROOT, folder), { recursive: true, encoding: 'utf8' }).map((path) => `${folder}/${path}`);
+  return ['native', 'test'].flatMap(below).filter((path) => /\.(cc|h)$/.test(path));
 }
 
 /** @param {string} command */

@@ -3,9 +3,11 @@ import { execFileSync } from 'node:child_process';
 import { join } from 'node:path';
 import { buildWithCMake, prebuildIn } from './addon.js';
 import { ROOT, run } from './run.js';
+import { build, PRODUCT } from './steps.js';
 
 const directory = 'out/sanitized';
-await buildWithCMake(directory, { QPAIR_SANITIZE: 'ON' }, prebuildIn(join(ROOT, directory)));
+await build(PRODUCT);
+await buildWithCMake(directory, { QPAIR_SANITIZE: 'ON' }, 'qpair-test', prebuildIn(join(ROOT, directory)));
 
 const library = (/** @type {string} */ name) =>
   execFileSync(process.env.CXX ?? 'c++', [`-print-file-name=${name}`], { encoding: 'utf8' }).trim();

@@ -52,8 +52,12 @@ const ROOT = fileURLToPath(new URL('../../..', import.meta.url));
 const WORK = join(ROOT, 'out/techniques');
 
 function editedSources({ name, edits = [] }: Variant): Map<string, string> {
-  const native = readdirSync(join(ROOT, 'native'), { recursive: true, encoding: 'utf8' });
-  const paths = ['CMakeLists.txt', ...native.filter((path) => path.includes('.')).map((path) => `native/${path}`)];
+  const below = (folder: string) =>
+    readdirSync(join(ROOT, folder), { recursive: true, encoding: 'utf8' }).map((path) => `${folder}/${path}`);
+  const paths = [
+    'CMakeLists.txt',
+    ...['native', 'test/vfio/model'].flatMap(below).filter((path) => path.includes('.')),
+  ];
   const sources = new Map(paths.map((path) => [path, readFileSync(join(ROOT, path), 'utf8')]));
   for (const [path, from, to] of edits) {
     const parts = sources.get(path)?.split(from) ?? [];
@@ -78,9 +82,9 @@ export function buildVariant(variant: Variant): string {
   const headers = join(dirname(process.execPath), '../include/node');
   const settings = ['CMAKE_BUILD_TYPE=Release', `CMAKE_JS_INC=${headers}`, `QPAIR_LTO=${!variant.withoutLto}`];
   cmake('-S', folder, '-B', build, ...settings.map((setting) => `-D${setting}`));
-  cmake('--build', build, '--parallel', String(availableParallelism()));
+  cmake('--build', build, '--target', 'qpair-test', '--parallel', String(availableParallelism()));
   const prebuilds = join(folder, 'prebuilds', `${process.platform}-${process.arch}`);
   mkdirSync(prebuilds, { recursive: true });
-  copyFileSync(join(build, 'qpair.node'), join(prebuilds, 'qpair.node'));
+  copyFileSync(join(build, 'qpair-test.node'), join(prebuilds, 'qpair.node'));
   return folder;
 }

@@ -26,7 +26,6 @@ struct Registry {
   std::mutex mutex;
   std::condition_variable closed;
   std::map<std::string, std::weak_ptr<Controller>> controllers;
-  std::map<std::string, std::weak_ptr<PciDevice>> plugged;
 };
 
 // Never destroyed: a worker may still be running as the process exits.
@@ -51,7 +50,7 @@ std::shared_ptr<Controller> Controller::Open(const std::string& pci_address) {
     // Its last user is about to close it, and the kernel would refuse a second opening.
     registry.closed.wait(lock);
   }
-  auto device = registry.plugged[pci_address].lock();
+  auto device = find_stand_in == nullptr ? nullptr : find_stand_in(pci_address);
   if (!device) {
     device = OpenVfioDevice(pci_address);
     Arena::UseReservedHugePages();
@@ -65,11 +64,6 @@ std::shared_ptr<Controller> Controller::Open(const std::string& pci_address) {
   std::shared_ptr<Controller> controller(new Controller(std::move(device)), close);
   registry.controllers[pci_address] = controller;
   return controller;
-}
-
-void Controller::Plug(const std::string& pci_address, const std::shared_ptr<PciDevice>& device) {
-  const std::scoped_lock lock(TheRegistry().mutex);
-  TheRegistry().plugged[pci_address] = device;
 }
 
 Controller::Controller(std::shared_ptr<PciDevice> device)

@@ -21,8 +21,8 @@ class Controller {
 
   // It blocks, and so does the release of the last reference.
   static std::shared_ptr<Controller> Open(const std::string& pci_address);
-  // Has Open() find `device` at this address for as long as it lives, without asking the kernel.
-  static void Plug(const std::string& pci_address, const std::shared_ptr<PciDevice>& device);
+  // Open() asks this for a device before it asks the kernel. Only the tests' build of the add-on sets it.
+  static inline std::shared_ptr<PciDevice> (*find_stand_in)(const std::string& pci_address) = nullptr;
 
   explicit Controller(std::shared_ptr<PciDevice> device);
   Controller(const Controller&) = delete;

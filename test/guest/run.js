@@ -5,6 +5,7 @@ import { join, resolve } from 'node:path';
 import { createInterface } from 'node:readline';
 import { PassThrough } from 'node:stream';
 import { parseArgs } from 'node:util';
+import { build, PRODUCT } from '../../scripts/steps.js';
 import { installPackages, SetupError } from './runner/host.js';
 import { KERNELS } from './runner/kernel.js';
 import { runInGuest } from './runner/machine.js';
@@ -77,6 +78,7 @@ async function main() {
     );
     return { kernel, command: commandFor(call, kernel), timeoutSeconds: Number(call.timeout), stdout, stderr };
   });
+  await build(PRODUCT);
   installPackages();
   if (call.shell)
     return runInGuest({ kernel: call.kernel[0], command: ['bash'], timeoutSeconds: 0, interactive: true });

@@ -33,6 +33,12 @@ test('the tarball holds the prebuild and the sources to build from, and no tests
   expect(readdirSync(installed).sort()).toEqual(top);
 });
 
+test("the shipped add-on has no part of the tests' model of a controller", () => {
+  const shipped = readFileSync(join(installed, `prebuilds/linux-${process.arch}/qpair.node`), 'latin1');
+  expect(shipped).toContain('openVfioSession');
+  expect(/ModelDevice/i.test(shipped)).toBe(false);
+});
+
 test('the library works through import and require, and hides the rest', async () => {
   const source = `
     import { createRequire } from 'node:module';

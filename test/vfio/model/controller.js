@@ -2,8 +2,12 @@
 // It polls its registers at each step(), and lists in `violations` whatever a real controller would have held against
 // the host.
 import { addon } from '#lib/base/addon.js';
+import { TEST_ADDON_FOLDER } from '../../../scripts/addon.js';
 import { runAdmin } from './admin.js';
 import { runIo } from './io.js';
+
+// Only the tests' build of the add-on has a bus for the model. The add-on loads at first use, so this comes in time.
+process.env.QPAIR_PREBUILD ??= TEST_ADDON_FOLDER;
 
 const CAP = 0x00 / 4;
 const CC = 0x14 / 4;

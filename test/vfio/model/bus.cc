@@ -1,15 +1,35 @@
+#include <map>
 #include <memory>
+#include <mutex>
 #include <string>
 
 #include "binding/binding.h"
+#include "device.h"
 #include "vfio/controller.h"
-#include "vfio/model_device.h"
 
-// The bus for test/vfio/model/. Nothing in lib/ calls this.
+// Lets controller.js plug a device in where the driver will find it, and reach the host's memory through it.
 namespace qpair::binding {
 namespace {
 
 using vfio::ModelDevice;
+
+struct Slots {
+  std::mutex mutex;
+  std::map<std::string, std::weak_ptr<vfio::PciDevice>> devices;
+};
+
+// It is never destroyed, since a worker may still be running as the process exits.
+Slots& TheSlots() {
+  static auto& slots = *new Slots;
+  return slots;
+}
+
+std::shared_ptr<vfio::PciDevice> FindPlugged(const std::string& pci_address) {
+  const std::scoped_lock lock(TheSlots().mutex);
+  return TheSlots().devices[pci_address].lock();
+}
+
+[[maybe_unused]] const auto kFinder = vfio::Controller::find_stand_in = FindPlugged;
 
 // plugModelDevice(pciAddress, registerBytes, vectors)
 Napi::Object Plug(const Napi::CallbackInfo& info) {
@@ -17,7 +37,10 @@ Napi::Object Plug(const Napi::CallbackInfo& info) {
   constexpr uint64_t kMaxVectors = 2048;
   const auto device =
       std::make_shared<ModelDevice>(ToUint32(info[1]), static_cast<uint32_t>(ToInteger(info[2], kMaxVectors)));
-  vfio::Controller::Plug(info[0].As<Napi::String>(), device);
+  {
+    const std::scoped_lock lock(TheSlots().mutex);
+    TheSlots().devices[info[0].As<Napi::String>()] = device;
+  }
 
   // Each takes an address and bytes, and returns an errno or 0.
   const auto transfer = [&device](ModelDevice::Direction direction) {

@@ -9,8 +9,8 @@
 
 namespace qpair::vfio {
 
-// The bus under the model of a controller in test/vfio/: registers in plain memory, and DMA that is checked as an IOMMU
-// would check it. Only the tests and the benchmark make one. It is thread-safe.
+// The bus under the model of a controller in this folder: registers in plain memory, and DMA that is checked as an
+// IOMMU would check it. It is thread-safe.
 class ModelDevice final : public PciDevice, private Iommu {
  public:
   enum class Direction : uint8_t { kFromHost, kToHost };

@@ -1,4 +1,4 @@
-#include "vfio/model_device.h"
+#include "device.h"
 
 #include <algorithm>
 #include <iterator>
