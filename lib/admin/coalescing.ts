@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { KernelAdmin } from '../backends/passthrough/admin.js';
 import { checkOptions, integer, string } from '../base/check.js';
 import { onExit } from '../base/cleanup.js';
-import { invalid, QpairError, show, unsupported } from '../base/errors.js';
+import { errorOf, invalid, show, unsupported } from '../base/errors.js';
 import { parseCount, parseDuration } from '../base/units.js';
 import type { Admin } from '../nvme/admin.js';
 import {
@@ -27,7 +27,7 @@ export interface CoalescingChange extends AsyncDisposable {
 export function parseDriveCoalescing(text: string): DriveCoalescing {
   if (text.trim().toLowerCase() === 'off') return { threshold: 1, timeoutNs: 0 };
   const parts = text.split(',');
-  if (parts.length !== 2) throw invalid(`--drive-coalescing is ${show(text)}; write it like 32,100us or off`);
+  if (parts.length !== 2) throw invalid(`--drive-coalescing is ${show(text)}`, 'write it like 32,100us or off');
   const setting = {
     threshold: parseCount(parts[0], 'the threshold of --drive-coalescing'),
     timeoutNs: parseDuration(parts[1], 'the time of --drive-coalescing', 'us'),
@@ -42,7 +42,8 @@ async function openDrive(target: string): Promise<Controller> {
   const controller = isFile ? undefined : await openController(target);
   if (controller !== undefined) return controller;
   throw unsupported(
-    `${show(target)} is not an NVMe drive, so it has no coalescing of its own; name one, like /dev/nvme0n1`,
+    `${show(target)} is not an NVMe drive, so it has no coalescing of its own`,
+    'name one, like /dev/nvme0n1',
   );
 }
 
@@ -57,8 +58,7 @@ function restoreAtExit(admin: Admin, previous: DriveCoalescing): void {
   if (!(admin instanceof KernelAdmin)) return;
   const { status } = admin.runSync(coalescingChange(previous));
   if (status === 0) return;
-  const { code, text } = describeStatus(status);
-  throw new QpairError(code, `${admin.name} could not restore its interrupt coalescing: ${text}`);
+  throw errorOf(describeStatus(status), `${admin.name} could not restore its interrupt coalescing`);
 }
 
 /** Changes an open controller's coalescing. The change closes the controller when it is restored. */
@@ -92,7 +92,7 @@ export async function setDriveCoalescing(target: string, setting: DriveCoalescin
   const checks = { threshold: integer(1, 256), timeoutNs: integer(0, 25_500_000) };
   const { threshold, timeoutNs } = checkOptions('setDriveCoalescing', setting, checks);
   if (threshold === undefined || timeoutNs === undefined) {
-    throw invalid(`the drive's coalescing is ${show(setting)}; give both threshold and timeoutNs`);
+    throw invalid(`the drive's coalescing is ${show(setting)}`, 'give both threshold and timeoutNs');
   }
   encodeCoalescing({ threshold, timeoutNs });
   return changeCoalescing(await openDrive(target), { threshold, timeoutNs });

@@ -1,5 +1,7 @@
+import type { Failure } from '../base/errors.js';
 import type { Origin } from '../base/origin.js';
 import type { RequestTable, Wait } from '../base/request.js';
+import type { Warnings } from '../base/warnings.js';
 import type { Admin } from '../nvme/admin.js';
 import type { RwFlagBits } from './file/rw-flags.js';
 
@@ -29,6 +31,8 @@ export interface Device {
   readonly engine: string;
   readonly polling: 'none' | 'ring' | 'device';
   readonly sizeBytes: number;
+  /** True for a regular file. Any other device has a fixed size, past which no request reaches it. */
+  readonly resizable?: boolean;
   /** The unit of direct I/O and of a trim: a power of two. */
   readonly blockSize: number;
   /** True if the position and length of a transfer must be multiples of `blockSize`. */
@@ -39,8 +43,8 @@ export interface Device {
   readonly maxTransferBytes: number;
   /** What was really opened. An emulated device has none. */
   readonly origin?: Origin | undefined;
-  /** Each automatic fallback taken, as a sentence with its cause and cure. The backend may add to it later. */
-  readonly warnings: readonly string[];
+  /** Each automatic fallback taken. The backend and the disk may add to it later. */
+  readonly warnings: Warnings;
   /** Set for a file or a block device, which the kernel may cache and which other disks may have open too. */
   readonly inode?: Inode | undefined;
 }
@@ -54,23 +58,16 @@ export interface Inode {
   readonly knowsAlignment: boolean;
 }
 
-/** What only a regular file can do. A device without this has a fixed size, past which no request reaches it. */
-export interface Resizable {
-  truncate(sizeBytes: number): Promise<void>;
-  preallocate(position: number, length: number): Promise<void>;
-}
-
-/** What to do when a file cannot grow, by the error's code. */
-export const SPACE_CURES = {
-  ENOSPC: 'free some space, and try again',
-  EDQUOT: 'free some space, or raise the quota',
-  EFBIG: 'keep within the largest size that the file system and "ulimit -f" allow',
-};
-
-/** Why a request failed: the code of its error, and the cause and cure in words. */
-export interface Failure {
-  readonly code: string;
-  readonly text: string;
+/**
+ * The rare calls that not every kind of target has. Each is asynchronous, and takes and gives only plain data, so that a
+ * side core can forward whichever there are without knowing them.
+ */
+export interface Controls {
+  /** A device that is `resizable` has these two. */
+  truncate?(sizeBytes: number): Promise<void>;
+  preallocate?(position: number, length: number): Promise<void>;
+  /** Takes an advisory lock until `close()`, or rejects with EAGAIN. */
+  lock?(exclusive: boolean): Promise<void>;
 }
 
 /** Counters that only rise. */
@@ -92,9 +89,9 @@ export interface BackendStats {
 export interface Backend {
   readonly table: RequestTable;
   readonly device: Device;
-  readonly file?: Resizable | undefined;
+  readonly controls?: Controls;
   /** The admin queue, where the backend drives an NVMe controller itself. */
-  readonly admin?: Admin;
+  readonly admin?: Admin | undefined;
 
   /**
    * Submits the first `submitCount` slots of `table.submissions`, waits as `wait` says, and looks at the queue.
@@ -111,15 +108,10 @@ export interface Backend {
    */
   arm(wait: Wait): number;
 
-  /** Names a failed result that is not a plain errno, or that this backend can explain better. */
+  /** Explains a failed result, if this backend can do so better than `describeResult`. */
   describe?(result: number): Failure | undefined;
 
-  /** Whether a block device is now smaller than when it was opened, as it is once removed. Asked after a failure. */
-  hasShrunk?(): boolean;
-
-  /** Takes an advisory lock until `close()`, or throws EAGAIN. */
-  lock?(exclusive: boolean): void;
-
+  /** It makes no system call. Its `details` have the same keys every time. */
   stats(): BackendStats;
 
   /** Called once, with nothing in flight. */

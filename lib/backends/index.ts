@@ -1,4 +1,4 @@
-import { invalid, show } from '../base/errors.js';
+import { fromSyscall, invalid, show } from '../base/errors.js';
 import type { Backend, BackendOptions } from './backend.js';
 import { findNamespace } from './passthrough/nodes.js';
 
@@ -19,16 +19,21 @@ function loaderFor(target: string, options: BackendOptions): Loader {
   if (scheme !== undefined) {
     if (options.engine === 'auto' && options.rwFlags === undefined) return scheme[1];
     const option = options.engine === 'auto' ? 'rwFlags' : `engine ${show(options.engine)}`;
-    throw invalid(`${option} is for files and block devices, and not for ${show(target)}; leave it out`);
+    throw invalid(`${option} is for files and block devices, and not for ${show(target)}`, 'leave it out');
   }
   if (/^[a-z][a-z0-9+]*:\/\//i.test(target)) {
     const known = SCHEMES.map(([prefix]) => prefix).join(', ');
-    throw invalid(`${show(target)} is of no known kind; give a path, or a target that starts with ${known}`);
+    throw invalid(`${show(target)} is of no known kind`, `give a path, or a target that starts with ${known}`);
   }
   return findNamespace(target)?.isGeneric ? loadPassthrough : loadFile;
 }
 
 export async function openBackend(target: string, options: BackendOptions): Promise<Backend> {
   const load = loaderFor(target, options);
-  return (await load()).openBackend(target, options);
+  const { openBackend } = await load();
+  try {
+    return await openBackend(target, options);
+  } catch (error) {
+    throw load === loadFile || load === loadPassthrough ? fromSyscall(error, 'open', target) : error;
+  }
 }

@@ -2,6 +2,7 @@ import { addon } from '../base/addon.js';
 import { suggest } from '../base/check.js';
 import { invalid, show, unsupported } from '../base/errors.js';
 import { parseSize } from '../base/units.js';
+import { Warnings } from '../base/warnings.js';
 import type { Backend, BackendOptions, Device } from './backend.js';
 import { NativeQueue, type QueueHandle } from './native-queue.js';
 
@@ -21,7 +22,7 @@ class NullBackend extends NativeQueue implements Backend {
       direct,
       memoryAlignment: 1,
       maxTransferBytes: 2 ** 30,
-      warnings: [],
+      warnings: new Warnings(),
     };
   }
 }
@@ -30,10 +31,10 @@ function sizeOf(target: string): number {
   const setting = target.slice('null:'.length).trim();
   if (setting === '') return DEFAULT_SIZE_BYTES;
   const [name, ...value] = setting.split('=').map((part) => part.trim());
-  if (name !== 'size') throw invalid(`null: has no setting ${show(name)}; ${suggest(name, ['size'])}`);
+  if (name !== 'size') throw invalid(`null: has no setting ${show(name)}`, suggest(name, ['size']));
   const sizeBytes = parseSize(value.join('='), 'the size of null:');
   if (sizeBytes === 0 || sizeBytes % BLOCK_SIZE !== 0) {
-    throw invalid(`the size of null: is ${sizeBytes} bytes; give a positive multiple of ${BLOCK_SIZE}`);
+    throw invalid(`the size of null: is ${sizeBytes} bytes`, `give a positive multiple of ${BLOCK_SIZE}`);
   }
   return sizeBytes;
 }
@@ -41,7 +42,7 @@ function sizeOf(target: string): number {
 /** `null:` or `null:size=16t`. */
 export async function openBackend(target: string, options: BackendOptions): Promise<Backend> {
   if (options.polling === 'device' || options.polling === 'hybrid') {
-    throw unsupported(`null: has no device for ${options.polling} polling; use the plain poll policy, or null_blk`);
+    throw unsupported(`null: has no device for ${options.polling} polling`, 'use the plain poll policy, or null_blk');
   }
   return new NullBackend(sizeOf(target), options);
 }

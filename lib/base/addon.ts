@@ -13,11 +13,10 @@ export function addon<Part>(): Part {
     loaded ??= createRequire(import.meta.url)('node-gyp-build')(fileURLToPath(new URL('../..', import.meta.url)));
   } catch (cause) {
     const reason = messageOf(cause).split('\n')[0];
-    throw new QpairError(
-      'ERR_QPAIR_ADDON',
-      `qpair's add-on did not load (${reason}); install a C++ compiler and run "npm rebuild qpair" with scripts allowed`,
-      { cause },
-    );
+    throw new QpairError('ERR_QPAIR_ADDON', `qpair's add-on did not load (${reason})`, {
+      cure: 'install a C++ compiler and run "npm rebuild qpair" with scripts allowed',
+      cause,
+    });
   }
   return loaded as Part;
 }

@@ -54,13 +54,13 @@ export class Arguments {
       }
       const name = names.get(match[1].replaceAll('_', '-'));
       if (name === undefined) {
-        throw invalid(`unknown option ${show(`--${match[1]}`)}; ${suggest(match[1], Object.keys(specs), '--')}`);
+        throw invalid(`unknown option ${show(`--${match[1]}`)}`, suggest(match[1], Object.keys(specs), '--'));
       }
       let value: string | undefined = match[2];
       if (value === undefined && specs[name].value !== undefined) {
         value = words[++index];
         if (value === undefined || value.startsWith('--')) {
-          throw invalid(`--${name} has no value; write --${name}=${specs[name].value}`);
+          throw invalid(`--${name} has no value`, `write --${name}=${specs[name].value}`);
         }
       }
       const next = value === undefined && !words[index + 1]?.startsWith('-') ? words.at(index + 1) : undefined;
@@ -90,14 +90,14 @@ export class Arguments {
 
   flag(name: string): boolean {
     const value = this.value(name) ?? '0';
-    if (value !== '0' && value !== '1') throw invalid(`--${name} is ${show(value)}; give it alone, or as 0 or 1`);
+    if (value !== '0' && value !== '1') throw invalid(`--${name} is ${show(value)}`, 'give it alone, or as 0 or 1');
     return value === '1';
   }
 
   /** The positional arguments, of which there may be at most `max`. */
   operands(max: number): string[] {
     if (this.positionals.length > max) {
-      throw invalid(`unexpected argument ${show(this.positionals[max])}; write options as --name=value`);
+      throw invalid(`unexpected argument ${show(this.positionals[max])}`, 'write options as --name=value');
     }
     return this.positionals;
   }
@@ -106,7 +106,7 @@ export class Arguments {
   wantsJson(): boolean {
     const format = this.value('output-format') ?? 'normal';
     if (format !== 'normal' && format !== 'json')
-      throw invalid(`--output-format is ${show(format)}; use normal or json`);
+      throw invalid(`--output-format is ${show(format)}`, 'use normal or json');
     return format === 'json';
   }
 }

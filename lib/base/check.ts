@@ -14,33 +14,33 @@ export function suggest(name: string, known: readonly string[], prefix = ''): st
 export type Check<T> = (value: unknown, what: string) => T;
 
 export const boolean: Check<boolean> = (value, what) => {
-  if (typeof value !== 'boolean') throw invalid(`${what} is ${show(value)}; give true or false`);
+  if (typeof value !== 'boolean') throw invalid(`${what} is ${show(value)}`, 'give true or false');
   return value;
 };
 
 export const string: Check<string> = (value, what) => {
-  if (typeof value !== 'string' || value === '') throw invalid(`${what} is ${show(value)}; give a non-empty string`);
+  if (typeof value !== 'string' || value === '') throw invalid(`${what} is ${show(value)}`, 'give a non-empty string');
   return value;
 };
 
 export function number(min: number, max: number): Check<number> {
   return (value, what) => {
     if (typeof value === 'number' && value >= min && value <= max) return value;
-    throw invalid(`${what} is ${show(value)}; give a number from ${min} to ${max}`);
+    throw invalid(`${what} is ${show(value)}`, `give a number from ${min} to ${max}`);
   };
 }
 
 export function integer(min: number, max: number): Check<number> {
   return (value, what) => {
     if (typeof value === 'number' && Number.isInteger(value) && value >= min && value <= max) return value;
-    throw invalid(`${what} is ${show(value)}; give a whole number from ${min} to ${max}`);
+    throw invalid(`${what} is ${show(value)}`, `give a whole number from ${min} to ${max}`);
   };
 }
 
 export function oneOf<const T extends string>(choices: readonly T[]): Check<T> {
   return (value, what) => {
     const choice = choices.find((candidate) => candidate === value);
-    if (choice === undefined) throw invalid(`${what} is ${show(value)}; ${suggest(String(value), choices)}`);
+    if (choice === undefined) throw invalid(`${what} is ${show(value)}`, suggest(String(value), choices));
     return choice;
   };
 }
@@ -49,12 +49,12 @@ export function oneOf<const T extends string>(choices: readonly T[]): Check<T> {
 export function checkOptions<T>(owner: string, given: unknown, checks: { [K in keyof T]: Check<T[K]> }): Partial<T> {
   if (given === undefined) return {};
   if (typeof given !== 'object' || given === null || Array.isArray(given)) {
-    throw invalid(`the options of ${owner} are ${show(given)}; give an object`);
+    throw invalid(`the options of ${owner} are ${show(given)}`, 'give an object');
   }
   const checked: Partial<T> = {};
   for (const [name, value] of Object.entries(given)) {
     if (!Object.hasOwn(checks, name)) {
-      throw invalid(`${owner} has no option ${show(name)}; ${suggest(name, Object.keys(checks))}`);
+      throw invalid(`${owner} has no option ${show(name)}`, suggest(name, Object.keys(checks)));
     }
     const key = name as keyof T;
     if (value !== undefined) checked[key] = checks[key](value, `option ${name} of ${owner}`);

@@ -1,12 +1,16 @@
-/** Something that stands in the way. */
+/** Something that stands in the way. An error, a warning and a note of the doctor's each hold one. */
 export interface Finding {
   readonly cause: string;
   /** Null if there is nothing to do about it. */
   readonly cure: string | null;
 }
 
-/** qpair's errors and warnings all read "cause; cure". */
-export function toFinding(message: string): Finding {
-  const [cause, ...cure] = message.split('; ');
-  return { cause, cure: cure.length === 0 ? null : cure.join('; ') };
+/** The text that a user reads. Nothing parses it again. */
+export function sentenceOf({ cause, cure }: Finding): string {
+  return cure === null ? cause : `${cause}; ${cure}`;
+}
+
+/** The same finding, after the words that say what it stood in the way of. */
+export function inContext<T extends Finding>(context: string, finding: T): T {
+  return { ...finding, cause: `${context}: ${finding.cause}` };
 }

@@ -4,6 +4,8 @@ export const Op = { read: 0, write: 1, flush: 2, trim: 3 } as const;
 export type Op = (typeof Op)[keyof typeof Op];
 export const OP_NAMES = ['read', 'write', 'flush', 'trim'] as const;
 
+export const SYSCALLS = ['read', 'write', 'fdatasync', 'fallocate'];
+
 /** A request's annotation, as a number. */
 export const Mark = { none: 0, urgent: 1, barrier: 2 } as const;
 export type Mark = (typeof Mark)[keyof typeof Mark];
@@ -96,6 +98,17 @@ export class RequestTable {
     this.results = column(7);
     this.submissions = column(8);
     this.completions = column(9);
+  }
+
+  /** Takes over the request that a slot of another table holds. */
+  copyRequest(from: RequestTable, slot: number): void {
+    this.positions[slot] = from.positions[slot];
+    this.lengths[slot] = from.lengths[slot];
+    this.arenas[slot] = from.arenas[slot];
+    this.offsets[slot] = from.offsets[slot];
+    this.ops[slot] = from.ops[slot];
+    this.flags[slot] = from.flags[slot];
+    this.marks[slot] = from.marks[slot];
   }
 }
 

@@ -35,13 +35,15 @@ export function readTextFile(path: string, what: string, maxBytes: number, onGue
       totalBytes += bytes;
       if (totalBytes > maxBytes) {
         throw invalid(
-          `${what} ${show(path)} is over the limit of ${formatSize(maxBytes)}; check its path, or split it`,
+          `${what} ${show(path)} is over the limit of ${formatSize(maxBytes)}`,
+          'check its path, or split it',
         );
       }
       chunks.push(Buffer.from(chunk.subarray(0, bytes)));
     }
   } catch (error) {
-    throw invalid(explain(error, `cannot read ${what} ${show(path)}`, CURES).message);
+    const { reason, cure } = explain(error, `cannot read ${what} ${show(path)}`, CURES);
+    throw invalid(reason, cure);
   } finally {
     if (fd !== undefined) closeSync(fd);
   }

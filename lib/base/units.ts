@@ -34,7 +34,7 @@ function scaled(text: string, base: number, units: RegExp): number | undefined {
 export function parseSize(text: string, what: string): number {
   const bytes = scaled(text, 1024, /^([kmgtp]i?)?b?$/);
   if (bytes === undefined || bytes > Number.MAX_SAFE_INTEGER) {
-    throw invalid(`${what} is ${show(text)}, which is not a size under 8 PiB; write it like 4096, 4k or 1.5g`);
+    throw invalid(`${what} is ${show(text)}, which is not a size under 8 PiB`, 'write it like 4096, 4k or 1.5g');
   }
   return Math.floor(bytes);
 }
@@ -42,7 +42,7 @@ export function parseSize(text: string, what: string): number {
 /** A plain number with an optional decimal prefix: `100k` is 100,000. */
 export function parseCount(text: string, what: string): number {
   const count = scaled(text, 1000, /^[kmg]?$/);
-  if (count === undefined) throw invalid(`${what} is ${show(text)}, which is not a number; write it like 32 or 100k`);
+  if (count === undefined) throw invalid(`${what} is ${show(text)}, which is not a number`, 'write it like 32 or 100k');
   return count;
 }
 
@@ -51,7 +51,7 @@ export function parseDuration(text: string, what: string, bareUnit: 'ns' | 'us' 
   const quantity = split(text);
   const unitNs = quantity && NS_PER_UNIT.get(quantity.unit || bareUnit);
   if (quantity === undefined || unitNs === undefined) {
-    throw invalid(`${what} is ${show(text)}, which is not a duration; write it like 200us, 500ms, 10s or 1m`);
+    throw invalid(`${what} is ${show(text)}, which is not a duration`, 'write it like 200us, 500ms, 10s or 1m');
   }
   return Math.round(quantity.amount * unitNs);
 }
@@ -61,7 +61,7 @@ export function parseShare(text: string, what: string): number {
   const quantity = split(text);
   if (quantity?.unit === '%') return quantity.amount / 100;
   if (quantity?.unit === '' && quantity.amount <= 1) return quantity.amount;
-  throw invalid(`${what} is ${show(text)}, which is not a share; write it like 5% or 0.05`);
+  throw invalid(`${what} is ${show(text)}, which is not a share`, 'write it like 5% or 0.05');
 }
 
 function format(value: number, base: number, units: readonly string[]): string {

@@ -41,17 +41,17 @@ function readPolicies(args: Arguments): string[] {
   const named = args.values('policy').flatMap((text) => text.split(text.includes(':') ? next : ','));
   const policies = [...new Set(named.map((policy) => policy.trim()))];
   if (policies.length > MAX_POLICIES)
-    throw invalid(`--policy names ${policies.length} policies; keep to ${MAX_POLICIES}`);
+    throw invalid(`--policy names ${policies.length} policies`, `keep to ${MAX_POLICIES}`);
   return policies;
 }
 
 function readJobs(args: Arguments, mixed: boolean, cpu: number): Workload['jobs'] {
   const runtime = args.value('runtime') ?? '400ms';
   const runtimeNs = parseDuration(runtime, '--runtime', 's');
-  if (runtimeNs < 1e6) throw invalid(`--runtime is ${show(runtime)}; give at least 1ms`);
+  if (runtimeNs < 1e6) throw invalid(`--runtime is ${show(runtime)}`, 'give at least 1ms');
   const foreign = mixed ? ['rw', 'rwmixread', 'rate_iops'] : ['urgent-iops', 'background-iops'];
   const stray = foreign.find((name) => args.value(name) !== undefined);
-  if (stray !== undefined) throw invalid(`--${stray} ${mixed ? 'does not go with' : 'needs'} --mixed; leave it out`);
+  if (stray !== undefined) throw invalid(`--${stray} ${mixed ? 'does not go with' : 'needs'} --mixed`, 'leave it out');
   const usual = { name: 'compare', rw: 'randread', bs: '4k', iodepth: mixed ? '64' : '1', direct: '1' };
   const job = {
     ...usual,
@@ -77,7 +77,8 @@ function readJobs(args: Arguments, mixed: boolean, cpu: number): Workload['jobs'
 function readWorkload(args: Arguments): Workload {
   const allowed = system().getAffinity();
   const cpu = count(args, 'cpu', allowed[0], 0, 65_535);
-  if (!allowed.includes(cpu)) throw invalid(`--cpu is ${cpu}, which this process may not use; give one of ${allowed}`);
+  if (!allowed.includes(cpu))
+    throw invalid(`--cpu is ${cpu}, which this process may not use`, `give one of ${allowed}`);
   const mixed = args.flag('mixed');
   const [rounds, contention] = [count(args, 'rounds', 5, 1, 1000), count(args, 'contention', 0, 0, 64)];
   return { mixed, jobs: readJobs(args, mixed, cpu), rounds, cpu, contention };
@@ -149,7 +150,10 @@ export const command: Command = {
     const written = defineJobs(workload.jobs).some(modifies) ? given : [];
     const jobFile = written.find((word) => !hasScheme(word) && isJobFile(word));
     if (jobFile !== undefined) {
-      throw invalid(`${show(jobFile)} is a job file, which compare would overwrite; name a target, or use qpair bench`);
+      throw invalid(
+        `${show(jobFile)} is a job file, which compare would overwrite`,
+        'name a target, or use qpair bench',
+      );
     }
     await guardFiles(args, { targets: given, written });
     const size = args.value('size');

@@ -41,7 +41,7 @@ async function runCommand(name: string, words: string[]): Promise<number> {
   try {
     if (!Object.hasOwn(COMMANDS, name)) {
       const { suggest } = await import('../base/check.js');
-      throw invalid(`unknown command ${show(name)}; ${suggest(name, Object.keys(COMMANDS))}`);
+      throw invalid(`unknown command ${show(name)}`, suggest(name, Object.keys(COMMANDS)));
     }
     const [, load] = COMMANDS[name];
     const { command } = await load();

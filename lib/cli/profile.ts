@@ -17,12 +17,12 @@ function readOptions(args: Arguments) {
   const [bs, runtime, size] = [args.value('bs') ?? '4k', args.value('runtime') ?? '30s', args.value('size')];
   const blockBytes = parseSize(bs, '--bs');
   if (blockBytes === 0 || blockBytes % 512 !== 0 || blockBytes > MAX_BLOCK_BYTES) {
-    throw invalid(`--bs is ${show(bs)}; give a multiple of 512 up to 4m`);
+    throw invalid(`--bs is ${show(bs)}`, 'give a multiple of 512 up to 4m');
   }
   const runtimeNs = parseDuration(runtime, '--runtime', 's');
-  if (runtimeNs < 1e8 || runtimeNs > 3600e9) throw invalid(`--runtime is ${show(runtime)}; give 100ms to 1h`);
+  if (runtimeNs < 1e8 || runtimeNs > 3600e9) throw invalid(`--runtime is ${show(runtime)}`, 'give 100ms to 1h');
   const sizeBytes = size === undefined ? undefined : parseSize(size, '--size');
-  if (sizeBytes !== undefined && sizeBytes < blockBytes) throw invalid(`--size is ${show(size)}; give at least --bs`);
+  if (sizeBytes !== undefined && sizeBytes < blockBytes) throw invalid(`--size is ${show(size)}`, 'give at least --bs');
   return { blockBytes, runtimeNs, sizeBytes };
 }
 

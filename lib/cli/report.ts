@@ -46,7 +46,8 @@ export const command: Command = {
     const paths = args.positionals;
     if (paths.length === 0 || paths.length > MAX_RESULTS) {
       throw invalid(
-        `report was given ${paths.length} results; name 1 to ${MAX_RESULTS}, as in: qpair report a.json b.json`,
+        `report was given ${paths.length} results`,
+        `name 1 to ${MAX_RESULTS}, as in: qpair report a.json b.json`,
       );
     }
     const json = args.wantsJson();

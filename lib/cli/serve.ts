@@ -89,12 +89,12 @@ function stopSignal(): Promise<void> {
 
 async function run(args: Arguments): Promise<number> {
   const [target] = args.operands(1);
-  if (target === undefined) throw invalid('serve needs a target, as in "qpair serve data.bin"');
+  if (target === undefined) throw invalid('serve needs a target', 'name one, as in "qpair serve data.bin"');
   const json = args.wantsJson();
   const options = serveOptions(args);
   const { write } = await checkServeOptions(options);
   if (write && kindOf(target) === 'device' && !args.flag('allow-destroy')) {
-    throw invalid(`${target} is a device, and --write lets hosts overwrite it; add --allow-destroy if that is meant`);
+    throw invalid(`${target} is a device, and --write lets hosts overwrite it`, 'add --allow-destroy if that is meant');
   }
   await guardFiles(args, { targets: [target], written: write ? [target] : [] });
   const disk = await open(target, {

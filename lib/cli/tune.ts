@@ -17,7 +17,8 @@ const MAX_BLOCK_BYTES = 2 ** 20;
 
 function readPlan(args: Arguments) {
   const [target] = args.operands(1);
-  if (target === undefined) throw invalid('tune needs a target; name a drive or a file, as in qpair tune /dev/nvme0n1');
+  if (target === undefined)
+    throw invalid('tune needs a target', 'name a drive or a file, as in qpair tune /dev/nvme0n1');
   const text = (name: keyof typeof DEFAULTS) => args.value(name) ?? DEFAULTS[name];
   return {
     target,

@@ -15,7 +15,7 @@ const NO_BUFFER = new Uint8Array(0);
 
 function checkTimeout(timeoutMs: number): void {
   if (typeof timeoutMs !== 'number' || !(timeoutMs >= 0)) {
-    throw invalid(`the timeout is ${show(timeoutMs)}; give milliseconds from 0 to Infinity`);
+    throw invalid(`the timeout is ${show(timeoutMs)}`, 'give milliseconds from 0 to Infinity');
   }
 }
 
@@ -101,7 +101,7 @@ export class Batch {
    * flight, or the time is up. Returns how many slots it has listed in `completed`. With a `min` of 0 it only looks.
    */
   wait(min = 1, timeoutMs = Infinity): number {
-    if (!(Number.isInteger(min) && min >= 0)) throw invalid(`wait() was asked for ${show(min)}; give a count from 0`);
+    if (!(Number.isInteger(min) && min >= 0)) throw invalid(`wait() was asked for ${show(min)}`, 'give a count from 0');
     checkTimeout(timeoutMs);
     const queue = this.#queue;
     const wanted = Math.min(min, this.inFlight);
@@ -132,7 +132,7 @@ export class Batch {
   /** The bytes that a completed slot's request moved. It throws the request's `QpairError` if that failed. */
   result(slot: number): number {
     if (this.#states[slot] !== State.complete) {
-      throw invalid(`slot ${show(slot)} has no result; ask only for a slot that wait() has listed in completed`);
+      throw invalid(`slot ${show(slot)} has no result`, 'ask only for a slot that wait() has listed in completed');
     }
     const request = this.#outcomes[slot];
     if (request === undefined) return this.#results[slot];
@@ -159,7 +159,7 @@ export class Batch {
    */
   static waitAny(batches: readonly Batch[], timeoutMs = Infinity): void {
     if (!Array.isArray(batches) || !batches.every(Batch.#isBatch)) {
-      throw invalid(`waitAny() was given ${show(batches)}; give an array of batches`);
+      throw invalid(`waitAny() was given ${show(batches)}`, 'give an array of batches');
     }
     checkTimeout(timeoutMs);
     if (Batch.#fds.length < batches.length) Batch.#fds = new Int32Array(batches.length);
@@ -245,9 +245,10 @@ export class Batch {
   }
 
   #refusal(slot: number, state: number | undefined): QpairError {
-    if (this.#closed) return new QpairError('ERR_QPAIR_CLOSED', 'the batch is closed; get another from disk.batch()');
-    if (state === State.busy) return invalid(`slot ${slot} is busy; use it again once wait() has listed it`);
-    return invalid(`the slot is ${show(slot)}; give a whole number from 0 to ${this.#states.length - 1}`);
+    if (this.#closed)
+      return new QpairError('ERR_QPAIR_CLOSED', 'the batch is closed', { cure: 'get another from disk.batch()' });
+    if (state === State.busy) return invalid(`slot ${slot} is busy`, 'use it again once wait() has listed it');
+    return invalid(`the slot is ${show(slot)}`, `give a whole number from 0 to ${this.#states.length - 1}`);
   }
 
   #stage(slot: number, request: Request): void {

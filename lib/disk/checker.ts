@@ -2,7 +2,7 @@ import { isUint8Array } from 'node:util/types';
 import type { Device } from '../backends/backend.js';
 import { boolean, type Check, checkOptions, number, oneOf } from '../base/check.js';
 import { invalid, QpairError, show } from '../base/errors.js';
-import { Mark, OP_NAMES, Op } from '../base/request.js';
+import { Mark, OP_NAMES, Op, SYSCALLS } from '../base/request.js';
 import { isDetached, placeOf } from './memory/buffers.js';
 import { type Request, UNMARKED } from './request.js';
 import type { Annotation, BlockingOptions, Position, RequestOptions } from './types.js';
@@ -10,14 +10,17 @@ import type { Annotation, BlockingOptions, Position, RequestOptions } from './ty
 export const annotation: Check<Annotation> = oneOf(['urgent', 'barrier', 'none']);
 
 export const signal: Check<AbortSignal> = (value, what) => {
-  if (!(value instanceof AbortSignal)) throw invalid(`${what} is ${show(value)}; give an AbortSignal`);
+  if (!(value instanceof AbortSignal)) throw invalid(`${what} is ${show(value)}`, 'give an AbortSignal');
   return value;
 };
 
 export const position: Check<number> = (value, what) => {
   const bytes = typeof value === 'bigint' ? Number(value) : value;
   if (typeof bytes === 'number' && bytes >= 0 && Number.isSafeInteger(bytes)) return bytes;
-  throw invalid(`${what} is ${show(value)}; give a whole number of bytes from 0 to 2^53 - 1, as a number or a bigint`);
+  throw invalid(
+    `${what} is ${show(value)}`,
+    'give a whole number of bytes from 0 to 2^53 - 1, as a number or a bigint',
+  );
 };
 
 const { read: READ } = Op;
@@ -91,7 +94,7 @@ export class Checker {
   /** `length` is undefined for the whole buffer. */
   transfer(request: Request, op: Op, buffer: Uint8Array, at: Position, length: number | undefined): void {
     if (!(buffer instanceof Uint8Array || isUint8Array(buffer))) {
-      throw invalid(`the buffer to ${OP_NAMES[op]} is ${show(buffer)}; give a Buffer or a Uint8Array`);
+      throw invalid(`the buffer to ${OP_NAMES[op]} is ${show(buffer)}`, 'give a Buffer or a Uint8Array');
     }
     const start = typeof at === 'number' && at >= 0 && Number.isSafeInteger(at) ? at : position(at, 'the position');
     const capacity = buffer.length;
@@ -141,7 +144,7 @@ export class Checker {
     request.op = Op.trim;
     request.position = position(at, 'the position');
     request.length = position(length, 'the length to trim');
-    if (request.durable) throw invalid('a trim cannot be durable; call flush() after it');
+    if (request.durable) throw invalid('a trim cannot be durable', 'call flush() after it');
     // A file system zeroes the parts of blocks itself.
     this.#checkChange(request, this.#resizable ? 0 : this.#blockSize - 1);
     this.#fit(request);
@@ -155,18 +158,17 @@ export class Checker {
 
   writable(action: string): void {
     if (this.#writable) return;
-    throw new QpairError(
-      'ERR_QPAIR_READ_ONLY',
-      `cannot ${action} ${this.#target}: it is read-only; open it with write: true`,
-    );
+    throw new QpairError('ERR_QPAIR_READ_ONLY', `cannot ${action} ${this.#target}: it is read-only`, {
+      cure: 'open it with write: true',
+    });
   }
 
   #checkEmpty(op: Op, buffer: Uint8Array, bytes: number): void {
     if (isDetached(buffer)) {
-      throw invalid(`the buffer to ${OP_NAMES[op]} has been released or transferred; allocate another`);
+      throw invalid(`the buffer to ${OP_NAMES[op]} has been released or transferred`, 'allocate another');
     }
     if (bytes !== 0) {
-      throw invalid(`the length is ${show(bytes)}; give a whole number from 0 to the buffer's ${buffer.length}`);
+      throw invalid(`the length is ${show(bytes)}`, `give a whole number from 0 to the buffer's ${buffer.length}`);
     }
   }
 
@@ -176,8 +178,8 @@ export class Checker {
     const fault = (position & mask) !== 0 ? `at position ${position}` : `of length ${length}`;
     throw new QpairError(
       'ERR_QPAIR_UNALIGNED',
-      `${OP_NAMES[op]} ${fault} is not a multiple of the ${this.#blockSize}-byte block of ${this.#target}; align it` +
-        (op === Op.write ? ', or open with direct: false' : ''),
+      `${OP_NAMES[op]} ${fault} is not a multiple of the ${this.#blockSize}-byte block of ${this.#target}`,
+      { cure: op === Op.write ? 'align it, or open with direct: false' : 'align it' },
     );
   }
 
@@ -193,6 +195,6 @@ export class Checker {
   #pastEnd(op: Op, position: number, length: number): QpairError {
     const what = `${OP_NAMES[op]} of ${length} bytes at position ${position}`;
     const cure = `keep within its ${this.#endBytes} bytes`;
-    return new QpairError('ENOSPC', `${what} runs past the end of ${this.#target}; ${cure}`);
+    return new QpairError('ENOSPC', `${what} runs past the end of ${this.#target}`, { cure, syscall: SYSCALLS[op] });
   }
 }

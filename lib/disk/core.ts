@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Backend, Resizable } from '../backends/backend.js';
-import { codeOf, explain, invalid, messageOf, QpairError, unsupported } from '../base/errors.js';
+import type { Backend, Controls } from '../backends/backend.js';
+import { codeOf, explain, fromSyscall, invalid, messageOf, QpairError, unsupported } from '../base/errors.js';
 import { origins } from '../base/origin.js';
 import { Op } from '../base/request.js';
 import type { Policy } from '../policies/policy.js';
@@ -62,8 +62,9 @@ export class Core {
 
   constructor(backend: Backend, policy: Policy, { target, policyName, write, maxWaiting }: CoreOptions) {
     const { device } = backend;
-    const { sizeBytes: size, blockSize, direct, engine, polling, warnings } = device;
-    const resizable = backend.file !== undefined;
+    const { sizeBytes: size, blockSize, direct, engine, polling, resizable = false } = device;
+    const warnings = device.warnings.sentences;
+
     const { depth } = backend.table;
     this.info = { target, size, resizable, blockSize, direct, depth, engine, policy: policyName, polling, warnings };
     if (device.origin !== undefined) origins.set(this.info, device.origin);
@@ -76,21 +77,22 @@ export class Core {
   /** Throws unless the disk is open and no batch has its queue. */
   checkUsable(): void {
     if (this.#closing !== undefined) {
-      throw new QpairError('ERR_QPAIR_CLOSED', `${this.info.target} is closed; open it again`);
+      throw new QpairError('ERR_QPAIR_CLOSED', `${this.info.target} is closed`, { cure: 'open it again' });
     }
     if (this.batch !== undefined) {
-      throw invalid(`a batch has the queue of ${this.info.target}; close the batch first, or open the target again`);
+      throw invalid(`a batch has the queue of ${this.info.target}`, 'close the batch first, or open the target again');
     }
   }
 
-  /** Changes a file's size. `change` returns once it is done. */
-  resize(action: string, change: (file: Resizable) => Promise<void>): Promise<void> {
-    const { file } = this.queue.backend;
-    const { target } = this.info;
+  /** Changes a file's size, by one of the backend's controls. `change` resolves once it is done. */
+  resize(action: 'truncate' | 'preallocate', change: (controls: Controls) => Promise<void>): Promise<void> {
+    const { controls = {} } = this.queue.backend;
     this.checkUsable();
     this.checker.writable(action);
-    if (file === undefined) throw unsupported(`cannot ${action} ${target}: its size is fixed; do this only to a file`);
-    const done = Promise.all([this.#resizing, this.scheduler.order.finish()]).then(() => change(file));
+    if (controls[action] === undefined) {
+      throw unsupported(`cannot ${action} ${this.info.target}: its size is fixed`, 'do this only to a file');
+    }
+    const done = Promise.all([this.#resizing, this.scheduler.order.finish()]).then(() => change(controls));
     this.#resizing = done.catch(() => {});
     return done;
   }
@@ -107,22 +109,23 @@ export class Core {
   }
 
   async lock(timeoutMs: number): Promise<void> {
-    const { backend } = this.queue;
+    const { lock } = this.queue.backend.controls ?? {};
     const { target } = this.info;
-    if (backend.lock === undefined)
-      throw unsupported(`cannot lock ${target}; only a file or a block device has a lock`);
+    if (lock === undefined) throw unsupported(`cannot lock ${target}`, 'only a file or a block device has a lock');
     for (const endMs = performance.now() + timeoutMs; ; await sleep(LOCK_RETRY_MS)) {
       this.checkUsable();
       try {
-        backend.lock(this.#write);
+        await lock(this.#write);
         // A program may hold a lock for its whole life, and never look at the disk again.
         unclosed.unregister(this);
         return;
       } catch (error) {
-        if (codeOf(error) !== 'EAGAIN') throw explain(error, `cannot lock ${target}`);
+        if (codeOf(error) !== 'EAGAIN') throw error;
       }
       if (performance.now() >= endMs) {
-        throw new QpairError('EBUSY', `${target} is locked by another program or disk; end it ("lslocks" names it)`);
+        throw new QpairError('EBUSY', `${target} is locked by another program or disk`, {
+          cure: 'end it ("lslocks" names it)',
+        });
       }
     }
   }
@@ -178,7 +181,7 @@ export class Core {
     try {
       await this.queue.backend.close();
     } catch (error) {
-      throw explain(error, `cannot close ${this.info.target}`);
+      throw fromSyscall(explain(error, `cannot close ${this.info.target}`), 'close');
     }
     const [lost] = this.#unreported;
     if (lost !== undefined) throw lost;

@@ -115,8 +115,8 @@ export class Disk {
   /** Cuts a file to `size`, or grows it with zeroes. Await the writes that it could cut first. */
   async truncate(size: Position): Promise<void> {
     const sizeBytes = checks.position(size, 'the size');
-    await this.#core.resize('truncate', async (file) => {
-      await file.truncate(sizeBytes);
+    await this.#core.resize('truncate', async (controls) => {
+      await controls.truncate?.(sizeBytes);
       this.#core.info.size = sizeBytes;
       this.#core.scheduler.order.truncated(sizeBytes);
       this.#core.queue.grow(sizeBytes);
@@ -127,9 +127,9 @@ export class Disk {
   async preallocate(position: Position, length: Position): Promise<void> {
     const start = checks.position(position, 'the position');
     const bytes = checks.position(length, 'the length');
-    await this.#core.resize('preallocate', async (file) => {
+    await this.#core.resize('preallocate', async (controls) => {
       if (bytes === 0) return;
-      await file.preallocate(start, bytes);
+      await controls.preallocate?.(start, bytes);
       this.#core.queue.grow(start + bytes);
     });
   }
@@ -173,7 +173,7 @@ export class Disk {
     const core = this.#core;
     core.checkUsable();
     core.scheduler.order.finishSync();
-    if (!core.scheduler.idle) throw invalid(`${this.info.target} has requests in flight; await them before batch()`);
+    if (!core.scheduler.idle) throw invalid(`${this.info.target} has requests in flight`, 'await them before batch()');
     const batch = new Batch(this.#lease, this.#mark);
     core.batch = new WeakRef(batch);
     return batch;
@@ -214,7 +214,7 @@ export class Disk {
 
   async #many(op: Op, transfers: readonly Transfer[], options: RequestOptions | undefined): Promise<number[]> {
     if (!Array.isArray(transfers)) {
-      throw invalid(`the transfers are ${show(transfers)}; give an array of { buffer, position }`);
+      throw invalid(`the transfers are ${show(transfers)}`, 'give an array of { buffer, position }');
     }
     const { checker, scheduler } = this.#core;
     const calls: Call[] = [];
@@ -255,9 +255,8 @@ export class Disk {
 
   #busy(): QpairError {
     const state = `its ${this.info.depth} slots are taken and ${this.#core.scheduler.waiting} requests wait`;
-    return new QpairError(
-      'ERR_QPAIR_BUSY',
-      `${this.info.target} is busy: ${state}; await ready() first, or raise maxWaiting`,
-    );
+    return new QpairError('ERR_QPAIR_BUSY', `${this.info.target} is busy: ${state}`, {
+      cure: 'await ready() first, or raise maxWaiting',
+    });
   }
 }

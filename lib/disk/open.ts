@@ -63,7 +63,7 @@ export async function open(target: string, options?: OpenOptions): Promise<Disk>
   const given = checkOptions('open()', options, CHECKS);
   const { write = false, create = false, direct = true, depth = 128, engine = 'auto', rwFlags } = given;
   const { policy = choosePolicy('interrupt'), maxWaiting = Infinity } = given;
-  if (create && !write) throw invalid('option create of open() is true and write is not; add write: true');
+  if (create && !write) throw invalid('option create of open() is true and write is not', 'add write: true');
 
   const backendOptions: BackendOptions = { write, create, direct, depth, engine, rwFlags, polling: policy.polling };
   const { machine, backend } =

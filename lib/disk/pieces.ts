@@ -1,9 +1,9 @@
 import { constants } from 'node:os';
-import { type Backend, SPACE_CURES } from '../backends/backend.js';
-import { errnoName, errnoText, explain, invalid, QpairError } from '../base/errors.js';
-import { OP_NAMES, Op, type RequestTable, statusOf } from '../base/request.js';
+import type { Backend } from '../backends/backend.js';
+import { describeResult } from '../backends/failures.js';
+import { errorOf, explain, invalid, type QpairError } from '../base/errors.js';
+import { OP_NAMES, Op, type RequestTable, SYSCALLS } from '../base/request.js';
 import { system } from '../base/system.js';
-import { describeStatus } from '../nvme/status.js';
 import { takeScratch } from './memory/pool.js';
 import type { Request } from './request.js';
 
@@ -12,15 +12,6 @@ const { EAGAIN, EFBIG, EINTR, EINVAL, EIO, ENODEV } = constants.errno;
 const MAX_COPY_BYTES = 1 << 20;
 const MAX_TRIM_BYTES = 2 ** 30;
 const MAX_RETRIES = 16;
-
-const CHECK_DEVICE = 'check the device and the kernel\'s log ("dmesg")';
-const CURES: Readonly<Record<string, string>> = {
-  ...SPACE_CURES,
-  ENODEV: `it was removed or has shrunk: ${CHECK_DEVICE}`,
-  EOPNOTSUPP: 'the device or its file system does not offer this operation',
-  ENOMEM: 'raise the memlock limit ("ulimit -l"), or free some memory',
-  EPERM: 'check that the device or file is not read-only, and that you may use it',
-};
 
 /**
  * Turns a request into what a backend takes: one aligned piece at a time, within the device's limit, copied if need
@@ -90,8 +81,7 @@ export class Pieces {
     request.retries = 0;
     if (request.done === request.length) return false;
     // Where alignment is enforced, only the end of a file stops a direct read inside a block.
-    const isFile = this.#backend.file !== undefined;
-    if (reading && isFile && (result === 0 || (result & mask) !== 0)) return false;
+    if (reading && this.#backend.device.resizable && (result === 0 || (result & mask) !== 0)) return false;
     if (moved > 0 || (request.unaligned && result > 0)) return this.next(request, slot);
     // The kernel empties a device as it goes, so that a read within its size meets an end of file.
     request.error = this.failure(request, reading ? -ENODEV : -EIO);
@@ -123,7 +113,8 @@ export class Pieces {
   #isIntact(request: Request, buffer: Uint8Array): boolean {
     if (buffer.length >= request.length) return true;
     request.error = invalid(
-      `the buffer of the ${this.describe(request)} was released, transferred or shrunk meanwhile; keep it until then`,
+      `the buffer of the ${this.describe(request)} was released, transferred or shrunk meanwhile`,
+      'keep it until then',
     );
     return false;
   }
@@ -137,22 +128,14 @@ export class Pieces {
   /** The error of a request whose last piece had the result `reported`. */
   failure(request: Request, reported: number): QpairError {
     const result = this.#trueCause(request, reported);
-    const status = statusOf(result);
-    const name = errnoName(-result);
-    const { code, text } =
-      this.#backend.describe?.(result) ??
-      (status === undefined
-        ? { code: name, text: `${errnoText(-result)}; ${CURES[name] ?? CHECK_DEVICE}` }
-        : describeStatus(status));
+    const failure = this.#backend.describe?.(result) ?? describeResult(result);
     const progress = request.done > 0 ? ` after ${request.done} bytes` : '';
-    return new QpairError(code, `${this.describe(request)} failed${progress}: ${text}`);
+    return errorOf({ ...failure, syscall: SYSCALLS[request.op] }, `${this.describe(request)} failed${progress}`);
   }
 
   #trueCause({ op, position, length }: Request, reported: number): number {
-    // The same empty device answers a write with ENOSPC, and a trim with EINVAL.
-    if (this.#backend.hasShrunk?.()) return -ENODEV;
     // The kernel cuts a direct write at the limit on file size, and then refuses it as unaligned.
-    const mayBeCut = op === Op.write && reported === -EINVAL && this.#backend.file !== undefined;
+    const mayBeCut = op === Op.write && reported === -EINVAL && this.#backend.device.resizable;
     return mayBeCut && position + length > system().fileSizeLimit() ? -EFBIG : reported;
   }
 }

@@ -1,7 +1,7 @@
 import { constants } from 'node:os';
 import type { Backend } from '../backends/backend.js';
 import { QpairError } from '../base/errors.js';
-import { Op } from '../base/request.js';
+import { Op, SYSCALLS } from '../base/request.js';
 import type { Pieces } from './pieces.js';
 import type { Request } from './request.js';
 
@@ -69,8 +69,8 @@ export class Syncs {
     if (this.#failure === undefined) return false;
     const { code, message } = this.#failure;
     const cure = 'close the disk, open it again, and rewrite what no flush had covered';
-    const text = `${this.#pieces.describe(request)} failed, as earlier writes may be lost (${message}); ${cure}`;
-    request.error ??= new QpairError(code, text, { cause: this.#failure });
+    const reason = `${this.#pieces.describe(request)} failed, as earlier writes may be lost (${message})`;
+    request.error ??= new QpairError(code, reason, { cure, syscall: SYSCALLS[request.op], cause: this.#failure });
     return true;
   }
 

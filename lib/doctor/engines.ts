@@ -1,7 +1,7 @@
 import { controllersOf, isDeviceNode } from '../admin/controller.js';
 import { findNamespace } from '../backends/passthrough/nodes.js';
-import { vfioFindings } from '../backends/vfio/diagnose.js';
-import { type Finding, toFinding } from '../base/finding.js';
+import { vfioObstacles } from '../backends/vfio/diagnose.js';
+import type { Finding } from '../base/finding.js';
 import { attribute } from '../base/sysfs.js';
 import type { ListedDrive } from './drives.js';
 import { failed, type Outcome, tryRead } from './probe.js';
@@ -17,7 +17,7 @@ export function ownEngine(target: string): string | undefined {
 /** Everything that stands in the way of a `vfio://` target or, with none, of any. Opening it shows only the first. */
 export function vfioNotes(target: string | null): Finding[] {
   const address = PCI_ADDRESS.exec(target ?? '')?.[0].toLowerCase();
-  return vfioFindings(address).map(({ problem }) => toFinding(problem));
+  return vfioObstacles(address).map(({ cause, cure }) => ({ cause, cure }));
 }
 
 function vfioTarget(path: string): string | undefined {
@@ -35,7 +35,13 @@ async function probeNvme(target: string | undefined, drives: readonly ListedDriv
   const bound = target === undefined ? drives.find((drive) => ownEngine(drive.target) === 'vfio') : undefined;
   const vfio = bound?.target ?? (namespace && vfioTarget(`/dev/${namespace.block}`));
   const lack = (name: string, what: string) =>
-    failed(name, null, target === undefined ? `no ${what} was found` : `the target is no ${what}; name one`);
+    failed(
+      name,
+      null,
+      target === undefined
+        ? { cause: `no ${what} was found`, cure: null }
+        : { cause: `the target is no ${what}`, cure: 'name one' },
+    );
   return [
     namespace ? await tryRead('passthrough', `/dev/${namespace.generic}`, {}) : lack('passthrough', 'NVMe namespace'),
     vfio ? await tryRead('vfio', vfio, {}) : lack('vfio', 'NVMe drive on PCIe'),

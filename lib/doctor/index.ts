@@ -7,9 +7,10 @@ import { findUse } from '../backends/file/guard.js';
 import { findNamespace } from '../backends/passthrough/nodes.js';
 import { string } from '../base/check.js';
 import { codeOf, INVALID } from '../base/errors.js';
-import { type Finding, toFinding } from '../base/finding.js';
+import type { Finding } from '../base/finding.js';
 import { deviceFolder, wholeDisk } from '../base/sysfs.js';
 import { formatDuration } from '../base/units.js';
+import { Warnings } from '../base/warnings.js';
 import type { OpenOptions } from '../disk/open.js';
 import { POLICY_NAMES } from '../policies/index.js';
 import { type ListedDrive, listDrives } from './drives.js';
@@ -85,7 +86,7 @@ export async function diagnose(target?: string): Promise<Diagnosis> {
   // Where nothing opens, each policy would only wait for the same failure again.
   const policies = first.probe.works || !direct ? await probePolicies(subject, direct) : [];
   const drive = target === undefined ? undefined : await describeDrive(target);
-  const warnings = new Set([...engines, ...policies].flatMap(({ info }) => info?.warnings ?? []));
+  const fallbacks = new Warnings(...[...engines, ...policies].flatMap(({ fallbacks = [] }) => fallbacks));
   const vfio = engines.find(({ probe }) => probe.name === 'vfio')?.probe;
   const concernsVfio = vfio !== undefined && (target === undefined || vfio.target !== null);
   return {
@@ -98,7 +99,7 @@ export async function diagnose(target?: string): Promise<Diagnosis> {
     policies: policies.map(({ probe }) => probe),
     notes: [
       ...(direct ? [] : [{ cause: first.probe.cause ?? '', cure: first.probe.cure }]),
-      ...[...warnings].map(toFinding),
+      ...fallbacks.findings,
       ...(concernsVfio ? vfioNotes(vfio.target).filter(({ cause }) => !vfio.cause?.includes(cause)) : []),
       ...(drive === undefined ? [] : await driveNotes(subject, drive)),
       ...(isPath ? deviceNotes(subject) : []),

@@ -1,5 +1,6 @@
-import { messageOf } from '../base/errors.js';
-import { toFinding } from '../base/finding.js';
+import { failureOf } from '../base/errors.js';
+import type { Finding } from '../base/finding.js';
+import { Warnings } from '../base/warnings.js';
 import { type OpenOptions, open } from '../disk/open.js';
 import type { DiskInfo } from '../disk/types.js';
 
@@ -18,8 +19,8 @@ export interface Probe {
 
 export interface Outcome {
   readonly probe: Probe;
-  /** Of the disk as the read left it, if the read worked. */
-  readonly info?: DiskInfo;
+  /** The fallbacks that the disk took, if the read worked. */
+  readonly fallbacks?: readonly Finding[];
   readonly error?: unknown;
 }
 
@@ -27,9 +28,9 @@ const READ_TIMEOUT_MS = 30_000;
 // More than the usual memlock limit of 8 MiB, and what a deep queue of large requests needs. Most is never touched.
 const BUFFER_BYTES = 16 * 2 ** 20;
 
-/** A probe that was settled without a read. `problem` reads "cause; cure". */
-export function failed(name: string, target: string | null, problem: string): Outcome {
-  return { probe: { name, target, works: false, polling: null, ...toFinding(problem) } };
+/** A probe that did not work, whether or not a read was tried. */
+export function failed(name: string, target: string | null, { cause, cure }: Finding): Outcome {
+  return { probe: { name, target, works: false, polling: null, cause, cure } };
 }
 
 /** Opens a target read-only, and reads its first block. With `largeBuffer` it also meets a low memlock limit. */
@@ -45,12 +46,15 @@ export async function tryRead(
       const { blockSize } = disk.info;
       const buffer = disk.allocate(largeBuffer ? BUFFER_BYTES : blockSize);
       await disk.read(buffer.subarray(0, blockSize), 0, { timeoutMs: READ_TIMEOUT_MS });
-      const info = { ...disk.info, warnings: [...disk.info.warnings] };
-      return { probe: { name, target, works: true, polling: info.polling, cause: null, cure: null }, info };
+      const { polling, warnings } = disk.info;
+      return {
+        probe: { name, target, works: true, polling, cause: null, cure: null },
+        fallbacks: Warnings.behind(warnings),
+      };
     } finally {
       await disk.close();
     }
   } catch (error) {
-    return { ...failed(name, target, messageOf(error)), error };
+    return { ...failed(name, target, failureOf(error)), error };
   }
 }

@@ -55,7 +55,7 @@ const PRESETS: Readonly<Record<string, string>> = {
 };
 
 function within(value: number, min: number, max: number, text: string, what: string, range: string): number {
-  if (!(value >= min && value <= max)) throw invalid(`${what} is ${show(text)}; give ${range}`);
+  if (!(value >= min && value <= max)) throw invalid(`${what} is ${show(text)}`, `give ${range}`);
   return value;
 }
 
@@ -75,7 +75,7 @@ function change(text: string, what: string): Change {
 
 function fields(text: string, what: string, example: string): string[] {
   const parts = text.split(':').map((part) => part.trim());
-  if (parts.length !== example.split(':').length) throw invalid(`${what} is ${show(text)}; write it like ${example}`);
+  if (parts.length !== example.split(':').length) throw invalid(`${what} is ${show(text)}`, `write it like ${example}`);
   return parts;
 }
 
@@ -103,7 +103,7 @@ function jitter(text: string, what: string): Change {
 
 function blockSize(text: string, what: string): number {
   const bytes = parseSize(text, what);
-  if (![512, 1024, 2048, 4096].includes(bytes)) throw invalid(`${what} is ${show(text)}; give 512, 1k, 2k or 4k`);
+  if (![512, 1024, 2048, 4096].includes(bytes)) throw invalid(`${what} is ${show(text)}`, 'give 512, 1k, 2k or 4k');
   return bytes;
 }
 
@@ -141,9 +141,9 @@ function apply(drive: DriveSettings, item: string): void {
   const name = key.toLowerCase();
   if (!Object.hasOwn(READERS, name)) {
     const known = [...Object.keys(READERS), ...Object.keys(PRESETS), 'preset'];
-    throw invalid(`sim: has no setting ${show(key)}; ${suggest(name, known)}`);
+    throw invalid(`sim: has no setting ${show(key)}`, suggest(name, known));
   }
-  if (!text) throw invalid(`${name} of sim: has no value; write ${name}=VALUE`);
+  if (!text) throw invalid(`${name} of sim: has no value`, `write ${name}=VALUE`);
   Object.assign(drive, READERS[name](text, `${name} of sim:`, drive));
 }
 
@@ -156,10 +156,10 @@ function presetOf(item: string): string[] | undefined {
 
 function checkTogether(drive: DriveSettings): void {
   if (drive.sizeBytes === 0 || drive.sizeBytes % drive.blockSize !== 0) {
-    throw invalid(`size of sim: is ${drive.sizeBytes} bytes; give one or more whole ${drive.blockSize}-byte blocks`);
+    throw invalid(`size of sim: is ${drive.sizeBytes} bytes`, `give one or more whole ${drive.blockSize}-byte blocks`);
   }
   if (drive.traceColumn !== undefined && drive.tracePath === undefined) {
-    throw invalid('column of sim: names a column of a trace; add trace=FILE');
+    throw invalid('column of sim: names a column of a trace', 'add trace=FILE');
   }
   const backwards = (kind: 'afterNs' | 'afterIos') =>
     drive.steps
@@ -167,7 +167,7 @@ function checkTogether(drive: DriveSettings): void {
       .filter((start) => start > 0)
       .some((start, index, starts) => index > 0 && start < starts[index - 1]);
   if (backwards('afterNs') || backwards('afterIos')) {
-    throw invalid('the steps of sim: are out of order; list them from the earliest to the latest');
+    throw invalid('the steps of sim: are out of order', 'list them from the earliest to the latest');
   }
 }
 
@@ -197,7 +197,7 @@ export function parseDrive(target: string): DriveSettings {
     .map((item) => item.trim())
     .filter((item) => item !== '');
   const presets = items.map(presetOf).filter((preset) => preset !== undefined);
-  if (presets.length > 1) throw invalid(`${show(target)} names ${presets.length} presets; keep one`);
+  if (presets.length > 1) throw invalid(`${show(target)} names ${presets.length} presets`, 'keep one');
   for (const item of [...presets.flat(), ...items.filter((each) => presetOf(each) === undefined)]) apply(drive, item);
   checkTogether(drive);
   return drive;

@@ -65,14 +65,14 @@ const CHECKS = Object.fromEntries(Object.values(FREIGHT_OPTIONS).map(({ key, che
 
 function refuseUnused(name: BatchingName, key: string, what: string): void {
   if (name === 'pinof' || (name === 'i10' && key.startsWith('data'))) return;
-  throw invalid(`${what} has no effect with batching ${name}; drop it, or use batching pinof`);
+  throw invalid(`${what} has no effect with batching ${name}`, 'drop it, or use batching pinof');
 }
 
 /** Checks a name or `{ name, ...settings }`, and fills in the defaults. */
 export const checkBatching: Check<Batching> = (value, what) => {
   if (typeof value === 'string') return checkBatching({ name: value }, what);
   if (typeof value !== 'object' || value === null || !('name' in value)) {
-    throw invalid(`${what} is ${show(value)}; give none, i10, pinof, or { name, ...settings }`);
+    throw invalid(`${what} is ${show(value)}`, 'give none, i10, pinof, or { name, ...settings }');
   }
   const { name: given, ...rest } = value;
   const name = checkName(given, what);

@@ -58,8 +58,8 @@ export const checkNqn: Check<string> = (value, what) => {
     return value;
   }
   throw invalid(
-    `${what} is ${show(value)}; give a name like nqn.2026-01.com.example:disk1, ` +
-      `with no spaces and at most ${MAX_NQN_BYTES} bytes`,
+    `${what} is ${show(value)}`,
+    `give a name like nqn.2026-01.com.example:disk1, with no spaces and at most ${MAX_NQN_BYTES} bytes`,
   );
 };
 

@@ -42,7 +42,7 @@ function decode(text: string): string {
   try {
     return decodeURIComponent(text);
   } catch {
-    throw invalid(`${show(text)} has a stray % sign; write one as %25`);
+    throw invalid(`${show(text)} has a stray % sign`, 'write one as %25');
   }
 }
 
@@ -52,7 +52,7 @@ function parseQuery(query: string): Map<string, string> {
     // As on the command line, a flag may stand alone.
     const [typed, value = '1'] = pair.split(/=(.*)/s);
     const name = typed.replaceAll('_', '-');
-    if (!SETTINGS.includes(name)) throw invalid(`nvme+tcp has no setting ${show(typed)}; ${suggest(name, SETTINGS)}`);
+    if (!SETTINGS.includes(name)) throw invalid(`nvme+tcp has no setting ${show(typed)}`, suggest(name, SETTINGS));
     settings.set(name, decode(value));
   }
   return settings;
@@ -62,7 +62,7 @@ function parseTimeout(settings: Map<string, string>, name: keyof typeof TIMEOUTS
   const { defaultNs, minNs, range } = TIMEOUTS[name];
   const text = settings.get(name);
   const ns = text === undefined ? defaultNs : parseDuration(text, `the setting ${name}`, 's');
-  if (ns < minNs || ns > DAY_NS) throw invalid(`the setting ${name} is ${show(text)}; give from ${range}`);
+  if (ns < minNs || ns > DAY_NS) throw invalid(`the setting ${name} is ${show(text)}`, `give from ${range}`);
   return ns;
 }
 
@@ -73,11 +73,11 @@ export function digitsOr(text: string): number | string {
 
 export function parseRemote(target: string): Remote {
   const parts = target.length > MAX_URL_LENGTH ? null : PARTS.exec(target.trim());
-  if (parts === null) throw invalid(`${show(target)} is not an NVMe/TCP target; ${FORM}`);
+  if (parts === null) throw invalid(`${show(target)} is not an NVMe/TCP target`, FORM);
   const [, bracketed, name, port = String(DEFAULT_PORT), path = '', query = ''] = parts;
   const [nqn = '', namespace = '1', ...rest] = path.replace(/\/$/, '').split('/');
   if ((bracketed !== undefined && !isIPv6(bracketed.replace('%25', '%'))) || port.includes(':') || rest.length > 0) {
-    throw invalid(`${show(target)} is not an NVMe/TCP target; ${FORM}`);
+    throw invalid(`${show(target)} is not an NVMe/TCP target`, FORM);
   }
   const settings = parseQuery(query);
   const hostNqn = settings.get('hostnqn');

@@ -1,4 +1,4 @@
-import { QpairError } from '../base/errors.js';
+import { errorOf } from '../base/errors.js';
 import { AdminOp, ALL_NAMESPACES, type Command, type Completion } from './command.js';
 import { describeStatus } from './status.js';
 import type { Steps } from './steps.js';
@@ -15,8 +15,7 @@ export interface Admin {
 export function* demand(admin: Admin, action: string, command: Command, data?: Uint8Array): Steps<number> {
   const { status, result } = yield* admin.run(command, data);
   if (status === 0) return result;
-  const { code, text } = describeStatus(status);
-  throw new QpairError(code, `${admin.name} could not ${action}: ${text}`);
+  throw errorOf(describeStatus(status), `${admin.name} could not ${action}`);
 }
 
 export const LogPage = { errors: 0x01, health: 0x02, firmware: 0x03, discovery: 0x70 } as const;

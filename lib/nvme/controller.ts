@@ -32,6 +32,7 @@ export interface Capabilities {
   readonly doorbellStrideBytes: number;
 }
 
+const RESET_CURE = 'reset it or cycle its power';
 const TIMEOUT_UNIT_MS = 500;
 const MIN_SHUTDOWN_MS = 10_000;
 const FIRST_DOORBELL = 0x1000;
@@ -39,7 +40,9 @@ const CAP_CONTIGUOUS_QUEUES = 1n << 16n;
 const CAP_NVM_COMMAND_SET = 1n << 37n;
 
 function gone(name: string): QpairError {
-  return new QpairError('ERR_QPAIR_NVME_REMOVED', `${name} no longer answers; it was removed or has lost power`);
+  return new QpairError('ERR_QPAIR_NVME_REMOVED', `${name} no longer answers`, {
+    cure: 'it was removed or has lost power',
+  });
 }
 
 /** Refuses a controller that qpair cannot drive. */
@@ -48,10 +51,10 @@ export function* readCapabilities(registers: Registers): Steps<Capabilities> {
   const bits = (first: number, count: number) => Number(BigInt.asUintN(count, cap >> BigInt(first)));
   if (bits(0, 32) === Csts.gone) throw gone(registers.name);
   if ((cap & CAP_NVM_COMMAND_SET) === 0n) {
-    throw unsupported(`${registers.name} lacks the NVM command set; use a controller that stores blocks`);
+    throw unsupported(`${registers.name} lacks the NVM command set`, 'use a controller that stores blocks');
   }
   if (bits(48, 4) !== 0) {
-    throw unsupported(`${registers.name} needs pages of ${4 << bits(48, 4)} KiB, not 4; use the kernel's driver`);
+    throw unsupported(`${registers.name} needs pages of ${4 << bits(48, 4)} KiB, not 4`, "use the kernel's driver");
   }
   return {
     maxQueueEntries: bits(0, 16) + 1,
@@ -87,8 +90,8 @@ function* awaitStatus(
     if (reached(csts)) return csts;
     if (late) {
       const state = `CSTS is 0x${csts.toString(16)}`;
-      const message = `${registers.name} did not ${action} in ${timeoutMs} ms (${state}); reset it or cycle its power`;
-      throw new QpairError('ERR_QPAIR_TIMEOUT', message);
+      const reason = `${registers.name} did not ${action} in ${timeoutMs} ms (${state})`;
+      throw new QpairError('ERR_QPAIR_TIMEOUT', reason, { cure: RESET_CURE });
     }
     yield;
   }
@@ -113,8 +116,9 @@ export function* enableController(registers: Registers, { timeoutMs }: Capabilit
   yield* registers.write32(Register.cc, Cc.standard | Cc.enable);
   const csts = yield* awaitStatus(registers, 'become ready', timeoutMs, readyOrFatal);
   if ((csts & Csts.fatal) !== 0) {
-    const message = `${registers.name} reported a fatal error as it started; reset it or cycle its power`;
-    throw new QpairError('ERR_QPAIR_NVME_FATAL', message);
+    throw new QpairError('ERR_QPAIR_NVME_FATAL', `${registers.name} reported a fatal error as it started`, {
+      cure: RESET_CURE,
+    });
   }
 }
 

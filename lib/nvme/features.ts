@@ -35,11 +35,14 @@ const MAX_TIME_UNITS = 255;
 /** The feature's value. It refuses what a drive cannot hold, where rounding would measure something else. */
 export function encodeCoalescing({ threshold, timeoutNs }: DriveCoalescing): number {
   if (!Number.isInteger(threshold) || threshold < 1 || threshold > MAX_THRESHOLD) {
-    throw invalid(`the drive's coalescing threshold is ${show(threshold)}; give a whole number from 1 to 256`);
+    throw invalid(`the drive's coalescing threshold is ${show(threshold)}`, 'give a whole number from 1 to 256');
   }
   const units = timeoutNs / TIME_UNIT_NS;
   if (typeof timeoutNs !== 'number' || !Number.isInteger(units) || units < 0 || units > MAX_TIME_UNITS) {
-    throw invalid(`the drive's coalescing timeout is ${show(timeoutNs)} ns; give a multiple of 100 µs, up to 25.5 ms`);
+    throw invalid(
+      `the drive's coalescing timeout is ${show(timeoutNs)} ns`,
+      'give a multiple of 100 µs, up to 25.5 ms',
+    );
   }
   return (units << 8) | (threshold - 1);
 }
@@ -49,10 +52,10 @@ const REFUSALS: readonly number[] = [Status.invalidOpcode, Status.invalidField, 
 function* coalescingCommand(admin: Admin, verb: string, command: Command): Steps<number> {
   const { status, result } = yield* admin.run(command);
   if (status === 0) return result;
-  const reason = REFUSALS.includes(statusCode(status))
-    ? `NVMe status 0x${status.toString(16)}; the coalesce policy does the same in software`
-    : describeStatus(status).text;
-  throw unsupported(`${admin.name} refuses to ${verb} its interrupt coalescing (feature 08h): ${reason}`);
+  const { cause, cure } = REFUSALS.includes(statusCode(status))
+    ? { cause: `NVMe status 0x${status.toString(16)}`, cure: 'the coalesce policy does the same in software' }
+    : describeStatus(status);
+  throw unsupported(`${admin.name} refuses to ${verb} its interrupt coalescing (feature 08h): ${cause}`, cure);
 }
 
 export function* getCoalescing(admin: Admin): Steps<DriveCoalescing> {

@@ -124,21 +124,21 @@ const REFORMAT = 'pick a plain format from "nvme id-ns -H" and apply it with "nv
 export function parseNamespace(bytes: Uint8Array, id: number, name: string): Namespace {
   const data = asBuffer(bytes);
   const field = NamespaceField;
-  const refuse = (why: string) => unsupported(`namespace ${id} of ${name} ${why}`);
+  const refuse = (why: string, cure = REFORMAT) => unsupported(`namespace ${id} of ${name} ${why}`, cure);
   // The index's two high bits lie above the bit that says where metadata travels.
   const index = (data[field.flbas] & 0x0f) | ((data[field.flbas] & 0x60) >> 1);
-  if (index > data[field.nlbaf]) throw refuse(`uses format ${index}, which it does not list; ${REFORMAT}`);
+  if (index > data[field.nlbaf]) throw refuse(`uses format ${index}, which it does not list`);
   const metadataBytes = data.readUInt16LE(field.lbaf + index * 4);
   const blockShift = data[field.lbaf + index * 4 + 2];
   const protection = data[field.dps] & 7;
-  if (protection !== 0) throw refuse(`has type ${protection} protection information; ${REFORMAT}`);
-  if (metadataBytes !== 0) throw refuse(`has ${metadataBytes} bytes of metadata a block; ${REFORMAT}`);
+  if (protection !== 0) throw refuse(`has type ${protection} protection information`);
+  if (metadataBytes !== 0) throw refuse(`has ${metadataBytes} bytes of metadata a block`);
   if (blockShift < MIN_BLOCK_SHIFT || blockShift > MAX_BLOCK_SHIFT) {
-    throw refuse(`has blocks of 2^${blockShift} bytes, and qpair drives 512 B to 64 KiB; ${REFORMAT}`);
+    throw refuse(`has blocks of 2^${blockShift} bytes, and qpair drives 512 B to 64 KiB`);
   }
   const blockSize = 2 ** blockShift;
   const sizeBytes = readUint64(data, field.nsze) * blockSize;
-  if (sizeBytes > Number.MAX_SAFE_INTEGER) throw refuse('holds 8 PiB or more; use a smaller namespace');
+  if (sizeBytes > Number.MAX_SAFE_INTEGER) throw refuse('holds 8 PiB or more', 'use a smaller namespace');
   return { id, sizeBytes, blockSize, blockShift, writeProtected: (data[field.nsattr] & 1) !== 0 };
 }
 
@@ -164,7 +164,7 @@ function* missingNamespace(admin: Admin, id: number): Steps<QpairError> {
   const list = (yield* tryIdentify(admin, Cns.activeNamespaces, 0)) ?? Buffer.alloc(IDENTIFY_BYTES);
   const ids = Array.from({ length: 16 }, (_, index) => list.readUInt32LE(index * 4)).filter((other) => other !== 0);
   const cure = ids.length === 0 ? 'create and attach one' : `use ${ids.join(', ')}`;
-  return new QpairError('ERR_QPAIR_NVME_INVALID_NAMESPACE', `${admin.name} has no active namespace ${id}; ${cure}`);
+  return new QpairError('ERR_QPAIR_NVME_INVALID_NAMESPACE', `${admin.name} has no active namespace ${id}`, { cure });
 }
 
 const DESCRIPTOR_HEADER_BYTES = 4;
@@ -194,7 +194,7 @@ export function* identifyNamespace(admin: Admin, id: number): Steps<Namespace> {
   const set = yield* commandSet(admin, id);
   if (set !== 0) {
     const kind = COMMAND_SETS[set] ?? `0x${set.toString(16)}`;
-    throw unsupported(`namespace ${id} of ${admin.name} uses the ${kind} command set; use an ordinary NVM namespace`);
+    throw unsupported(`namespace ${id} of ${admin.name} uses the ${kind} command set`, 'use an ordinary NVM namespace');
   }
   return parseNamespace(data, id, admin.name);
 }

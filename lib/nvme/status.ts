@@ -1,3 +1,5 @@
+import type { Failure } from '../base/errors.js';
+
 /** The statuses that qpair sends or acts on: the type in bits 10:8, and the code below it. */
 export const Status = {
   success: 0x000,
@@ -81,10 +83,10 @@ const TYPES = new Map<number, readonly [string, string, string]>([
   [3, ['PATH', 'path error', CHECK_LINK]],
 ]);
 
-/** A status as a backend's `Failure`. Its code starts with `ERR_QPAIR_NVME_`. */
-export function describeStatus(status: number): { code: string; text: string } {
+/** The failure that a status stands for. Its code starts with `ERR_QPAIR_NVME_`. */
+export function describeStatus(status: number): Failure {
   const code = statusCode(status);
   const [name, words, cure] = NAMES.get(code) ??
     TYPES.get(code >> 8) ?? ['STATUS', 'the command failed', 'see "nvme error-log"'];
-  return { code: `ERR_QPAIR_NVME_${name}`, text: `${words} (NVMe status 0x${status.toString(16)}); ${cure}` };
+  return { code: `ERR_QPAIR_NVME_${name}`, cause: `${words} (NVMe status 0x${status.toString(16)})`, cure };
 }

@@ -50,7 +50,7 @@ function parseSetting(text: string): [string, unknown] {
   const [typed, value = 'true', ...rest] = text.split('=').map((part) => part.trim());
   const name = typed.replace(/[-_](.)/g, (_, letter: string) => letter.toUpperCase());
   if (rest.length > 0 || value === '' || name === 'name') {
-    throw invalid(`the policy setting ${show(text)} is not valid; write it like threshold=32 or delta=15us`);
+    throw invalid(`the policy setting ${show(text)} is not valid`, 'write it like threshold=32 or delta=15us');
   }
   if (value === 'true' || value === 'false') return [name, value === 'true'];
   if (!Number.isNaN(Number(value))) return [name, Number(value)];

@@ -33,11 +33,12 @@ export const PAS_CHECKS = {
 /** Refuses settings that contradict each other. */
 export function checkPas(owner: string, settings: PasSettings): void {
   const { floorNs, ceilingNs = CEILING_NS, minUp, maxUp, downRatio } = { ...DEFAULTS, ...settings };
-  if (floorNs > ceilingNs) throw invalid(`floorNs of ${owner} is ${floorNs}; keep it within ceilingNs, ${ceilingNs}`);
-  if (minUp > maxUp) throw invalid(`minUp of ${owner} is ${minUp}; keep it within maxUp, ${maxUp}`);
+  if (floorNs > ceilingNs) throw invalid(`floorNs of ${owner} is ${floorNs}`, `keep it within ceilingNs, ${ceilingNs}`);
+  if (minUp > maxUp) throw invalid(`minUp of ${owner} is ${minUp}`, `keep it within maxUp, ${maxUp}`);
   if (maxUp * downRatio >= 1) {
     throw invalid(
-      `maxUp times downRatio of ${owner} is ${maxUp * downRatio}; keep it under 1, or no sleep could shrink`,
+      `maxUp times downRatio of ${owner} is ${maxUp * downRatio}`,
+      'keep it under 1, or no sleep could shrink',
     );
   }
 }

@@ -25,7 +25,10 @@ export async function createBenchDevice(sizeBytes = 256 * MIB): Promise<TestDevi
   // null_blk's pages cannot be swapped out or reclaimed, and the page cache holds a second copy during the fill.
   const room = Math.min(freemem(), process.constrainedMemory() || Infinity) / 2;
   if (sizeBytes > room) {
-    throw invalid(`--null-blk would keep ${formatSize(sizeBytes)} in memory; give a --size under ${formatSize(room)}`);
+    throw invalid(
+      `--null-blk would keep ${formatSize(sizeBytes)} in memory`,
+      `give a --size under ${formatSize(room)}`,
+    );
   }
   const device = await makeDisposable({ size: wholeMib(sizeBytes), blockSize: 512 });
   try {

@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
-import { explain, QpairError } from '../base/errors.js';
+import { errorOf, failureOf } from '../base/errors.js';
 import type { Made, Shape } from './maker.js';
 
 function makeIn(parent: string, size: number): Made {
@@ -29,6 +29,6 @@ export async function makeFile({ size }: Shape): Promise<Made> {
       errors.push(error);
     }
   }
-  const { code, message } = explain(errors[0], `cannot make a file for direct I/O in ${tmpdir()}`);
-  throw new QpairError(code, `${message}; set TMPDIR to a writable folder on a disk`, { cause: errors[0] });
+  const failure = { ...failureOf(errors[0]), cure: 'set TMPDIR to a writable folder on a disk' };
+  throw errorOf(failure, `cannot make a file for direct I/O in ${tmpdir()}`, { cause: errors[0] });
 }

@@ -16,7 +16,7 @@ export interface TestDeviceOptions {
 }
 
 const blockSizeCheck: Check<512 | 4096> = (value, what) => {
-  if (value !== 512 && value !== 4096) throw invalid(`${what} is ${show(value)}; give 512 or 4096`);
+  if (value !== 512 && value !== 4096) throw invalid(`${what} is ${show(value)}`, 'give 512 or 4096');
   return value;
 };
 
@@ -35,6 +35,6 @@ export async function createTestDevice(options?: TestDeviceOptions): Promise<Tes
   if (kind !== undefined && kind !== 'drive') return toDevice(kind, await MAKERS[kind](shape), shape.size);
   const named = process.env[VARIABLE]?.trim();
   if (named) return toDevice('drive', await takeNamedDrive(named, shape), shape.size);
-  if (kind === 'drive') throw invalid(`${VARIABLE} is not set; set it to a drive whose data may be destroyed`);
+  if (kind === 'drive') throw invalid(`${VARIABLE} is not set`, 'set it to a drive whose data may be destroyed');
   return makeDisposable(shape);
 }

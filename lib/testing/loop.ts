@@ -8,9 +8,9 @@ async function attach(path: string, blockSize: number): Promise<string> {
   try {
     return await runTool('losetup', '--find', '--show', `--sector-size=${blockSize}`, path);
   } catch (cause) {
-    if (codeOf(cause) === 'ENOENT') throw unsupported('losetup is not installed; install util-linux', { cause });
-    const reason = messageOf(cause).trim().split('\n').at(-1);
-    throw unsupported(`${reason}; run as root (in Docker, with --privileged), and ${NODE_CURE}`, { cause });
+    if (codeOf(cause) === 'ENOENT') throw unsupported('losetup is not installed', 'install util-linux', { cause });
+    const reason = messageOf(cause).trim().split('\n').at(-1) ?? '';
+    throw unsupported(reason, `run as root (in Docker, with --privileged), and ${NODE_CURE}`, { cause });
   }
 }
 

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import fs from 'node:fs';
 import { createServer, type Server } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
-import { codeOf, explain, invalid, QpairError, show } from '../base/errors.js';
+import { codeOf, errorOf, explain, failureOf, invalid, QpairError, show } from '../base/errors.js';
 import { formatSize } from '../base/units.js';
 import { open } from '../disk/open.js';
 import type { Made, Shape } from './maker.js';
@@ -25,7 +25,9 @@ async function takeTurn(target: string): Promise<Server> {
       if (codeOf(error) !== 'EADDRINUSE') throw explain(error, `cannot take a turn on ${target}`);
     }
   }
-  throw new QpairError('ERR_QPAIR_BUSY', `another test has held ${target} for 10 minutes; remove() each device`);
+  throw new QpairError('ERR_QPAIR_BUSY', `another test has held ${target} for 10 minutes`, {
+    cure: 'remove() each device',
+  });
 }
 
 /** The drive that the user named, once it has passed the write guard. Nothing on it is changed here. */
@@ -35,12 +37,14 @@ export async function takeNamedDrive(target: string, { size }: Shape): Promise<M
     const disk = await open(target, { write: true });
     await disk.close();
     if (disk.info.size < size) {
-      throw invalid(`it holds ${formatSize(disk.info.size)} and the test needs ${formatSize(size)}; name a larger one`);
+      throw invalid(
+        `it holds ${formatSize(disk.info.size)} and the test needs ${formatSize(size)}`,
+        'name a larger one',
+      );
     }
     return { target, remove: () => lock.close() };
   } catch (cause) {
     lock.close();
-    const { code, message } = explain(cause, 'cannot open it');
-    throw new QpairError(code, `${VARIABLE} is ${show(target)}: ${message}`, { cause });
+    throw errorOf(failureOf(explain(cause, 'cannot open it')), `${VARIABLE} is ${show(target)}`, { cause });
   }
 }

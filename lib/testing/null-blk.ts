@@ -12,10 +12,12 @@ async function loadDriver(): Promise<void> {
   // Whether it worked shows in what follows. With no devices, the module adds nothing that would be left behind.
   await runTool('modprobe', 'null_blk', 'nr_devices=0').catch(() => undefined);
   if (fs.existsSync(CONFIGFS)) return;
+  if (fs.existsSync('/sys/module/null_blk')) {
+    throw unsupported('configfs is not mounted', 'as root, run "mount -t configfs none /sys/kernel/config"');
+  }
   throw unsupported(
-    fs.existsSync('/sys/module/null_blk')
-      ? 'configfs is not mounted; as root, run "mount -t configfs none /sys/kernel/config"'
-      : 'the null_blk module is not loaded; as root, run "modprobe null_blk nr_devices=0" (for Docker, on the host)',
+    'the null_blk module is not loaded',
+    'as root, run "modprobe null_blk nr_devices=0" (for Docker, on the host)',
   );
 }
 
@@ -28,7 +30,7 @@ function powerOn(folder: string, name: string, { size, blockSize }: Shape): stri
   // Newer kernels name the device after its folder, and older ones after its index.
   const index = fs.readFileSync(join(folder, 'index'), 'utf8').trim();
   const disk = fs.existsSync(`/sys/block/${name}`) ? name : `nullb${index}`;
-  if (!fs.existsSync(`/dev/${disk}`)) throw unsupported(`/dev/${disk} did not appear; ${NODE_CURE}`);
+  if (!fs.existsSync(`/dev/${disk}`)) throw unsupported(`/dev/${disk} did not appear`, NODE_CURE);
   return `/dev/${disk}`;
 }
 

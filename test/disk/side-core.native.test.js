@@ -1,10 +1,11 @@
-import { readdirSync, statSync } from 'node:fs';
+import { spawnSync } from 'node:child_process';
+import { readdirSync, statSync, truncateSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { open } from 'qpair';
 import { expect, test } from 'vitest';
 import { runScript } from '../support/child.js';
-import { openForTest } from '../support/files.js';
+import { newFile, newLoopDevice, openForTest, system } from '../support/files.js';
 import { scratchDirectory } from '../support/scratch.js';
 
 const policy = { name: 'cinterrupts', sideCore: true };
@@ -54,6 +55,26 @@ test.each(['auto', 'threads'])('a file can be resized while the side core is nev
   resized = true;
   await reader;
   expect(statSync(path).size).toBe(8192);
+});
+
+test('a file is locked against flock(1), until the disk closes', async () => {
+  const path = newFile('');
+  const isFree = () => spawnSync('flock', ['--nonblock', path, 'true']).status === 0;
+  const disk = await openForTest(path, { policy, write: true });
+  await disk.lock();
+  expect(isFree()).toBe(false);
+  const rival = await openForTest(path, { policy, write: true });
+  await expect(rival.lock()).rejects.toMatchObject({ code: 'EBUSY' });
+  await disk.close();
+  expect(isFree()).toBe(true);
+});
+
+test('a device that has shrunk gives ENODEV, as it does without a side core', async (context) => {
+  const { device, file } = newLoopDevice(context);
+  const disk = await openForTest(device, { policy, write: true });
+  truncateSync(file, 1 << 20);
+  system('losetup', '--set-capacity', device);
+  await expect(disk.write(disk.allocate(4096), 8 << 20)).rejects.toMatchObject({ code: 'ENODEV' });
 });
 
 test("the backend's errors keep their code and their words", async () => {

@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { spawnSync } from 'node:child_process';
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -179,15 +180,52 @@ test.each(['interrupt', 'poll', 'pas', 'cinterrupts'])('AsyncLocalStorage surviv
   expect(await Promise.all(ids.map((id) => storage.run(id, client, id)))).toEqual(ids.map((id) => Array(4).fill(id)));
 });
 
-test('stats() is a plain snapshot, and taking it makes no system call', async () => {
+test('stats() is a plain snapshot', async () => {
   const disk = await opened(newPath());
   const before = disk.stats();
   await disk.write(Buffer.alloc(4096), 0);
   const after = disk.stats();
   expect([before.writes, after.writes, after.bytesWritten]).toEqual([0, 1, 4096]);
-  for (let scrape = 0; scrape < 100; scrape++) disk.stats();
-  expect(disk.stats().systemCalls).toBe(after.systemCalls);
   expect(JSON.parse(JSON.stringify(after))).toEqual(after);
+});
+
+test.for([
+  ['io_uring', {}],
+  ['threads', { engine: 'threads' }],
+  ['a side core', { policy: { name: 'cinterrupts', sideCore: true } }],
+])('strace sees no system call from stats() on %s', async ([, options], { skip }) => {
+  if (spawnSync('strace', ['-o', '/dev/null', 'true']).status !== 0) skip('needs strace, and permission to trace');
+  const [path, log] = [newPath(), newPath()];
+  writeFileSync(path, Buffer.alloc(4096));
+  const source = `
+    import { existsSync } from 'node:fs';
+    import { open } from 'qpair';
+    const disk = await open(${JSON.stringify(path)}, ${JSON.stringify(options)});
+    await disk.read(disk.allocate(4096), 0);
+    disk.stats();
+    existsSync('/scrapes-begin');
+    for (let scrape = 0; scrape < 200; scrape++) disk.stats();
+    existsSync('/scrapes-end');
+    await disk.close();`;
+  const { status, stderr } = await runScript(source, { prefix: ['strace', '-o', log] });
+  expect(status, stderr).toBe(0);
+  const [, between] = readFileSync(log, 'utf8').split(/^.*scrapes-(?:begin|end).*\n/m);
+  // V8 makes a few calls of its own, to grow its heap and to wake its compiler. A call for each scrape would be 200.
+  expect(between.split('\n').length, between).toBeLessThan(50);
+});
+
+test('out of descriptors, a read still completes, and a warning says how it was waited for', async () => {
+  const source = `
+    import { openSync, writeSync } from 'node:fs';
+    import { open } from 'qpair';
+    const disk = await open('sim:latency=5ms');
+    const buffer = disk.allocate(4096);
+    try {
+      for (;;) openSync('/dev/null');
+    } catch {}
+    writeSync(1, JSON.stringify([await disk.read(buffer, 0), await disk.read(buffer, 0), disk.info.warnings]));`;
+  const { stdout, stderr } = await runScript(source, { prefix: ['prlimit', '--nofile=128'] });
+  expect(JSON.parse(stdout || stderr)).toEqual([4096, 4096, [expect.stringMatching(/every 1 ms.*; .*ulimit -n/)]]);
 });
 
 test('200 disks work at once for a user with 256 KiB of lockable memory', async () => {

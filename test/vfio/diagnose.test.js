@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { vfioFindings } from '#lib/backends/vfio/diagnose.js';
+import { vfioObstacles } from '#lib/backends/vfio/diagnose.js';
 import { parseTarget } from '#lib/backends/vfio/target.js';
 import { scratchDirectory } from '../support/scratch.js';
 
@@ -29,7 +29,8 @@ function machine(devices, { memlock = 'unlimited', capabilities = '0', nodes = [
   return root;
 }
 
-const problems = (address, root) => vfioFindings(address, root).map(({ subject, problem }) => `${subject}: ${problem}`);
+const problems = (address, root) =>
+  vfioObstacles(address, root).map(({ subject, problem }) => `${subject}: ${problem}`);
 
 describe('findings', () => {
   const bound = [DRIVE, NVME, 'vfio-pci', 7];

@@ -11,7 +11,7 @@ export async function createIfMissing(path: string): Promise<boolean> {
   if (await isDeviceFolder(folder)) {
     if (existsSync(path)) return false;
     const cure = 'check the name; "qpair doctor" lists the drives';
-    throw new QpairError('ENOENT', `${path} does not exist, and no file is made among the device nodes; ${cure}`);
+    throw new QpairError('ENOENT', `${path} does not exist, and no file is made among the device nodes`, { cure });
   }
   try {
     await closeFd(await openFd(path, 'wx'));

@@ -46,7 +46,7 @@ export interface Claim {
 
 function refusal(path: string, use: string): QpairError {
   const cure = 'unmount or release it first, open it read-only, or write to a file on it';
-  return new QpairError('EBUSY', `will not open ${path} for writing: ${use}; ${cure}`);
+  return new QpairError('EBUSY', `will not open ${path} for writing: ${use}`, { cure });
 }
 
 /**

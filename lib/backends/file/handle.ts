@@ -1,7 +1,8 @@
 import { type BigIntStats, constants, fstat } from 'node:fs';
 import { stat, statfs, unlink } from 'node:fs/promises';
 import { promisify } from 'node:util';
-import { explain, invalid, QpairError, show } from '../../base/errors.js';
+import { codeOf, errorOf, explain, invalid, QpairError, show } from '../../base/errors.js';
+import type { Finding } from '../../base/finding.js';
 import type { BackendOptions, Inode } from '../backend.js';
 import { fileCalls } from './calls.js';
 import { createIfMissing } from './create.js';
@@ -12,7 +13,11 @@ import { inodeOf } from './page-cache.js';
 /** The alignment to assume where the file system does not say. */
 const SAFE_ALIGNMENT = 4096;
 const TMPFS = 0x01021994;
-const NO_DIRECT = 'its file system has no direct I/O; open it with direct: false (--direct=0), or put it on another';
+const NO_DIRECT = {
+  code: 'EINVAL',
+  cause: 'its file system has no direct I/O',
+  cure: 'open it with direct: false (--direct=0), or put it on another',
+};
 
 /** An open file or block device. */
 export interface OpenFile {
@@ -22,7 +27,7 @@ export interface OpenFile {
   readonly sizeBytes: number;
   readonly blockSize: number;
   readonly memoryAlignment: number;
-  readonly warnings: readonly string[];
+  readonly warnings: readonly Finding[];
   close(): Promise<void>;
   /** Closes it after a failed `open()`, and removes it if that call made it. */
   abandon(): Promise<void>;
@@ -30,9 +35,9 @@ export interface OpenFile {
 
 function checkKind(path: string, status: BigIntStats): void {
   if (status.isFile() || status.isBlockDevice()) return;
-  if (status.isDirectory()) throw new QpairError('EISDIR', `${path} is a directory; name a file in it`);
+  if (status.isDirectory()) throw new QpairError('EISDIR', `${path} is a directory`, { cure: 'name a file in it' });
   const cure = /nvme\d+$/.test(path) ? `name a namespace, such as ${path}n1` : 'name a file, a drive, or null:';
-  throw invalid(`${path} is neither a file, a block device nor an NVMe namespace; ${cure}`);
+  throw invalid(`${path} is neither a file, a block device nor an NVMe namespace`, cure);
 }
 
 async function measure(path: string, fd: number, status: BigIntStats, direct: boolean) {
@@ -40,7 +45,7 @@ async function measure(path: string, fd: number, status: BigIntStats, direct: bo
   const isBlockDevice = status.isBlockDevice();
   const alignment = calls.directAlignment(fd);
   // Some file systems accept O_DIRECT and then use the page cache.
-  if (direct && alignment?.position === 0) throw new QpairError('EINVAL', `cannot open ${path}: ${NO_DIRECT}`);
+  if (direct && alignment?.position === 0) throw errorOf(NO_DIRECT, `cannot open ${path}`);
   const blockSize = isBlockDevice ? calls.deviceBlockSize(fd) : alignment?.position || SAFE_ALIGNMENT;
   const inMemory = direct && !isBlockDevice && (await statfs(path)).type === TMPFS;
   return {
@@ -49,12 +54,14 @@ async function measure(path: string, fd: number, status: BigIntStats, direct: bo
     sizeBytes: isBlockDevice ? calls.deviceSize(fd) : Number(status.size),
     blockSize,
     memoryAlignment: direct ? Math.min(alignment?.memory || blockSize, SAFE_ALIGNMENT) : 1,
-    warnings: inMemory ? [`${path} is on tmpfs, where direct I/O only copies memory; put it on a drive`] : [],
+    warnings: inMemory
+      ? [{ cause: `${path} is on tmpfs, where direct I/O only copies memory`, cure: 'put it on a drive' }]
+      : [],
   };
 }
 
 export async function openFile(path: string, { write, create, direct }: BackendOptions): Promise<OpenFile> {
-  if (path.includes('\0')) throw invalid(`the path ${show(path)} has a NUL character; remove it`);
+  if (path.includes('\0')) throw invalid(`the path ${show(path)} has a NUL character`, 'remove it');
   let created = false;
   let claim: Claim | undefined;
   let fd: number | undefined;
@@ -76,10 +83,13 @@ export async function openFile(path: string, { write, create, direct }: BackendO
     if (write && !created) claim = expected.isBlockDevice() ? claimDevice(path) : claimFile(path, expected);
     fd = await openFd(path, (write ? constants.O_RDWR : constants.O_RDONLY) | (direct ? constants.O_DIRECT : 0));
     const status = await promisify(fstat)(fd, { bigint: true });
-    if (status.rdev !== expected.rdev) throw new QpairError('EAGAIN', `${path} was replaced as it opened; try again`);
+    if (status.rdev !== expected.rdev)
+      throw new QpairError('EAGAIN', `${path} was replaced as it opened`, { cure: 'try again' });
     return { fd, ...(await measure(path, fd, status, direct)), close: closeAll, abandon };
   } catch (error) {
     await abandon();
-    throw explain(error, `cannot open ${path}`, direct ? { ...OPEN_CURES, EINVAL: NO_DIRECT } : OPEN_CURES);
+    const refusesDirect = direct && !(error instanceof QpairError) && codeOf(error) === NO_DIRECT.code;
+    if (refusesDirect) throw errorOf(NO_DIRECT, `cannot open ${path}`, { cause: error });
+    throw explain(error, `cannot open ${path}`, OPEN_CURES);
   }
 }

@@ -1,18 +1,14 @@
 import { ftruncate } from 'node:fs';
 import { constants } from 'node:os';
 import { promisify } from 'node:util';
-import { errnoName, explain, invalid, unsupported } from '../../base/errors.js';
+import type { Failure } from '../../base/errors.js';
+import { errnoName, errorOf, explain, fromSyscall, invalid, UNSUPPORTED } from '../../base/errors.js';
+import { inContext } from '../../base/finding.js';
 import type { RequestTable, Wait } from '../../base/request.js';
 import { deviceFolder, requestLimit, wholeDisk } from '../../base/sysfs.js';
-import {
-  type Backend,
-  type BackendOptions,
-  type BackendStats,
-  type Device,
-  type Failure,
-  type Resizable,
-  SPACE_CURES,
-} from '../backend.js';
+import { Warnings } from '../../base/warnings.js';
+import type { Backend, BackendOptions, BackendStats, Controls, Device } from '../backend.js';
+import { describeResult, SPACE_CURES } from '../failures.js';
 import { NativeQueue } from '../native-queue.js';
 import { fileCalls } from './calls.js';
 import { type OpenFile, openFile } from './handle.js';
@@ -51,29 +47,42 @@ type Method = Pick<Device, 'engine' | 'polling' | 'direct'> & { maxTransferBytes
 class FileBackend implements Backend {
   readonly table: RequestTable;
   readonly device: Device;
-  readonly file: Resizable | undefined;
+  readonly controls: Controls;
   readonly #queue: NativeQueue;
   readonly #open: OpenFile;
   #locked = false;
 
-  constructor(path: string, open: OpenFile, queue: NativeQueue, how: Method, warnings: string[]) {
+  constructor(path: string, open: OpenFile, queue: NativeQueue, how: Method, warnings: Warnings) {
     const { fd, inode, sizeBytes, blockSize, memoryAlignment } = open;
-    warnings.push(...open.warnings);
+    warnings.add(...open.warnings);
     const { maxTransferBytes = MAX_TRANSFER_BYTES } = how;
     const origin = { kind: 'descriptor', fd } as const;
-    this.device = { ...how, sizeBytes, blockSize, memoryAlignment, maxTransferBytes, origin, inode, warnings };
+    const resizable = !open.isBlockDevice;
+    this.device = {
+      ...how,
+      sizeBytes,
+      resizable,
+      blockSize,
+      memoryAlignment,
+      maxTransferBytes,
+      origin,
+      inode,
+      warnings,
+    };
     this.table = queue.table;
     this.#queue = queue;
     this.#open = open;
-    if (open.isBlockDevice) return;
+
     const cures = { ...SPACE_CURES, EOPNOTSUPP: 'its file system cannot, so write the range instead' };
-    const failed = (action: string) => (error: unknown) => {
-      throw explain(error, `cannot ${action} ${path}`, cures);
+    const failed = (action: string, syscall: string) => (error: unknown) => {
+      throw fromSyscall(explain(error, `cannot ${action} ${path}`, cures), syscall);
     };
-    this.file = {
-      truncate: (size) => promisify(ftruncate)(fd, size).catch(failed('truncate')),
-      preallocate: (position, length) => preallocate(path, fd, position, length).catch(failed('preallocate')),
+    const resizing: Controls = {
+      truncate: (size) => promisify(ftruncate)(fd, size).catch(failed('truncate', 'ftruncate')),
+      preallocate: (position, length) =>
+        preallocate(path, fd, position, length).catch(failed('preallocate', 'fallocate')),
     };
+    this.controls = { ...(resizable && resizing), lock: (exclusive) => this.#lock(path, exclusive) };
   }
 
   enter(submitCount: number, wait: Wait): number {
@@ -85,18 +94,11 @@ class FileBackend implements Backend {
   }
 
   describe(result: number): Failure | undefined {
+    // The kernel empties a device that is removed, which then answers a write with ENOSPC and a trim with EINVAL.
+    if (this.#hasShrunk()) return describeResult(-constants.errno.ENODEV);
     if (!NO_THREAD.includes(result)) return undefined;
     const cure = 'raise the limit on threads ("ulimit -u", or the cgroup\'s pids.max), and try again';
-    return { code: errnoName(-result), text: `no thread could be started for it; ${cure}` };
-  }
-
-  hasShrunk(): boolean {
-    return this.#open.isBlockDevice && fileCalls().deviceSize(this.#open.fd) < this.device.sizeBytes;
-  }
-
-  lock(exclusive: boolean): void {
-    fileCalls().lock(this.#open.fd, exclusive);
-    this.#locked = true;
+    return { code: errnoName(-result), cause: 'no thread could be started for it', cure };
   }
 
   stats(): BackendStats {
@@ -112,11 +114,24 @@ class FileBackend implements Backend {
       await this.#open.close();
     }
   }
+
+  #hasShrunk(): boolean {
+    return this.#open.isBlockDevice && fileCalls().deviceSize(this.#open.fd) < this.device.sizeBytes;
+  }
+
+  async #lock(path: string, exclusive: boolean): Promise<void> {
+    try {
+      fileCalls().lock(this.#open.fd, exclusive);
+    } catch (error) {
+      throw fromSyscall(explain(error, `cannot lock ${path}`), 'flock');
+    }
+    this.#locked = true;
+  }
 }
 
 async function openQueue(path: string, file: OpenFile, options: BackendOptions): Promise<Backend> {
   const { engine, depth, direct, polling: wish } = options;
-  const finish = async (queue: NativeQueue, how: Method, warnings: string[]) => {
+  const finish = async (queue: NativeQueue, how: Method, warnings: Warnings) => {
     if (options.write && direct && !file.isBlockDevice) await attachPageCache(path, file.inode, queue);
     return new FileBackend(path, file, queue, how, warnings);
   };
@@ -141,10 +156,14 @@ async function openQueue(path: string, file: OpenFile, options: BackendOptions):
     const maxTransferBytes = Math.min(limit, MAX_TRANSFER_BYTES);
     return finish(queue, { engine: 'io_uring', polling, direct, maxTransferBytes }, queue.warnings);
   }
-  if (engine === 'io_uring') throw unsupported(`cannot open ${path} with the io_uring engine: ${blocked}`);
-  const warnings = blocked === undefined ? [] : [`a thread pool stands in for io_uring: ${blocked}`];
+  if (engine === 'io_uring' && blocked !== undefined) {
+    throw errorOf({ code: UNSUPPORTED, ...blocked }, `cannot open ${path} with the io_uring engine`);
+  }
+  const warnings = new Warnings();
+  if (blocked !== undefined) warnings.add(inContext('a thread pool stands in for io_uring', blocked));
   if (wish !== 'none') {
-    warnings.push(pollingFallback(path, wish, blocked ?? 'the threads engine cannot poll a device; use io_uring'));
+    const obstacle = blocked ?? { cause: 'the threads engine cannot poll a device', cure: 'use io_uring' };
+    warnings.add(pollingFallback(path, wish, obstacle));
   }
   const polling = wish === 'none' ? 'none' : 'ring';
   return finish(new ThreadQueue(file, depth, rwFlags), { engine: 'threads', polling, direct }, warnings);
@@ -153,7 +172,7 @@ async function openQueue(path: string, file: OpenFile, options: BackendOptions):
 /** A file or a block device: on io_uring, else on the thread pool. */
 export async function openBackend(path: string, options: BackendOptions): Promise<Backend> {
   if (options.rwFlags !== undefined && options.engine === 'io_uring') {
-    throw invalid("rwFlags travel on preadv2, which the io_uring engine does not use; set engine: 'threads'");
+    throw invalid('rwFlags travel on preadv2, which the io_uring engine does not use', "set engine: 'threads'");
   }
   const file = await openFile(path, options);
   try {

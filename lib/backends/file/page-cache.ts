@@ -24,7 +24,7 @@ export async function attachPageCache(path: string, inode: Inode, queue: NativeQ
   try {
     fd = await openFd(path, constants.O_RDWR);
     if (fileIdentity(await promisify(fstat)(fd, { bigint: true })) !== inode.identity) {
-      throw new QpairError('EAGAIN', `${path} was replaced as it opened; try again`);
+      throw new QpairError('EAGAIN', `${path} was replaced as it opened`, { cure: 'try again' });
     }
     // The file systems that report their alignment are those that leave direct I/O and the page cache unordered.
     fileCalls().setCachedFile(queue.handle, fd, inode.knowsAlignment);

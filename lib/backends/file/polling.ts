@@ -2,22 +2,26 @@ import { constants } from 'node:os';
 import { basename } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import { arenas } from '../../base/arena.js';
-import { unsupported } from '../../base/errors.js';
+import { errorOf, UNSUPPORTED } from '../../base/errors.js';
+import type { Finding } from '../../base/finding.js';
+import { inContext } from '../../base/finding.js';
 import { Flag, Op, Wait } from '../../base/request.js';
 import { attribute, deviceFolder, wholeDisk } from '../../base/sysfs.js';
 import type { Device, PollingWish } from '../backend.js';
 import { openUringQueue, type UringOptions, type UringQueue, uringObstacle } from './uring.js';
 
 /** Why sysfs says that a block device, or the one under a file, cannot be polled; undefined if it can. */
-function pollQueueObstacle(path: string): string | undefined {
+function pollQueueObstacle(path: string): Finding | undefined {
   const folder = deviceFolder(path);
-  if (folder === undefined) return 'it is not on a block device that sysfs shows; use a file on an NVMe drive';
+  if (folder === undefined) {
+    return { cause: 'it is not on a block device that sysfs shows', cure: 'use a file on an NVMe drive' };
+  }
   const disk = wholeDisk(folder);
   if (attribute(disk, 'queue/io_poll') === '1') return undefined;
   const cure = basename(disk).startsWith('nvme')
     ? 'boot with nvme.poll_queues=N, or load the nvme module with poll_queues=N'
     : 'use an NVMe drive with nvme.poll_queues=N, or null_blk with poll_queues=N';
-  return `the device ${basename(disk)} has no poll queues; ${cure}`;
+  return { cause: `the device ${basename(disk)} has no poll queues`, cure };
 }
 
 /** Whether the kernel takes a polled read: a ring can be made for a file that then refuses each one. */
@@ -51,30 +55,30 @@ function polledDepth({ blockPath, depth }: RingRequest): number {
 }
 
 /** A queue that polls the device, or why there can be none. */
-async function openPolled(request: RingRequest): Promise<UringQueue | string> {
+async function openPolled(request: RingRequest): Promise<UringQueue | Finding> {
   const polling = request.wish === 'hybrid' ? 'hybrid' : 'device';
-  if (!request.direct) return 'polling needs direct I/O; open with direct: true (--direct=1)';
+  if (!request.direct) return { cause: 'polling needs direct I/O', cure: 'open with direct: true (--direct=1)' };
   const obstacle = uringObstacle(polling) ?? pollQueueObstacle(request.blockPath);
   if (obstacle !== undefined) return obstacle;
   const queue = openUringQueue({ ...request, polling, polledDepth: polledDepth(request) });
   if (await takesPolledReads(queue, request.blockSize)) return queue;
   await queue.close();
-  return 'its file system or driver refuses polled reads; use the raw device, or ext4 or XFS on it';
+  return { cause: 'its file system or driver refuses polled reads', cure: 'use the raw device, or ext4 or XFS on it' };
 }
 
 /** The warning for a wish to poll that meets an obstacle. It throws if the wish allows no fallback. */
-export function pollingFallback(target: string, wish: PollingWish, obstacle: string): string {
-  if (wish !== 'auto') throw unsupported(`cannot use ${wish} polling on ${target}: ${obstacle}`);
-  return `the completion ring is polled in place of the device: ${obstacle}`;
+export function pollingFallback(target: string, wish: PollingWish, obstacle: Finding): Finding {
+  if (wish !== 'auto') throw errorOf({ code: UNSUPPORTED, ...obstacle }, `cannot use ${wish} polling on ${target}`);
+  return inContext('the completion ring is polled in place of the device', obstacle);
 }
 
 /** Opens an io_uring queue that polls as nearly as it can to what is wished. Fallbacks are in the queue's warnings. */
 export async function openRing(request: RingRequest): Promise<{ queue: UringQueue; polling: Device['polling'] }> {
   if (request.wish === 'none') return { queue: openUringQueue({ ...request, polling: 'none' }), polling: 'none' };
   const polled = await openPolled(request);
-  if (typeof polled !== 'string') return { queue: polled, polling: 'device' };
+  if (!('cause' in polled)) return { queue: polled, polling: 'device' };
   const warning = pollingFallback(request.target, request.wish, polled);
   const queue = openUringQueue({ ...request, polling: 'none' });
-  queue.warnings.push(warning);
+  queue.warnings.add(warning);
   return { queue, polling: 'ring' };
 }

@@ -47,7 +47,9 @@ export async function preallocate(path: string, fd: number, position: number, le
     const missing = await missingBytes(fd, position, length);
     if (missing > (await calls.freeBytes(fd, true))) {
       const cause = `it needs ${formatSize(missing)} more, and its file system has ${formatSize(available)} free`;
-      throw new QpairError('ENOSPC', `cannot preallocate ${path}: ${cause}; free some space, or ask for less`);
+      throw new QpairError('ENOSPC', `cannot preallocate ${path}: ${cause}`, {
+        cure: 'free some space, or ask for less',
+      });
     }
     if (missing > available / 2) await rehearse(path, missing);
   }

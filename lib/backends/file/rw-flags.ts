@@ -31,7 +31,7 @@ export function chooseRwFlags(given: RwFlagBits | undefined): readonly number[] 
 
 const bit: Check<number> = (value, what) => {
   const flag = integer(LOWEST_BIT, HIGHEST_BIT)(value, what);
-  if ((flag & (flag - 1)) !== 0) throw invalid(`${what} is ${flag}, which is several bits; give one, such as 0x20`);
+  if ((flag & (flag - 1)) !== 0) throw invalid(`${what} is ${flag}, which is several bits`, 'give one, such as 0x20');
   return flag;
 };
 
@@ -40,8 +40,8 @@ export const rwFlagBits: Check<RwFlagBits> = (value, what) => {
   const { urgent, barrier } = checkOptions<RwFlagBits>('rwFlags', value, { urgent: bit, barrier: bit });
   if (urgent === undefined || barrier === undefined || urgent === barrier) {
     throw invalid(
-      `${what} has urgent: ${urgent} and barrier: ${barrier}; give your kernel's RWF_URGENT and RWF_BARRIER, ` +
-        'which are two different bits',
+      `${what} has urgent: ${urgent} and barrier: ${barrier}`,
+      "give your kernel's RWF_URGENT and RWF_BARRIER, which are two different bits",
     );
   }
   return { urgent, barrier };

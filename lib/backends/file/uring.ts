@@ -1,7 +1,9 @@
 import { setTimeout } from 'node:timers';
 import { codeOf, explain, messageOf } from '../../base/errors.js';
+import type { Finding } from '../../base/finding.js';
 import type { Wait } from '../../base/request.js';
 import { attribute } from '../../base/sysfs.js';
+import { Warnings } from '../../base/warnings.js';
 import { FALLBACKS, NativeQueue, type QueueHandle } from '../native-queue.js';
 import { fileCalls } from './calls.js';
 
@@ -9,17 +11,33 @@ import { fileCalls } from './calls.js';
 const KINDS = ['file', 'block', 'nvme'] as const;
 const POLLINGS = ['none', 'device', 'hybrid'] as const;
 const MEMLOCK_CURE = 'raise the memlock limit ("ulimit -l", or Docker\'s "--ulimit memlock=-1")';
-const FALLBACK_WARNINGS = [
-  'some buffers are not registered with io_uring, which costs CPU: they are over half of the memlock limit, over ' +
-    `32 MiB each, or on more than 8 rings of this thread; ${MEMLOCK_CURE}, or use fewer or smaller ones`,
-  `some requests went to the thread pool, as no ring could be made for them; ${MEMLOCK_CURE}, or the limit on open files`,
-  'this kernel refuses registered buffers for passthrough, which costs CPU; use a newer kernel',
-  'writes to a file are not polled, as its file system can wait for one where nobody could poll; they end in an ' +
-    'interrupt, so use a block device to poll writes',
-  'no thread could be started to poll for a disk that is left alone, so a truncate or an append beside its reads ' +
-    'may stall; raise the limit on threads ("ulimit -u", or the cgroup\'s pids.max)',
-  "some reads of a file were not polled, as they would have taken over half of the drive's tags; they end in an " +
-    'interrupt, so lower the depth, or raise queue/nr_requests',
+/** By their bits in the table's header, as native/uring/uring_queue.h numbers them. */
+const FALLBACK_WARNINGS: readonly Finding[] = [
+  {
+    cause:
+      'some buffers are not registered with io_uring, which costs CPU: they are over half of the memlock limit, over ' +
+      '32 MiB each, or on more than 8 rings of this thread',
+    cure: `${MEMLOCK_CURE}, or use fewer or smaller ones`,
+  },
+  {
+    cause: 'some requests went to the thread pool, as no ring could be made for them',
+    cure: `${MEMLOCK_CURE}, or the limit on open files`,
+  },
+  { cause: 'this kernel refuses registered buffers for passthrough, which costs CPU', cure: 'use a newer kernel' },
+  {
+    cause: 'writes to a file are not polled, as its file system can wait for one where nobody could poll',
+    cure: 'they end in an interrupt, so use a block device to poll writes',
+  },
+  {
+    cause:
+      'no thread could be started to poll for a disk that is left alone, so a truncate or an append beside its reads ' +
+      'may stall',
+    cure: 'raise the limit on threads ("ulimit -u", or the cgroup\'s pids.max)',
+  },
+  {
+    cause: "some reads of a file were not polled, as they would have taken over half of the drive's tags",
+    cure: 'they end in an interrupt, so lower the depth, or raise queue/nr_requests',
+  },
 ];
 
 /** Once a thread has more open queues than this, those that are idle give up their rings. */
@@ -45,7 +63,7 @@ export interface UringOptions {
 
 export class UringQueue extends NativeQueue {
   /** It grows as fallbacks are taken. */
-  readonly warnings: string[] = [];
+  readonly warnings = new Warnings();
   #fallbacks = 0;
   #used = false;
   #idleTimer: NodeJS.Timeout | undefined;
@@ -84,7 +102,7 @@ export class UringQueue extends NativeQueue {
 
   #noteFallbacks(): void {
     const fresh = this.table.header[FALLBACKS] & ~this.#fallbacks;
-    this.warnings.push(...FALLBACK_WARNINGS.filter((_, bit) => (fresh & (1 << bit)) !== 0));
+    this.warnings.add(...FALLBACK_WARNINGS.filter((_, bit) => (fresh & (1 << bit)) !== 0));
     this.#fallbacks |= fresh;
   }
 }
@@ -103,21 +121,22 @@ export function openUringQueue({ namespaceId = 0, blockSize, ...options }: Uring
   }
 }
 
-function blockedBy(): string {
+function blockedBy(): Finding {
   const setting = attribute('/proc/sys/kernel/io_uring_disabled') ?? '0';
   if (setting !== '0') {
-    return `io_uring is turned off by kernel.io_uring_disabled=${setting}; run "sysctl kernel.io_uring_disabled=0"`;
+    const cause = `io_uring is turned off by kernel.io_uring_disabled=${setting}`;
+    return { cause, cure: 'run "sysctl kernel.io_uring_disabled=0"' };
   }
-  return (
-    'io_uring is blocked by a seccomp or security profile, as it is by default in Docker; allow io_uring_setup, ' +
-    'io_uring_enter and io_uring_register, or run with "--security-opt seccomp=unconfined"'
-  );
+  return {
+    cause: 'io_uring is blocked by a seccomp or security profile, as it is by default in Docker',
+    cure: 'allow io_uring_setup, io_uring_enter and io_uring_register, or run with "--security-opt seccomp=unconfined"',
+  };
 }
 
 const usable = new Set<UringPolling>();
 
 /** Why this thread cannot have a ring that polls in this way, with the cure; undefined if it can. */
-export function uringObstacle(polling: UringPolling = 'none'): string | undefined {
+export function uringObstacle(polling: UringPolling = 'none'): Finding | undefined {
   if (usable.has(polling)) return undefined;
   const calls = fileCalls();
   try {
@@ -130,15 +149,18 @@ export function uringObstacle(polling: UringPolling = 'none'): string | undefine
       case 'EACCES':
         return blockedBy();
       case 'ENOSYS':
-        return 'this kernel or sandbox has no io_uring; use Linux 6.1 or later, with a seccomp profile that allows it';
+        return {
+          cause: 'this kernel or sandbox has no io_uring',
+          cure: 'use Linux 6.1 or later, with a seccomp profile that allows it',
+        };
       case 'EINVAL':
         return polling === 'hybrid' && uringObstacle() === undefined
-          ? 'this kernel lacks hybrid polling; use Linux 6.13 or later, or the lhp or pas policy'
-          : "this kernel's io_uring lacks deferred task work; use Linux 6.1 or later";
+          ? { cause: 'this kernel lacks hybrid polling', cure: 'use Linux 6.13 or later, or the lhp or pas policy' }
+          : { cause: "this kernel's io_uring lacks deferred task work", cure: 'use Linux 6.1 or later' };
       case 'ENOMEM':
-        return `there is no locked memory left for a ring; ${MEMLOCK_CURE}`;
+        return { cause: 'there is no locked memory left for a ring', cure: MEMLOCK_CURE };
       default:
-        return `no ring could be made (${messageOf(error)}); run "qpair doctor"`;
+        return { cause: `no ring could be made (${messageOf(error)})`, cure: 'run "qpair doctor"' };
     }
   }
 }

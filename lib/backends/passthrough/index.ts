@@ -1,6 +1,6 @@
 import { close, open } from 'node:fs';
 import { promisify } from 'node:util';
-import { explain, invalid, QpairError, unsupported } from '../../base/errors.js';
+import { errorOf, explain, invalid, QpairError, UNSUPPORTED, unsupported } from '../../base/errors.js';
 import type { RequestTable, Wait } from '../../base/request.js';
 import { attribute, deviceFolder, requestLimit } from '../../base/sysfs.js';
 import { identifyController, identifyNamespace, type Namespace, transferLimit } from '../../nvme/identify.js';
@@ -52,22 +52,24 @@ async function guard(path: string, nodes: NamespaceNodes, namespace: Namespace):
   const block = `/dev/${nodes.block}`;
   if (deviceFolder(block) !== nodes.blockFolder) {
     const cure = `open it read-only, or make that node (in Docker, --device=${block})`;
-    throw unsupported(`will not open ${path} for writing: without ${block} it cannot be checked for use; ${cure}`);
+    throw unsupported(`will not open ${path} for writing: without ${block} it cannot be checked for use`, cure);
   }
   const claim = claimDevice(block);
   if (!namespace.writeProtected && attribute(nodes.blockFolder, 'ro') !== '1') return claim;
   await claim.close();
-  throw new QpairError('EROFS', `cannot open ${path} for writing: ${block} is write-protected; open it read-only`);
+  throw new QpairError('EROFS', `cannot open ${path} for writing: ${block} is write-protected`, {
+    cure: 'open it read-only',
+  });
 }
 
 function checkRequest(path: string, { engine, rwFlags }: BackendOptions): NamespaceNodes {
   const nodes = findNamespace(path);
-  if (nodes === undefined) throw unsupported(`sysfs does not show ${path} as an NVMe namespace; mount /sys`);
+  if (nodes === undefined) throw unsupported(`sysfs does not show ${path} as an NVMe namespace`, 'mount /sys');
   if (engine === 'threads' || rwFlags !== undefined) {
-    throw invalid(`passthrough to ${path} needs io_uring; for the threads engine, use /dev/${nodes.block}`);
+    throw invalid(`passthrough to ${path} needs io_uring`, `for the threads engine, use /dev/${nodes.block}`);
   }
   const blocked = uringObstacle();
-  if (blocked !== undefined) throw unsupported(`cannot use passthrough on ${path}: ${blocked}`);
+  if (blocked !== undefined) throw errorOf({ code: UNSUPPORTED, ...blocked }, `cannot use passthrough on ${path}`);
   return nodes;
 }
 

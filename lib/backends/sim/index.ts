@@ -1,20 +1,14 @@
 import { constants, totalmem } from 'node:os';
+import type { Failure } from '../../base/errors.js';
 import { unsupported } from '../../base/errors.js';
 import { Flag, Op, RequestTable, type Wait, WaitMode } from '../../base/request.js';
 import { nowNs, system } from '../../base/system.js';
 import { formatSize } from '../../base/units.js';
+import { Warnings } from '../../base/warnings.js';
 import { DeviceModel } from '../../drive-model/model.js';
 import { Schedule } from '../../drive-model/schedule.js';
 import { type DriveSettings, parseDrive } from '../../drive-model/settings.js';
-import {
-  type Backend,
-  type BackendOptions,
-  type BackendStats,
-  type Device,
-  type Failure,
-  NO_DESCRIPTOR,
-  READY,
-} from '../backend.js';
+import { type Backend, type BackendOptions, type BackendStats, type Device, NO_DESCRIPTOR, READY } from '../backend.js';
 import { MAX_TRANSFER_BYTES, SparseStore } from './store.js';
 
 const { EFAULT, EIO, ENOMEM, ENOSPC } = constants.errno;
@@ -46,7 +40,7 @@ class SimBackend implements Backend {
       direct: true,
       memoryAlignment: 1,
       maxTransferBytes: MAX_TRANSFER_BYTES,
-      warnings: [],
+      warnings: new Warnings(),
     };
     this.#model = new DeviceModel(settings, traceNs);
     this.#schedule = new Schedule(options.depth, settings);
@@ -80,12 +74,14 @@ class SimBackend implements Backend {
   }
 
   describe(result: number): Failure | undefined {
-    if (result === -EIO) return { code: 'EIO', text: 'the emulated drive failed it, as its errors setting asks' };
+    if (result === -EIO)
+      return { code: 'EIO', cause: 'the emulated drive failed it, as its errors setting asks', cure: null };
     if (result !== -ENOSPC) return undefined;
     const limit = formatSize(this.#store.limitBytes);
     return {
       code: 'ENOSPC',
-      text: `the emulated drive may hold ${limit} of data; trim some, or raise its memory setting`,
+      cause: `the emulated drive may hold ${limit} of data`,
+      cure: 'trim some, or raise its memory setting',
     };
   }
 
@@ -124,7 +120,10 @@ class SimBackend implements Backend {
 export async function openBackend(target: string, options: BackendOptions): Promise<Backend> {
   const settings = parseDrive(target);
   if (options.polling === 'hybrid') {
-    throw unsupported('hybrid polling is done by the kernel, which a sim: drive does not pass through; use lhp or pas');
+    throw unsupported(
+      'hybrid polling is done by the kernel, which a sim: drive does not pass through',
+      'use lhp or pas',
+    );
   }
   if (settings.tracePath === undefined) return new SimBackend(settings, undefined, options);
   const { readTrace } = await import('../../drive-model/trace/index.js');

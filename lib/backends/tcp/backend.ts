@@ -1,10 +1,11 @@
 import { constants } from 'node:os';
-import { Flag, RequestTable, statusOf, type Wait, WaitMode } from '../../base/request.js';
+import type { Failure } from '../../base/errors.js';
+import { Flag, RequestTable, type Wait, WaitMode } from '../../base/request.js';
 import { nowNs, system } from '../../base/system.js';
+import { Warnings } from '../../base/warnings.js';
 import { DISCONNECTED, Session, type SessionParts } from '../../fabrics/host/session.js';
 import type { Sockets } from '../../fabrics/sockets.js';
-import { describeStatus } from '../../nvme/status.js';
-import { type Backend, type BackendStats, type Device, type Failure, NO_DESCRIPTOR, READY } from '../backend.js';
+import { type Backend, type BackendStats, type Device, NO_DESCRIPTOR, READY } from '../backend.js';
 
 /** Waits on an NVMe/TCP session as it is told. The socket stands in for the completion ring. */
 export class TcpBackend implements Backend {
@@ -31,7 +32,7 @@ export class TcpBackend implements Backend {
       memoryAlignment: 1,
       maxTransferBytes,
       origin: { kind: 'namespace', identity },
-      warnings: [],
+      warnings: new Warnings(),
     };
     this.#sockets = parts.sockets;
     this.#descriptor = Int32Array.of(parts.sockets.descriptor());
@@ -59,10 +60,10 @@ export class TcpBackend implements Backend {
   }
 
   describe(result: number): Failure | undefined {
-    if (result === DISCONNECTED) return { code: 'ERR_QPAIR_DISCONNECTED', text: this.#session.failure };
-    if (result === -constants.errno.EOPNOTSUPP) return { code: 'EOPNOTSUPP', text: 'the remote drive cannot trim' };
-    const status = statusOf(result);
-    return status === undefined ? undefined : describeStatus(status);
+    if (result === DISCONNECTED) return this.#session.failure;
+    if (result === -constants.errno.EOPNOTSUPP)
+      return { code: 'EOPNOTSUPP', cause: 'the remote drive cannot trim', cure: null };
+    return undefined;
   }
 
   stats(): BackendStats {
@@ -81,14 +82,7 @@ export class TcpBackend implements Backend {
 
   #submit(slot: number, wait: Wait): void {
     const from = this.table;
-    const to = this.#session.requests;
-    to.ops[slot] = from.ops[slot];
-    to.positions[slot] = from.positions[slot];
-    to.lengths[slot] = from.lengths[slot];
-    to.arenas[slot] = from.arenas[slot];
-    to.offsets[slot] = from.offsets[slot];
-    to.flags[slot] = from.flags[slot];
-    to.marks[slot] = from.marks[slot];
+    this.#session.requests.copyRequest(from, slot);
     if ((from.flags[slot] & Flag.quiet) === 0) this.#loudInFlight++;
     this.#session.submit(slot, wait);
   }

@@ -18,10 +18,12 @@ async function onlySubsystem(remote: Remote, endpoints: readonly Endpoint[]): Pr
   const found = await listSubsystems(remote, endpoints);
   if (found.length === 0) {
     const { hostNqn } = routeTo(remote, '');
-    throw new QpairError(NO_SUBSYSTEM, `${remote.host} offers the host ${hostNqn} no subsystem; allow that host there`);
+    throw new QpairError(NO_SUBSYSTEM, `${remote.host} offers the host ${hostNqn} no subsystem`, {
+      cure: 'allow that host there',
+    });
   }
   if (found.some(({ nqn }) => nqn !== found[0].nqn)) {
-    throw invalid(`${remote.host} offers more than one subsystem; ${offer(found)}`);
+    throw invalid(`${remote.host} offers more than one subsystem`, offer(found));
   }
   return found.find(({ port }) => port === remote.port) ?? found[0];
 }
@@ -38,12 +40,12 @@ async function connect(remote: Remote, options: BackendOptions, sockets: Sockets
     async (error: unknown) => {
       if (codeOf(error) !== NO_SUBSYSTEM) throw error;
       const found = await listSubsystems(remote, endpoints).catch(() => []);
-      throw new QpairError(NO_SUBSYSTEM, `${messageOf(error)}; ${found.length > 0 ? offer(found) : 'check the NQN'}`);
+      throw new QpairError(NO_SUBSYSTEM, messageOf(error), { cure: found.length > 0 ? offer(found) : 'check the NQN' });
     },
   );
   if (options.write && first.namespace.writeProtected) {
     const cure = 'open it without write, or export it writable (qpair serve --write)';
-    throw new QpairError('EROFS', `${first.name} exports ${route.nqn} read-only; ${cure}`);
+    throw new QpairError('EROFS', `${first.name} exports ${route.nqn} read-only`, { cure });
   }
   return new TcpBackend({ sockets, route, endpoints, depth, first }, options.polling === 'none' ? 'none' : 'ring');
 }
@@ -51,7 +53,7 @@ async function connect(remote: Remote, options: BackendOptions, sockets: Sockets
 export async function openBackend(target: string, options: BackendOptions): Promise<Backend> {
   const remote = parseRemote(target);
   if (options.polling === 'device' || options.polling === 'hybrid') {
-    throw unsupported('a remote drive cannot be polled itself, only its socket; use the policy poll, lhp or pas');
+    throw unsupported('a remote drive cannot be polled itself, only its socket', 'use the policy poll, lhp or pas');
   }
   let sockets: Sockets | undefined;
   try {

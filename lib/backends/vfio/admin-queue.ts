@@ -49,7 +49,8 @@ export class AdminQueue {
     const index = this.#count[0] % ENTRIES;
     const entry = encodeCommand(command, index);
     if (data !== undefined) {
-      if (data.length > PAGE_BYTES) throw invalid(`an admin command has ${data.length} bytes of data; give up to 4096`);
+      if (data.length > PAGE_BYTES)
+        throw invalid(`an admin command has ${data.length} bytes of data`, 'give up to 4096');
       this.#memory.fill(0, DATA);
       if (command.opcode & TO_CONTROLLER) this.#memory.set(data, DATA);
     }

@@ -2,7 +2,8 @@ import { execFileSync, spawnSync } from 'node:child_process';
 import { chmodSync, chownSync, closeSync, existsSync, openSync, statSync, writeFileSync } from 'node:fs';
 import { constants, type FileHandle, open } from 'node:fs/promises';
 import { setTimeout } from 'node:timers/promises';
-import { codeOf, explain, invalid, QpairError, show } from '../../base/errors.js';
+import type { Failure } from '../../base/errors.js';
+import { codeOf, errorOf, explain, invalid, QpairError, show } from '../../base/errors.js';
 import { attribute, entries } from '../../base/sysfs.js';
 import { findUse } from '../file/guard.js';
 import { checkDevice, checkGroup } from './diagnose.js';
@@ -37,19 +38,23 @@ export function findController(text: string): PciFunction {
     .filter((pci) => (node?.isBlockDevice() || node?.isCharacterDevice()) && nameAmong(kernelNodes(pci), path));
   if (owners.length === 1) return owners[0];
   const cure = owners.length === 0 ? 'like 0000:00:04.0' : owners.map((pci) => pci.address).join(' or ');
-  throw invalid(`${show(text)} does not name one NVMe controller on PCI; give its address, ${cure}`);
+  throw invalid(`${show(text)} does not name one NVMe controller on PCI`, `give its address, ${cure}`);
 }
 
 /** From a name or a number. */
 export function findUser(name: string): User {
   const id = /^\d+$/.test(name) ? name : spawnSync('id', ['-u', '--', name], { encoding: 'utf8' }).stdout;
   if (!id || !(Number(id) < 0xffff_ffff))
-    throw invalid(`--user is ${show(name)}, who is no user here; give a name or a uid`);
+    throw invalid(`--user is ${show(name)}, who is no user here`, 'give a name or a uid');
   return { name, id: Number(id) };
 }
 
-function refusal(verb: string, pci: PciFunction, code: string, problem: string): QpairError {
-  return new QpairError(code, `will not ${verb} ${pci.address}: ${problem}`);
+function refusal(verb: string, pci: PciFunction, obstacle: Failure): QpairError {
+  return errorOf(obstacle, `will not ${verb} ${pci.address}`);
+}
+
+function busy(verb: string, pci: PciFunction, cause: string, cure: string): QpairError {
+  return refusal(verb, pci, { code: 'EBUSY', cause, cure });
 }
 
 async function claimNamespace(pci: PciFunction, name: string): Promise<FileHandle> {
@@ -58,12 +63,7 @@ async function claimNamespace(pci: PciFunction, name: string): Promise<FileHandl
     return await open(`/dev/${name}`, constants.O_RDONLY | constants.O_EXCL);
   } catch (error) {
     if (codeOf(error) !== 'EBUSY') throw explain(error, `cannot tell whether /dev/${name} is in use`);
-    throw refusal(
-      'bind',
-      pci,
-      'EBUSY',
-      `/dev/${name} is mounted in a container, or held by the kernel; release it first`,
-    );
+    throw busy('bind', pci, `/dev/${name} is mounted in a container, or held by the kernel`, 'release it first');
   }
 }
 
@@ -72,10 +72,10 @@ async function claim(pci: PciFunction): Promise<FileHandle[]> {
   const nodes = kernelNodes(pci);
   for (const namespace of nodes.namespaces) {
     const use = findUse(namespace);
-    if (use !== undefined) throw refusal('bind', pci, 'EBUSY', `${use}; unmount or release it first`);
+    if (use !== undefined) throw busy('bind', pci, use, 'unmount or release it first');
   }
   const opener = findOpener(nodes);
-  if (opener !== undefined) throw refusal('bind', pci, 'EBUSY', opener);
+  if (opener !== undefined) throw busy('bind', pci, opener, 'end it first');
   const claims: FileHandle[] = [];
   try {
     // Only the kernel knows of a mount in another mount namespace. A namespace that it cannot drive has no size.
@@ -125,7 +125,7 @@ async function moveToVfio(pci: PciFunction): Promise<void> {
     if (pci.driver === undefined) switchDriver(pci, '');
   }
   if (pci.driver !== VFIO_DRIVER || !(await settle(() => existsSync(pci.groupNode)))) {
-    throw new QpairError('ENODEV', `${VFIO_DRIVER} did not take ${pci.address}; "dmesg" says why`);
+    throw new QpairError('ENODEV', `${VFIO_DRIVER} did not take ${pci.address}`, { cure: '"dmesg" says why' });
   }
 }
 
@@ -149,9 +149,9 @@ export async function planBind(controllers: readonly PciFunction[], user: User |
   const addresses = controllers.map(({ address }) => address);
   for (const pci of controllers) {
     const obstacle = checkDevice(pci) ?? checkGroup(pci, addresses);
-    if (obstacle !== undefined) throw refusal('bind', pci, obstacle.code, obstacle.problem);
+    if (obstacle !== undefined) throw refusal('bind', pci, obstacle);
     if (![undefined, KERNEL_DRIVER, VFIO_DRIVER].includes(pci.driver)) {
-      throw refusal('bind', pci, 'EBUSY', `the ${pci.driver} driver has it and may be using it; unbind that first`);
+      throw busy('bind', pci, `the ${pci.driver} driver has it and may be using it`, 'unbind that first');
     }
     await unclaim(await claim(pci));
   }
@@ -171,7 +171,7 @@ function refuseIfOpen(pci: PciFunction): void {
     closeSync(openSync(pci.groupNode, 'r+'));
   } catch (error) {
     if (codeOf(error) !== 'EBUSY') throw explain(error, `cannot tell whether ${pci.address} is in use`);
-    throw refusal('unbind', pci, 'EBUSY', `a process has it open; find it with "fuser -v ${pci.groupNode}" and end it`);
+    throw busy('unbind', pci, 'a process has it open', `find it with "fuser -v ${pci.groupNode}" and end it`);
   }
 }
 
@@ -181,7 +181,9 @@ async function moveToKernel(pci: PciFunction): Promise<void> {
   // The driver starts the controller in the background, and lets go of it if that fails.
   await settle(() => pci.driver !== KERNEL_DRIVER || kernelNodes(pci).controllers.some(live));
   if (pci.driver !== KERNEL_DRIVER) {
-    throw new QpairError('ENODEV', `the ${KERNEL_DRIVER} driver did not take ${pci.address}; "dmesg" says why`);
+    throw new QpairError('ENODEV', `the ${KERNEL_DRIVER} driver did not take ${pci.address}`, {
+      cure: '"dmesg" says why',
+    });
   }
   // It finds the namespaces later still, and there may be none.
   await settle(() => kernelNodes(pci).namespaces.length > 0, SCAN_MS);
@@ -190,14 +192,9 @@ async function moveToKernel(pci: PciFunction): Promise<void> {
 export function planUnbind(controllers: readonly PciFunction[]): Action[] {
   for (const pci of controllers) {
     const obstacle = checkDevice(pci);
-    if (obstacle?.subject === 'device') throw refusal('unbind', pci, obstacle.code, obstacle.problem);
+    if (obstacle?.subject === 'device') throw refusal('unbind', pci, obstacle);
     if (![undefined, KERNEL_DRIVER, VFIO_DRIVER].includes(pci.driver)) {
-      throw refusal(
-        'unbind',
-        pci,
-        'EBUSY',
-        `the ${pci.driver} driver has it, not ${VFIO_DRIVER}; unbind that yourself`,
-      );
+      throw busy('unbind', pci, `the ${pci.driver} driver has it, not ${VFIO_DRIVER}`, 'unbind that yourself');
     }
     if (pci.driver === VFIO_DRIVER) refuseIfOpen(pci);
   }

@@ -1,4 +1,4 @@
-import { errnoName, QpairError } from '../../base/errors.js';
+import { errnoName, errorOf, QpairError } from '../../base/errors.js';
 import type { Admin } from '../../nvme/admin.js';
 import { AdminOp, type Command, type Completion } from '../../nvme/command.js';
 import {
@@ -110,7 +110,9 @@ export class Controller implements Admin {
       if (late) {
         this.#notes[Note.startedEpoch] = 0;
         const what = `admin command 0x${command.opcode.toString(16)} in ${timeoutMs} ms`;
-        throw new QpairError('ERR_QPAIR_TIMEOUT', `${this.name} did not answer ${what}; try again, which resets it`);
+        throw new QpairError('ERR_QPAIR_TIMEOUT', `${this.name} did not answer ${what}`, {
+          cure: 'try again, which resets it',
+        });
       }
       yield;
     }
@@ -196,7 +198,7 @@ export class Controller implements Admin {
 
   #failure(): QpairError {
     const errno = this.session.failure();
-    const { code, text } = describeErrno(errno) ?? { code: errnoName(errno), text: 'it has failed' };
-    return new QpairError(code, `${this.name}: ${text}`);
+    const failure = describeErrno(errno) ?? { code: errnoName(errno), cause: 'it has failed', cure: null };
+    return errorOf(failure, this.name);
   }
 }

@@ -1,11 +1,12 @@
-import { explain, QpairError, unsupported } from '../../base/errors.js';
-import { statusOf, type Wait } from '../../base/request.js';
+import type { Failure } from '../../base/errors.js';
+import { errorOf, explain, QpairError, unsupported } from '../../base/errors.js';
+import type { Wait } from '../../base/request.js';
+import { Warnings } from '../../base/warnings.js';
 import type { Admin } from '../../nvme/admin.js';
 import { type ControllerIdentity, identifyController, identifyNamespace, transferLimit } from '../../nvme/identify.js';
 import { namespaceIdentity } from '../../nvme/namespace-identity.js';
-import { describeStatus } from '../../nvme/status.js';
 import { finish, type Steps } from '../../nvme/steps.js';
-import type { Backend, BackendOptions, Device, Failure } from '../backend.js';
+import type { Backend, BackendOptions, Device } from '../backend.js';
 import type { Claim } from '../file/guard.js';
 import { NativeQueue } from '../native-queue.js';
 import { Controller } from './controller.js';
@@ -73,8 +74,7 @@ class VfioBackend extends NativeQueue implements Backend {
   }
 
   describe(result: number): Failure | undefined {
-    const status = statusOf(result);
-    return status === undefined ? describeErrno(-result) : describeStatus(status);
+    return describeErrno(-result);
   }
 
   override async close(): Promise<void> {
@@ -107,11 +107,13 @@ function* prepare(
   controller.shutdownMs = identity.shutdownMs;
   const namespace = yield* identifyNamespace(controller, namespaceId);
   if (options.write && namespace.writeProtected) {
-    throw new QpairError('EROFS', `namespace ${namespaceId} of ${controller.name} is write-protected; open it to read`);
+    throw new QpairError('EROFS', `namespace ${namespaceId} of ${controller.name} is write-protected`, {
+      cure: 'open it to read',
+    });
   }
   const maxTransferBytes = Math.min(transferLimit(identity, namespace), MAX_TRANSFER_BYTES);
   if (maxTransferBytes < namespace.blockSize) {
-    throw unsupported(`${controller.name} moves less than a block at a time; use a format with smaller blocks`);
+    throw unsupported(`${controller.name} moves less than a block at a time`, 'use a format with smaller blocks');
   }
   const origin = { kind: 'namespace', identity: yield* namespaceIdentity(controller, identity, namespaceId) } as const;
   const pair = controller.session.createQueuePair({
@@ -124,7 +126,10 @@ function* prepare(
     queueCount: controller.queueCount,
     timeoutNs,
   });
-  const oneRing = `${controller.name} had only one queue left, so every completion interrupts; open fewer disks on it`;
+  const oneRing = {
+    cause: `${controller.name} had only one queue left, so every completion interrupts`,
+    cure: 'open fewer disks on it',
+  };
   const device: Device = {
     engine: 'vfio',
     polling: options.polling === 'none' ? 'none' : 'device',
@@ -134,7 +139,7 @@ function* prepare(
     memoryAlignment: MEMORY_ALIGNMENT,
     maxTransferBytes,
     origin,
-    warnings: pair.rings.length === 1 ? [oneRing] : [],
+    warnings: pair.rings.length === 1 ? new Warnings(oneRing) : new Warnings(),
   };
   return { identity, pair, device };
 }
@@ -147,7 +152,7 @@ async function openSession(target: string, pciAddress: string): Promise<Session>
   } catch (cause) {
     const obstacle = findObstacle(pciAddress);
     if (obstacle === undefined) throw explain(cause, `cannot open ${target}`, CURES);
-    throw new QpairError(obstacle.code, `cannot open ${target}: ${obstacle.problem}`, { cause });
+    throw errorOf(obstacle, `cannot open ${target}`, { cause });
   }
 }
 
@@ -155,7 +160,7 @@ async function openSession(target: string, pciAddress: string): Promise<Session>
 export async function openBackend(target: string, options: BackendOptions): Promise<Backend> {
   const parsed = parseTarget(target);
   if (options.polling === 'hybrid') {
-    throw unsupported(`${target} bypasses the kernel, and so its hybrid polling; use lhp, pas or dpas`);
+    throw unsupported(`${target} bypasses the kernel, and so its hybrid polling`, 'use lhp, pas or dpas');
   }
   const session = await openSession(target, parsed.pciAddress);
   let controller: Controller | undefined;

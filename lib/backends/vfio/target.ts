@@ -26,11 +26,10 @@ export function parsePciAddress(text: string): string | undefined {
 function parseTimeout(query: string, target: string): number {
   let timeoutNs = DEFAULT_TIMEOUT_NS;
   for (const [name, value] of new URLSearchParams(query)) {
-    if (name !== 'timeout')
-      throw invalid(`${show(target)} has no setting ${show(name)}; ${suggest(name, ['timeout'])}`);
+    if (name !== 'timeout') throw invalid(`${show(target)} has no setting ${show(name)}`, suggest(name, ['timeout']));
     timeoutNs = parseDuration(value, `the timeout of ${show(target)}`, 's');
     if (timeoutNs < MIN_TIMEOUT_NS || timeoutNs > MAX_TIMEOUT_NS) {
-      throw invalid(`the timeout of ${show(target)} is ${show(value)}; give one from 10ms to 1h`);
+      throw invalid(`the timeout of ${show(target)} is ${show(value)}`, 'give one from 10ms to 1h');
     }
   }
   return timeoutNs;
@@ -42,11 +41,14 @@ export function parseTarget(target: string): VfioTarget {
     /^vfio:\/\/([^/?]*)(?:\/([^?]*?)\/?)?(?:\?(.*))?$/is.exec(target.trim()) ?? [];
   const pciAddress = parsePciAddress(address);
   if (pciAddress === undefined) {
-    throw invalid(`${show(target)} names no PCI address; write it like vfio://0000:00:04.0/1, as "lspci -D" shows it`);
+    throw invalid(
+      `${show(target)} names no PCI address`,
+      'write it like vfio://0000:00:04.0/1, as "lspci -D" shows it',
+    );
   }
   const namespaceId = namespace ? Number(namespace) : 1;
   if (!/^\d*$/.test(namespace ?? '') || namespaceId < 1 || namespaceId > MAX_NAMESPACE_ID) {
-    throw invalid(`the namespace of ${show(target)} is ${show(namespace)}; give a whole number from 1`);
+    throw invalid(`the namespace of ${show(target)} is ${show(namespace)}`, 'give a whole number from 1');
   }
   return { pciAddress, namespaceId, timeoutNs: parseTimeout(query, target) };
 }

@@ -45,7 +45,7 @@ export function findOpener(nodes: KernelNodes): string | undefined {
     for (const fd of entries('/proc', pid, 'fd')) {
       const name = nameAmong(nodes, `/proc/${pid}/fd/${fd}`);
       if (name === undefined) continue;
-      return `/dev/${name} is open in process ${pid} (${attribute('/proc', pid, 'comm')}); end it first`;
+      return `/dev/${name} is open in process ${pid} (${attribute('/proc', pid, 'comm')})`;
     }
   }
   return undefined;

@@ -1,6 +1,7 @@
 import type { Arguments } from '../../base/arguments.js';
 import { oneOf } from '../../base/check.js';
 import { explain, invalid, show } from '../../base/errors.js';
+import { sentenceOf } from '../../base/finding.js';
 import { benchText } from '../../report/bench-text.js';
 import { writeOutput } from '../../report/render/output.js';
 import { printable } from '../../report/render/table.js';
@@ -58,7 +59,7 @@ function complain(results: readonly JobResult[], interrupted: boolean): void {
   const lines = new Set([
     ...results.flatMap(({ warnings }) => warnings.map((warning) => `warning: ${warning}`)),
     ...results.flatMap(({ job, error }) =>
-      error ? `job ${show(job.name)} failed (${error.code}): ${error.message}` : [],
+      error ? `job ${show(job.name)} failed (${error.code}): ${sentenceOf(error)}` : [],
     ),
   ]);
   if (interrupted) lines.add(results.length > 0 ? 'interrupted; the figures are of what had run' : 'interrupted');
@@ -87,7 +88,8 @@ async function run(args: Arguments): Promise<number> {
   const request = readRequest(args);
   const { jobs, globalOptions } = request;
   const writer = args.flag('readonly') ? jobs.find(modifies) : undefined;
-  if (writer !== undefined) throw invalid(`job ${show(writer.name)} writes, and --readonly forbids it; leave one out`);
+  if (writer !== undefined)
+    throw invalid(`job ${show(writer.name)} writes, and --readonly forbids it`, 'leave one out');
   await guardRun(args, request);
   const plan = planResults(args);
   plan.checkJobs(jobs.map(({ name }) => name));

@@ -31,7 +31,8 @@ function reachOf({ size, fileSizeBytes, offset, offsetIncrement, clones }: Job):
 /** Runs every job on a disposable device. */
 export async function withNullBlk<T>({ jobs }: Request, use: Use<T>): Promise<T> {
   const named = jobs.flatMap((job) => [...job.targets, ...job.directories])[0];
-  if (named !== undefined) throw invalid(`--null-blk makes its own device; leave out it or the target ${show(named)}`);
+  if (named !== undefined)
+    throw invalid('--null-blk makes its own device', `leave out it or the target ${show(named)}`);
   const { createBenchDevice } = await import('../../testing/bench-device.js');
   const device = await createBenchDevice(Math.max(...jobs.map(reachOf)));
   try {

@@ -30,12 +30,12 @@ export async function runPlan(args: Arguments, { verb, plan, outcome }: Planner)
   const json = args.wantsJson();
   const dryRun = args.flag('dry-run');
   if (args.positionals.length === 0) {
-    throw invalid(`${verb} needs a controller, like 0000:00:04.0; "qpair doctor" lists the drives`);
+    throw invalid(`${verb} needs a controller, like 0000:00:04.0`, '"qpair doctor" lists the drives');
   }
   await guardFiles(args, { targets: args.positionals });
   const controllers = [...new Map(args.positionals.map(findController).map((pci) => [pci.address, pci])).values()];
   // A dry run too: nobody else can see who has a device open.
-  if (process.geteuid?.() !== 0) throw new QpairError('EPERM', `${verb} needs root; run it with sudo`);
+  if (process.geteuid?.() !== 0) throw new QpairError('EPERM', `${verb} needs root`, { cure: 'run it with sudo' });
 
   const actions = await plan(controllers);
   for (const action of actions) {

@@ -5,7 +5,7 @@ import { imagesUnder } from '../../backends/file/aliases.js';
 import { isDeviceFolder } from '../../backends/file/device-folder.js';
 import { claimFile } from '../../backends/file/guard.js';
 import type { Arguments } from '../../base/arguments.js';
-import { explain, invalid, messageOf, show } from '../../base/errors.js';
+import { explain, failureOf, invalid, show } from '../../base/errors.js';
 import { identityOf, inodeIdentity, placeOf, statusOf } from '../../base/file-identity.js';
 import { deviceFolder } from '../../base/sysfs.js';
 import { parseDrive } from '../../drive-model/settings.js';
@@ -57,7 +57,7 @@ function isStorageDevice(path: string, status: BigIntStats): boolean {
 
 /** Refuses an output that cannot be written, or that is no place for text. */
 async function checkOutput({ role, path }: NamedFile): Promise<void> {
-  const refuse = (cause: string) => invalid(`${role} is ${show(path)}, ${cause}; name another file`);
+  const refuse = (cause: string) => invalid(`${role} is ${show(path)}, ${cause}`, 'name another file');
   const status = statusOf(path);
   if (path === '' || path.endsWith('/') || status?.isDirectory()) throw refuse('which is not a file');
   if (status !== undefined && isStorageDevice(path, status)) throw refuse('which is a device');
@@ -68,8 +68,8 @@ async function checkOutput({ role, path }: NamedFile): Promise<void> {
   try {
     accessSync(status === undefined ? `${folder}/` : path, constants.W_OK);
   } catch (error) {
-    const { message } = explain(error, `cannot write ${role} ${show(path)}`);
-    throw invalid(`${message}; name a file in a folder that you can write to`);
+    const { reason } = explain(error, `cannot write ${role} ${show(path)}`);
+    throw invalid(reason, 'name a file in a folder that you can write to');
   }
   await checkNotInUse({ role, path }, status);
 }
@@ -78,13 +78,13 @@ async function checkNotInUse({ role, path }: NamedFile, status: BigIntStats | un
   try {
     if (status?.isFile()) await claimFile(path, status)?.close();
   } catch (error) {
-    throw invalid(`${role}: ${messageOf(error).replace(/; [^;]*$/, '')}; name another file`);
+    throw invalid(`${role}: ${failureOf(error).cause}`, 'name another file');
   }
 }
 
 async function checkStandardOutput(): Promise<void> {
   const status = statusOf(STANDARD_OUTPUT.path);
-  if (status?.isBlockDevice()) throw invalid('standard output is a device; redirect it to a file');
+  if (status?.isBlockDevice()) throw invalid('standard output is a device', 'redirect it to a file');
   await checkNotInUse(STANDARD_OUTPUT, status);
 }
 
@@ -96,7 +96,7 @@ function checkContents(file: NamedFile): void {
   const { role, path } = file;
   const isReplaced = Object.hasOwn(CONTENTS, role) && !isAddedToStream(file);
   const loss = isReplaced ? findLoss(path, CONTENTS[role]) : undefined;
-  if (loss !== undefined) throw invalid(`${role} is ${show(path)}, ${loss}; name another file, or remove it first`);
+  if (loss !== undefined) throw invalid(`${role} is ${show(path)}, ${loss}`, 'name another file, or remove it first');
 }
 
 /** What is added to the standard streams comes in turn, and an output that names one is meant to go there. */
@@ -107,7 +107,7 @@ function mayShare(file: NamedFile, other: NamedFile): boolean {
 
 function clash(file: NamedFile, other: NamedFile): Error {
   const subject = file === STANDARD_OUTPUT ? file.role : `${file.role} is ${show(file.path)}, which`;
-  return invalid(`${subject} is also ${other.role} ${show(other.path)}; name another file`);
+  return invalid(`${subject} is also ${other.role} ${show(other.path)}`, 'name another file');
 }
 
 /** Refuses a command that would write where it must not. Call it before the command makes or changes anything. */

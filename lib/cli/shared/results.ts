@@ -39,7 +39,8 @@ export const RESULT_OPTIONS: OptionSpecs = {
 
 function parsePercent(text: string, what: string): number {
   const percent = Number(/^p?(\d+(?:\.\d+)?)%?$/i.exec(text.trim())?.[1]);
-  if (!(percent > 0 && percent <= 100)) throw invalid(`${what} is ${show(text)}; give a percentile such as 99 or 99.9`);
+  if (!(percent > 0 && percent <= 100))
+    throw invalid(`${what} is ${show(text)}`, 'give a percentile such as 99 or 99.9');
   return percent;
 }
 
@@ -47,7 +48,7 @@ function parseLatencyLimit(text: string): Gate['maxLatencies'][number] {
   const parts = text.split(/[:=]/);
   // fio's times default to different units in different options, so a bare number is no safe guess.
   if (parts.length !== 2 || !/[a-z]\s*$/i.test(parts[1])) {
-    throw invalid(`--max-percentile is ${show(text)}; give a percentile and a time with its unit, as in 99.9:2ms`);
+    throw invalid(`--max-percentile is ${show(text)}`, 'give a percentile and a time with its unit, as in 99.9:2ms');
   }
   return {
     percent: parsePercent(parts[0], 'the percentile of --max-percentile'),
@@ -59,11 +60,11 @@ function readBaseline(args: Arguments): Baseline | undefined {
   const path = args.value('baseline');
   if (path === undefined) {
     const stray = ['tolerance', 'baseline-percentile'].find((name) => args.value(name) !== undefined);
-    if (stray !== undefined) throw invalid(`--${stray} has nothing to compare with; add --baseline=OLD.json`);
+    if (stray !== undefined) throw invalid(`--${stray} has nothing to compare with`, 'add --baseline=OLD.json');
     return undefined;
   }
   const text = args.value('tolerance') ?? '10%';
-  if (Number(text) === 1) throw invalid(`--tolerance is ${show(text)}; write 1% or 100%`);
+  if (Number(text) === 1) throw invalid(`--tolerance is ${show(text)}`, 'write 1% or 100%');
   const tolerance = parseShare(text, '--tolerance');
   const percents = args.values('baseline-percentile').map((each) => parsePercent(each, '--baseline-percentile'));
   const result = readSavedResult(path);

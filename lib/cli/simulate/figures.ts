@@ -59,7 +59,7 @@ export async function runCore(args: Arguments): Promise<number> {
   const stray = args.options.find(({ name }) => !allowed.includes(name));
   if (stray !== undefined || args.positionals.length > 0) {
     const what = stray === undefined ? 'the device model' : `--${stray.name}`;
-    throw invalid(`each of the paper's figures has its own drive, workload and strategies; leave out ${what}`);
+    throw invalid("each of the paper's figures has its own drive, workload and strategies", `leave out ${what}`);
   }
   const json = args.wantsJson();
   const costs = readCosts(args);

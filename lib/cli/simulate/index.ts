@@ -27,8 +27,8 @@ function readPolicies(args: Arguments) {
   const names = lists.flatMap((list) => list.split(/,(?![^,:]*=)/)).map((name) => name.trim());
   return names.map((name) => {
     const choice = choosePolicy(parsePolicy(name));
-    if (choice.polling === 'hybrid') throw invalid("hybrid is the kernel's code, and cannot be simulated; try lhp");
-    if (choice instanceof SideCoreChoice) throw invalid(`${show(name)} needs a second core; --figure simulates one`);
+    if (choice.polling === 'hybrid') throw invalid("hybrid is the kernel's code, and cannot be simulated", 'try lhp');
+    if (choice instanceof SideCoreChoice) throw invalid(`${show(name)} needs a second core`, '--figure simulates one');
     return { name, choice };
   });
 }
@@ -36,14 +36,14 @@ function readPolicies(args: Arguments) {
 function readDrive(args: Arguments) {
   const [operand] = args.operands(1);
   if (operand !== undefined && !operand.startsWith('sim:')) {
-    throw invalid(`${show(operand)} is not a device model; write one like sim:latency=200us, or give --trace=FILE`);
+    throw invalid(`${show(operand)} is not a device model`, 'write one like sim:latency=200us, or give --trace=FILE');
   }
   const target = operand ?? (args.value('trace') === undefined ? DEFAULT_DRIVE : undefined);
   const drive = parseDrive(target ?? 'sim:');
   drive.tracePath = args.value('trace') ?? drive.tracePath;
   drive.traceColumn = args.value('column') ?? drive.traceColumn;
   if (drive.traceColumn !== undefined && drive.tracePath === undefined) {
-    throw invalid('--column names a column of a trace; add --trace=FILE');
+    throw invalid('--column names a column of a trace', 'add --trace=FILE');
   }
   return { target, drive };
 }
@@ -64,7 +64,7 @@ function readScenario(args: Arguments, drive: Scenario['drive']): Scenario {
   const trace = drive.tracePath === undefined ? undefined : readTrace(drive.tracePath, drive.traceColumn);
   const shaping = ['bs', 'rwmixread'].find((name) => args.value(name) !== undefined);
   if (trace?.requests !== undefined && shaping !== undefined) {
-    throw invalid(`a fio log gives each request's direction and size; leave out --${shaping}`);
+    throw invalid("a fio log gives each request's direction and size", `leave out --${shaping}`);
   }
   const requests = makeRequests(ios ?? trace?.latenciesNs.length ?? DEFAULT_IOS, mix, trace?.requests);
   return { drive, traceNs: trace?.latenciesNs, requests, depth, wakeNs };

@@ -23,7 +23,8 @@ export function release(buffer: Uint8Array): void {
   const region = isUint8Array(buffer) ? byMemory.get(buffer.buffer) : undefined;
   if (region === undefined || buffer.length !== buffer.buffer.byteLength) {
     throw invalid(
-      `cannot release ${show(buffer)}: give a whole buffer from allocate(), and not a part or a copy of one`,
+      `cannot release ${show(buffer)}`,
+      'give a whole buffer from allocate(), and not a part or a copy of one',
     );
   }
   arenas().detach(buffer.buffer);

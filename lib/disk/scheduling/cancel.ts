@@ -34,7 +34,7 @@ export function watch(
   const onAbort = () => signal && cancel(abortError(describe(), signal));
   const onTimeout = () => {
     const cure = 'allow longer, lighten the load, or check the device';
-    cancel(new QpairError('ERR_QPAIR_TIMEOUT', `${describe()} took over its timeoutMs of ${timeoutMs}; ${cure}`));
+    cancel(new QpairError('ERR_QPAIR_TIMEOUT', `${describe()} took over its timeoutMs of ${timeoutMs}`, { cure }));
   };
   const unwatch = signal && watchSignal(signal, onAbort);
   const timer = timeoutMs === undefined ? undefined : setTimeout(onTimeout, timeoutMs);

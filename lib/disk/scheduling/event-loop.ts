@@ -1,5 +1,6 @@
 import { setImmediate } from 'node:timers';
 import { READY } from '../../backends/backend.js';
+import { messageOf } from '../../base/errors.js';
 import { WaitMode } from '../../base/request.js';
 import { nowNs, system, type Waker } from '../../base/system.js';
 import type { Queue } from '../queue.js';
@@ -99,7 +100,11 @@ export class LoopWaiter {
       this.#waker.arm(fd, wait.untilNs);
       this.#armed = true;
       this.#scheduled = false;
-    } catch {
+    } catch (error) {
+      backend.device.warnings.add({
+        cause: `the event loop looks for completions every ${RETRY_MS} ms, as it cannot wait for them (${messageOf(error)})`,
+        cure: 'raise the limit on open files ("ulimit -n")',
+      });
       this.#disarm();
       setTimeout(this.#onTurn, RETRY_MS);
     }

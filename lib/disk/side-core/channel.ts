@@ -1,8 +1,11 @@
 // What a disk's thread and its side core share: memory for requests, and messages for everything that is rare.
 import type { MessagePort } from 'node:worker_threads';
-import type { BackendOptions, BackendStats, Device, Failure } from '../../backends/backend.js';
+import type { BackendOptions, Controls, Device } from '../../backends/backend.js';
+import type { Failure } from '../../base/errors.js';
+import type { Finding } from '../../base/finding.js';
 import { RequestTable } from '../../base/request.js';
-import type { Rules, Tally } from '../../policies/moderation/rules.js';
+import type { Rules } from '../../policies/moderation/rules.js';
+import type { CounterLayout } from './counters.js';
 
 const CACHE_LINE_BYTES = 64;
 
@@ -49,14 +52,13 @@ export class Channel {
   readonly coreAsleep: Int32Array;
   /** Calls that await their reply. While there are any, the side core lets its event loop run between polls. */
   readonly openCalls: Int32Array;
-  /** How many `stats` calls have been answered. */
-  readonly statsServed: Int32Array;
+
   /** Not 0 once the side core has ended. */
   readonly ended: Int32Array;
 
   constructor(depth: number, memory?: SharedArrayBuffer) {
     const ringSlots = 2 ** Math.ceil(Math.log2(depth));
-    const words = 7;
+    const words = 6;
     let offset = Math.ceil(RequestTable.sizeBytes(depth) / CACHE_LINE_BYTES) * CACHE_LINE_BYTES;
     this.memory = memory ?? new SharedArrayBuffer(offset + (words + 2) * CACHE_LINE_BYTES + 2 * ringSlots * 4);
     const carve = (length = 1) => {
@@ -70,7 +72,7 @@ export class Channel {
     this.ownerAsleep = carve();
     this.coreAsleep = carve();
     this.openCalls = carve();
-    this.statsServed = carve();
+
     this.ended = carve();
   }
 }
@@ -86,20 +88,26 @@ export interface Setup {
   readonly port: MessagePort;
 }
 
-export type Call =
-  | { readonly name: 'open' | 'stats' | 'close' }
-  | { readonly name: 'truncate'; readonly sizeBytes: number }
-  | { readonly name: 'preallocate'; readonly position: number; readonly length: number };
+/** A call from the disk's thread, which the side core answers with a reply. */
+export type CoreCall =
+  | { readonly name: 'open' | 'close' }
+  | { readonly name: 'control'; readonly control: keyof Controls; readonly args: readonly unknown[] };
 
-export interface Figures {
-  readonly backend: BackendStats;
-  readonly policy: Tally;
+/** What the side core tells of the backend that it has opened. */
+export interface Opened {
+  readonly device: Omit<Device, 'warnings'>;
+  readonly controls: readonly (keyof Controls)[];
+  /** Where it keeps its figures up to date. */
+  readonly counters: {
+    readonly totals: CounterLayout<'systemCalls' | 'helperCpuNs'>;
+    readonly details: CounterLayout;
+    readonly policy: CounterLayout;
+  };
 }
 
-/** From the side core. The news that a call brings comes before its reply. */
+/** A message from the side core. Any notice that a call causes comes before the reply to that call. */
 export type Notice =
   | { readonly kind: 'reply'; readonly id: number; readonly failure?: Failure }
-  | { readonly kind: 'opened'; readonly device: Device; readonly resizable: boolean }
-  | { readonly kind: 'figures'; readonly figures: Figures }
-  | { readonly kind: 'warning'; readonly text: string }
+  | { readonly kind: 'opened'; readonly opened: Opened }
+  | { readonly kind: 'warning'; readonly warning: Finding }
   | { readonly kind: 'failure'; readonly result: number; readonly failure: Failure | undefined };

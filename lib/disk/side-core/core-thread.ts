@@ -1,24 +1,22 @@
 import { MessageChannel, type MessagePort, receiveMessageOnPort, Worker } from 'node:worker_threads';
-import type { Failure } from '../../backends/backend.js';
-import { messageOf, QpairError } from '../../base/errors.js';
-import type { Call, Channel, Figures, Notice, Setup } from './channel.js';
-
-/** `stats()` must not stall its caller for long. A side core that gets no CPU in this time gives its last figures. */
-const STATS_TIMEOUT_MS = 250;
+import type { Failure } from '../../base/errors.js';
+import { errorOf, messageOf } from '../../base/errors.js';
+import { Warnings } from '../../base/warnings.js';
+import type { Channel, CoreCall, Notice, Opened, Setup } from './channel.js';
 
 /** The owner's handle on the side core's thread: calls to it, and what it has told. Only a call keeps the process alive. */
 export class CoreThread {
-  readonly warnings: string[] = [];
-  opened: Extract<Notice, { kind: 'opened' }> | undefined;
+  readonly warnings = new Warnings();
+  opened: Opened | undefined;
 
   readonly #channel: Channel;
   readonly #worker: Worker;
   readonly #port: MessagePort;
   readonly #calls = new Map<number, (failure: Failure | undefined) => void>();
   readonly #failures = new Map<number, Failure | undefined>();
-  #figures: Figures | undefined;
+
   #nextId = 0;
-  #statsAsked = 0;
+
   #endReason = 'it was stopped';
 
   /** `onEnd` runs when the thread has ended, for whatever reason. */
@@ -34,7 +32,7 @@ export class CoreThread {
     });
     this.#worker.on('exit', () => {
       Atomics.store(channel.ended, 0, 1);
-      this.#catchUp();
+      this.catchUp();
       for (const id of [...this.#calls.keys()]) this.#hear({ kind: 'reply', id, failure: this.endFailure() });
       onEnd();
     });
@@ -47,12 +45,16 @@ export class CoreThread {
   }
 
   endFailure(): Failure {
-    return { code: 'ERR_QPAIR_INTERNAL', text: `the side core has ended (${this.#endReason}); open the disk again` };
+    return {
+      code: 'ERR_QPAIR_INTERNAL',
+      cause: `the side core has ended (${this.#endReason})`,
+      cure: 'open the disk again',
+    };
   }
 
-  call(call: Call): Promise<void> {
+  call(call: CoreCall): Promise<void> {
     return new Promise((resolve, reject) => {
-      const settle = (failure?: Failure) => (failure ? reject(new QpairError(failure.code, failure.text)) : resolve());
+      const settle = (failure?: Failure) => (failure ? reject(errorOf(failure)) : resolve());
       if (this.ended) return settle(this.endFailure());
       this.#calls.set(this.#send(call), settle);
       this.#worker.ref();
@@ -60,21 +62,8 @@ export class CoreThread {
   }
 
   describe(result: number): Failure | undefined {
-    this.#catchUp();
+    this.catchUp();
     return this.#failures.get(result);
-  }
-
-  /** Asks for fresh figures, and blocks until they come. */
-  figures(): Figures | undefined {
-    const { statsServed } = this.#channel;
-    // One question at a time: if the last is still open, its answer will do.
-    if (!this.ended && Atomics.load(statsServed, 0) === this.#statsAsked) {
-      this.#send({ name: 'stats' });
-      Atomics.wait(statsServed, 0, this.#statsAsked, STATS_TIMEOUT_MS);
-      this.#statsAsked = (this.#statsAsked + 1) | 0;
-    }
-    this.#catchUp();
-    return this.#figures;
   }
 
   async stop(): Promise<void> {
@@ -82,23 +71,22 @@ export class CoreThread {
     this.#port.close();
   }
 
-  #send(call: Call): number {
+  #send(call: CoreCall): number {
     Atomics.add(this.#channel.openCalls, 0, 1);
     this.#port.postMessage({ id: this.#nextId, call });
     return this.#nextId++;
   }
 
   /** Reads the messages that the event loop has not yet passed on. */
-  #catchUp(): void {
+  catchUp(): void {
     for (let next = receiveMessageOnPort(this.#port); next !== undefined; next = receiveMessageOnPort(this.#port)) {
       this.#hear(next.message);
     }
   }
 
   #hear(notice: Notice): void {
-    if (notice.kind === 'opened') this.opened = notice;
-    else if (notice.kind === 'figures') this.#figures = notice.figures;
-    else if (notice.kind === 'warning') this.warnings.push(notice.text);
+    if (notice.kind === 'opened') this.opened = notice.opened;
+    else if (notice.kind === 'warning') this.warnings.add(notice.warning);
     else if (notice.kind === 'failure') this.#failures.set(notice.result, notice.failure);
     else if (this.#calls.has(notice.id)) {
       this.#calls.get(notice.id)?.(notice.failure);

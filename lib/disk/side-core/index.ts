@@ -1,13 +1,7 @@
 import { constants } from 'node:os';
-import {
-  type Backend,
-  type BackendOptions,
-  type BackendStats,
-  type Device,
-  type Failure,
-  READY,
-  type Resizable,
-} from '../../backends/backend.js';
+import type { Controls } from '../../backends/backend.js';
+import { type Backend, type BackendOptions, type BackendStats, type Device, READY } from '../../backends/backend.js';
+import type { Failure } from '../../base/errors.js';
 import { explain } from '../../base/errors.js';
 import { type RequestTable, type Wait, WaitMode } from '../../base/request.js';
 import { nowNs, system } from '../../base/system.js';
@@ -16,8 +10,10 @@ import type { Rules } from '../../policies/moderation/rules.js';
 import type { Policy } from '../../policies/policy.js';
 import { closeListeners } from '../memory/pool.js';
 import { Bell } from './bell.js';
+import type { Opened } from './channel.js';
 import { Channel } from './channel.js';
 import { CoreThread } from './core-thread.js';
+import { SharedCounters } from './counters.js';
 
 /** The result of each request that a side core took with it when it ended. */
 const LOST = -constants.errno.ECANCELED;
@@ -30,18 +26,25 @@ interface Link {
   readonly thread: CoreThread;
 }
 
-/** Stands in, on the disk's thread, for the backend that a side core owns. It sees only what that core delivers. */
-class SideCoreBackend implements Backend {
+/**
+ * Stands in, on the disk's thread, for the backend that a side core owns. It sees only what that core delivers.
+ * It must have even the optional members, so that a new member of `Backend` does not compile until it is forwarded.
+ */
+class SideCoreBackend implements Record<keyof Backend, unknown>, Backend {
   readonly table: RequestTable;
   readonly device: Device;
-  readonly file?: Resizable;
+  readonly controls: Controls;
+  /** Admin commands are sent through a backend that is opened for them, and never through a disk. */
+  readonly admin = undefined;
+  readonly #totals: SharedCounters<'systemCalls' | 'helperCpuNs'>;
+  readonly #details: SharedCounters;
   readonly #link: Link;
   readonly #bellFds: Int32Array;
   readonly #inFlight: Uint8Array;
   readonly #wakeCore = () => this.#link.coreBell.ring();
   #wakeups = 0;
 
-  constructor(link: Link, device: Device, resizable: boolean) {
+  constructor(link: Link, { device, controls, counters }: Opened) {
     const { channel, bell, thread } = link;
     this.#link = link;
     this.table = channel.table;
@@ -49,11 +52,13 @@ class SideCoreBackend implements Backend {
     this.#bellFds = Int32Array.of(bell.fd);
     this.#inFlight = new Uint8Array(this.table.depth);
     closeListeners.add(this.#wakeCore);
-    if (!resizable) return;
-    this.file = {
-      truncate: (sizeBytes) => thread.call({ name: 'truncate', sizeBytes }),
-      preallocate: (position, length) => thread.call({ name: 'preallocate', position, length }),
-    };
+    this.#totals = new SharedCounters(counters.totals);
+    this.#details = new SharedCounters(counters.details);
+    const forward =
+      (control: keyof Controls) =>
+      (...args: unknown[]) =>
+        thread.call({ name: 'control', control, args });
+    this.controls = Object.fromEntries(controls.map((control) => [control, forward(control)]));
   }
 
   enter(submitCount: number, wait: Wait): number {
@@ -87,8 +92,9 @@ class SideCoreBackend implements Backend {
   }
 
   stats(): BackendStats {
-    const { systemCalls = 0, helperCpuNs = 0, details = {} } = this.#link.thread.figures()?.backend ?? {};
-    return { wakeups: this.#wakeups, systemCalls, helperCpuNs, details };
+    // A thread that blocks has no other time at which to learn of the side core's warnings.
+    this.#link.thread.catchUp();
+    return { wakeups: this.#wakeups, ...this.#totals.read(), details: this.#details.read() };
   }
 
   async close(): Promise<void> {
@@ -138,8 +144,8 @@ export async function openOnSideCore(
     await thread.call({ name: 'open' });
     const { opened } = thread;
     if (opened === undefined) throw new Error('it named no device');
-    const backend = new SideCoreBackend(link, opened.device, opened.resizable);
-    return { backend, machine: choice.create(options, () => thread.figures()?.policy ?? {}) };
+    const tally = new SharedCounters(opened.counters.policy);
+    return { backend: new SideCoreBackend(link, opened), machine: choice.create(options, () => tally.read()) };
   } catch (error) {
     if (link !== undefined) await disconnect(link);
     throw explain(error, `cannot start a side core for ${target}`);

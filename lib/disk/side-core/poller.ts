@@ -3,10 +3,13 @@ import { Flag, type Mark, type Op, Wait } from '../../base/request.js';
 import { system, type Waker } from '../../base/system.js';
 import { ExactModerator } from '../../policies/moderation/exact.js';
 import { Bell } from './bell.js';
-import type { Channel, Figures, Notice, Setup } from './channel.js';
+import type { Channel, Notice, Opened, Setup } from './channel.js';
+import { SharedCounters } from './counters.js';
 
 /** How long an idle side core polls before it sleeps: long enough for the owner to wake and submit again. */
 const LINGER_NS = 200_000;
+/** How often a busy side core publishes the backend's counters and its own CPU time, which costs it system calls. */
+const PUBLISH_NS = 1e6;
 
 /** The side core's loop. It submits for the owner, polls the queue, and rings when the algorithm fires an interrupt. */
 export class Poller {
@@ -18,6 +21,10 @@ export class Poller {
   readonly #waker: Waker;
   readonly #notify: (notice: Notice) => void;
   readonly #wait = new Wait();
+  readonly #totals = SharedCounters.of({ systemCalls: 0, helperCpuNs: 0 });
+  readonly #details: SharedCounters;
+  readonly #tally: SharedCounters;
+  #publishAtNs = 0;
   /** What the owner was last told of each failed result. */
   readonly #described = new Map<number, string | undefined>();
   #warningsSent = 0;
@@ -32,6 +39,13 @@ export class Poller {
     this.#bell = new Bell(channel.coreAsleep, setup.coreFd);
     this.#waker = new (system().Waker)(() => this.run());
     this.#notify = (notice) => setup.port.postMessage(notice);
+    this.#details = SharedCounters.of(backend.stats().details ?? {});
+    this.#tally = SharedCounters.of(this.#moderator.tally);
+    this.#publish();
+  }
+
+  get counters(): Opened['counters'] {
+    return { totals: this.#totals.layout, details: this.#details.layout, policy: this.#tally.layout };
   }
 
   /** Polls until the queue has been idle for a while, or until a call needs the event loop. */
@@ -52,26 +66,29 @@ export class Poller {
       if (submissions.empty) break;
       this.#bell.settle();
     }
+    this.#publish();
     this.#waker.arm(this.#bell.fd, Infinity);
-  }
-
-  figures(): Figures {
-    this.sendWarnings();
-    const backend = this.#backend.stats();
-    const helperCpuNs = backend.helperCpuNs + system().threadUsage().cpuNs;
-    return { backend: { ...backend, helperCpuNs }, policy: this.#moderator.stats() };
-  }
-
-  sendWarnings(): void {
-    const { warnings } = this.#backend.device;
-    while (this.#warningsSent < warnings.length)
-      this.#notify({ kind: 'warning', text: warnings[this.#warningsSent++] });
   }
 
   close(): void {
     clearImmediate(this.#resuming);
     this.#waker.close();
     this.#bell.close();
+  }
+
+  #publish(): void {
+    const { systemCalls, helperCpuNs, details = {} } = this.#backend.stats();
+    this.#totals.write({ systemCalls, helperCpuNs: helperCpuNs + system().threadUsage().cpuNs });
+    this.#details.write(details);
+    this.#sendWarnings();
+    this.#publishAtNs = this.#wait.nowNs + PUBLISH_NS;
+  }
+
+  #sendWarnings(): void {
+    const { findings } = this.#backend.device.warnings;
+    for (; this.#warningsSent < findings.length; this.#warningsSent++) {
+      this.#notify({ kind: 'warning', warning: findings[this.#warningsSent] });
+    }
   }
 
   /** One look at the owner's requests and at the queue. Returns false if there was nothing to do or to wait for. */
@@ -85,9 +102,11 @@ export class Poller {
     if (this.#undelivered === 0) return false;
     for (let index = 0; index < found; index++) this.#record(table.completions[index]);
     const count = this.#moderator.looked(table.completions, found, this.#wait);
+    if (this.#wait.nowNs >= this.#publishAtNs) this.#publish();
     if (count > 0) {
       this.#undelivered -= count;
-      this.sendWarnings();
+      this.#tally.write(this.#moderator.tally);
+      this.#sendWarnings();
       this.#channel.completions.push(table.completions, count);
       this.#ownerBell.ring();
     }
@@ -97,13 +116,8 @@ export class Poller {
   #stage(slot: number): void {
     const from = this.#channel.table;
     const to = this.#backend.table;
-    to.positions[slot] = from.positions[slot];
-    to.lengths[slot] = from.lengths[slot];
-    to.arenas[slot] = from.arenas[slot];
-    to.offsets[slot] = from.offsets[slot];
-    to.ops[slot] = from.ops[slot];
-    to.marks[slot] = from.marks[slot];
-    to.flags[slot] = from.flags[slot] | Flag.quiet;
+    to.copyRequest(from, slot);
+    to.flags[slot] |= Flag.quiet;
     this.#moderator.submitted(slot, from.ops[slot] as Op, from.lengths[slot], from.marks[slot] as Mark);
   }
 
@@ -112,8 +126,8 @@ export class Poller {
     this.#channel.table.results[slot] = result;
     if (result >= 0) return;
     const failure = this.#backend.describe?.(result);
-    if (failure?.text === this.#described.get(result)) return;
-    this.#described.set(result, failure?.text);
+    if (failure?.cause === this.#described.get(result)) return;
+    this.#described.set(result, failure?.cause);
     this.#notify({ kind: 'failure', result, failure });
   }
 }

@@ -1,12 +1,13 @@
 // The side core's thread. It owns the real backend, and answers the calls of `CoreThread`.
 import { readFileSync } from 'node:fs';
 import { workerData } from 'node:worker_threads';
-import type { Backend } from '../../backends/backend.js';
+import type { Backend, Controls } from '../../backends/backend.js';
 import { openBackend } from '../../backends/index.js';
-import { explain } from '../../base/errors.js';
+import { explain, failureOf } from '../../base/errors.js';
 import { system } from '../../base/system.js';
 import { Bell } from './bell.js';
-import { type Call, Channel, type Notice, type Setup } from './channel.js';
+import type { CoreCall } from './channel.js';
+import { Channel, type Notice, type Setup } from './channel.js';
 import { Poller } from './poller.js';
 
 const setup: Setup = workerData;
@@ -36,8 +37,8 @@ function leaveOwnersCpu(): void {
     system().setAffinity(others);
     return;
   }
-  const text = `the side core shares CPU ${owners[0]} with its disk's thread; allow a second CPU, or drop sideCore`;
-  notify({ kind: 'warning', text });
+  const cause = `the side core shares CPU ${owners[0]} with its disk's thread`;
+  notify({ kind: 'warning', warning: { cause, cure: 'allow a second CPU, or drop sideCore' } });
 }
 
 async function open(): Promise<void> {
@@ -45,32 +46,29 @@ async function open(): Promise<void> {
   const backend = await openBackend(setup.target, setup.options);
   const poller = new Poller(backend, channel, setup, ownerBell);
   opened = { backend, poller };
-  notify({ kind: 'opened', device: { ...backend.device, warnings: [] }, resizable: backend.file !== undefined });
-  poller.sendWarnings();
+  const { warnings: _, ...device } = backend.device;
+  const controls = Object.keys(backend.controls ?? {}) as (keyof Controls)[];
+  notify({ kind: 'opened', opened: { device, controls, counters: poller.counters } });
   poller.run();
 }
 
-async function answer(call: Call): Promise<void> {
+async function answer(call: CoreCall): Promise<void> {
   if (opened === undefined) return open();
   const { backend, poller } = opened;
-  if (call.name === 'truncate') return backend.file?.truncate(call.sizeBytes);
-  if (call.name === 'preallocate') return backend.file?.preallocate(call.position, call.length);
-  notify({ kind: 'figures', figures: poller.figures() });
-  if (call.name === 'close') {
-    poller.close();
-    return backend.close();
+  if (call.name === 'control') {
+    const control = backend.controls?.[call.control];
+    return control && Reflect.apply(control, undefined, call.args);
   }
-  Atomics.add(channel.statsServed, 0, 1);
-  Atomics.notify(channel.statsServed, 0);
+  poller.close();
+  return backend.close();
 }
 
-setup.port.on('message', async ({ id, call }: { id: number; call: Call }) => {
+setup.port.on('message', async ({ id, call }: { id: number; call: CoreCall }) => {
   try {
     await answer(call);
     notify({ kind: 'reply', id });
   } catch (error) {
-    const { code, message } = explain(error, `${call.name} of ${setup.target}`);
-    notify({ kind: 'reply', id, failure: { code, text: message } });
+    notify({ kind: 'reply', id, failure: failureOf(explain(error, `${call.name} of ${setup.target}`)) });
   }
   Atomics.sub(channel.openCalls, 0, 1);
 });

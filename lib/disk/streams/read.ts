@@ -46,7 +46,7 @@ export class DiskReadStream extends Readable {
     const start = Number(options.start ?? 0);
     const end = Number(options.end ?? Infinity);
     if (end < start) {
-      throw invalid(`createReadStream has end ${end} before start ${start}; end is the last byte to read`);
+      throw invalid(`createReadStream has end ${end} before start ${start}`, 'end is the last byte to read');
     }
     const unitBytes = disk.info.direct ? disk.info.blockSize : 1;
     const pace = (highWaterMark ?? depth) === undefined ? new AdaptivePace() : new FixedPace(highWaterMark, depth);

@@ -42,8 +42,8 @@ export class DiskWriteStream extends Writable {
     for (let taken = this.#writer.take(chunk, 0); taken < chunk.length; taken = this.#writer.take(chunk, taken)) {
       await this.#writer.room();
       if (!this.destroyed) continue;
-      const text = `a stream to ${this.#disk.info.target} was destroyed with a chunk half taken; end() it to write all`;
-      throw this.errored ?? new QpairError('ERR_QPAIR_ABORTED', text);
+      const reason = `a stream to ${this.#disk.info.target} was destroyed with a chunk half taken`;
+      throw this.errored ?? new QpairError('ERR_QPAIR_ABORTED', reason, { cure: 'end() it to write all' });
     }
   }
 

@@ -39,17 +39,19 @@ class Gatherer {
     const { column, width, fio } = this.#layout;
     if (comment || (column > 0 && SUMMARY.test(cells[0]))) return;
     if (cells.length > width) {
-      throw this.#bad(line, `it has ${cells.length} fields, and not ${width}; quote a value that holds a separator`);
+      throw this.#bad(line, `it has ${cells.length} fields, and not ${width}`, 'quote a value that holds a separator');
     }
     if (fio && !(/^[012]$/.test(cells[2]) && /^\d{1,10}$/.test(cells[3]))) {
       throw this.#bad(
         line,
-        `${show(cells.join(', '))} is not fio's "time, latency, direction, size"; mend or remove it`,
+        `${show(cells.join(', '))} is not fio's "time, latency, direction, size"`,
+        'mend or remove it',
       );
     }
     const quantity = quantityOf(cells[column]);
     if (quantity === undefined) throw this.#notLatency(line, cells[column] ?? '');
-    if (this.#cells.length === MAX_LATENCIES) throw this.#bad(line, 'a trace may hold 5 million latencies; shorten it');
+    if (this.#cells.length === MAX_LATENCIES)
+      throw this.#bad(line, 'a trace may hold 5 million latencies', 'shorten it');
     this.#mark ??= provenMark(quantity.digits);
     this.#cells.push(cells[column]);
     this.#lines.push(line);
@@ -59,7 +61,7 @@ class Gatherer {
   }
 
   finish(): Trace {
-    if (this.#cells.length === 0) throw invalid(`${this.#name} holds no latencies; add rows below its header`);
+    if (this.#cells.length === 0) throw invalid(`${this.#name} holds no latencies`, 'add rows below its header');
     const latenciesNs = Float64Array.from(this.#cells, (cell, at) => this.#latencyNs(cell, this.#lines[at]));
     return this.#layout.fio
       ? { latenciesNs, requests: { writes: this.#writes, lengths: this.#lengths } }
@@ -71,30 +73,30 @@ class Gatherer {
     const amount = amountOf(digits, this.#mark ?? '.');
     if (Number.isNaN(amount) && provenMark(digits) === undefined) throw this.#notLatency(line, cell);
     if (Number.isNaN(amount)) {
-      throw this.#bad(line, `${show(cell)} has another decimal mark than the lines before it; use one throughout`);
+      throw this.#bad(line, `${show(cell)} has another decimal mark than the lines before it`, 'use one throughout');
     }
     if (this.#mark === undefined && digits.includes(',')) {
       const [whole, fraction] = [digits.replace(',', ''), digits.replace(',', '.')];
-      throw this.#bad(line, `${show(cell)} can be read in two ways; write ${whole} or ${fraction}`);
+      throw this.#bad(line, `${show(cell)} can be read in two ways`, `write ${whole} or ${fraction}`);
     }
-    if (amount * unitNs > MAX_LATENCY_NS) throw this.#bad(line, `${show(cell)} is over an hour; check its unit`);
+    if (amount * unitNs > MAX_LATENCY_NS) throw this.#bad(line, `${show(cell)} is over an hour`, 'check its unit');
     // To the picosecond, so that 0.12ms and 120us are the same double.
     return Math.round(amount * unitNs * 1000) / 1000;
   }
 
   #notLatency(line: number, cell: string): QpairError {
-    return this.#bad(line, `${show(cell)} is not a latency; write it like 120, 98.5us or 1.3ms, or remove the line`);
+    return this.#bad(line, `${show(cell)} is not a latency`, 'write it like 120, 98.5us or 1.3ms, or remove the line');
   }
 
-  #bad(line: number, problem: string): QpairError {
-    return invalid(`${this.#name}, line ${line}: ${problem}`);
+  #bad(line: number, reason: string, cure: string): QpairError {
+    return invalid(`${this.#name}, line ${line}: ${reason}`, cure);
   }
 }
 
 /** Reads one latency a line, a column of a table, or a fio latency log. `name` is how an error calls the trace. */
 export function parseTrace(text: string, name: string, column?: string): Trace {
   if (ARCHIVE_MAGICS.some((magic) => text.startsWith(magic))) {
-    throw invalid(`${name} is a workbook or is compressed; save it as CSV, or unpack it`);
+    throw invalid(`${name} is a workbook or is compressed`, 'save it as CSV, or unpack it');
   }
   const head: Row[] = [];
   let gatherer: Gatherer | undefined;

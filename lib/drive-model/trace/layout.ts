@@ -105,7 +105,7 @@ function byName(rows: readonly Row[], wanted: string | undefined, name: string):
   if (comment && (next?.cells.length !== cells.length || !isNumber(next.cells[columns[0]]))) return undefined;
   if (columns.length > 1) {
     const names = columns.map((column) => show(cells[column])).join(' and ');
-    throw invalid(`${name}, line ${line}: ${names} could each be the latency; ${HOW_TO_CHOOSE}`);
+    throw invalid(`${name}, line ${line}: ${names} could each be the latency`, HOW_TO_CHOOSE);
   }
   return underHeader(rows, at, columns[0]);
 }
@@ -123,7 +123,7 @@ function holdsSomethingElse(title: string, rows: readonly Row[], column: number)
 /** With no name to go by: the column asked for by number, fio's, or the only one that holds a number. */
 function byPlace(rows: readonly Row[], wanted: number | undefined, name: string): Layout {
   const start = rows.findIndex((row) => !row.comment && row.cells.some(looksNumeric));
-  if (start < 0) throw invalid(`${name} holds no latencies; give one a line, such as 120 or 0.12ms`);
+  if (start < 0) throw invalid(`${name} holds no latencies`, 'give one a line, such as 120 or 0.12ms');
   const first = rows[start];
   const above = rows.slice(0, start).findLast((row) => row.cells.length >= first.cells.length);
   const fio = isFio(first) && above === undefined && (wanted ?? 1) === 1;
@@ -132,7 +132,7 @@ function byPlace(rows: readonly Row[], wanted: number | undefined, name: string)
   const numeric = first.cells.flatMap((cell, at) => (isNumber(cell) || first.cells.length === 1 ? [at] : []));
   if (wanted === undefined && numeric.length !== 1) {
     const columns = (above ?? first).cells.slice(0, 12).map(show).join(', ');
-    throw invalid(`${name}, line ${(above ?? first).line}: none of ${columns} is named latency; ${HOW_TO_CHOOSE}`);
+    throw invalid(`${name}, line ${(above ?? first).line}: none of ${columns} is named latency`, HOW_TO_CHOOSE);
   }
   const column = wanted ?? numeric[0];
   if (
@@ -141,7 +141,7 @@ function byPlace(rows: readonly Row[], wanted: number | undefined, name: string)
     holdsSomethingElse(above.cells[column], rows.slice(start), column)
   ) {
     const problem = `${show(above.cells[column])} is the only column of numbers, and does not look like a latency`;
-    throw invalid(`${name}, line ${above.line}: ${problem}; add a latency column, or ${HOW_TO_CHOOSE}`);
+    throw invalid(`${name}, line ${above.line}: ${problem}`, `add a latency column, or ${HOW_TO_CHOOSE}`);
   }
   const width = (above ?? first).cells.length;
   return { start, column, width, unitNs: unitIn(above?.cells[column]) ?? US, fio };
@@ -150,12 +150,12 @@ function byPlace(rows: readonly Row[], wanted: number | undefined, name: string)
 /** Works out the layout from a trace's first rows. `column` is a name, or a number counted from 1. */
 export function findLayout(rows: readonly Row[], column: string | undefined, name: string): Layout {
   if (column !== undefined && /^\d+$/.test(column)) {
-    if (Number(column) === 0) throw invalid(`column 0 of ${name} does not exist; columns are counted from 1`);
+    if (Number(column) === 0) throw invalid(`column 0 of ${name} does not exist`, 'columns are counted from 1');
     return byPlace(rows, Number(column) - 1, name);
   }
   const layout = byName(rows, column, name);
   if (layout !== undefined || column === undefined) return layout ?? byPlace(rows, undefined, name);
   const names = rows.flatMap((row) => (row.cells.some(isNumber) ? [] : row.cells.map((cell) => show(cell))));
   const cure = names.length > 0 ? suggest(show(column), names) : 'it has no header, so give a number';
-  throw invalid(`${name} has no column ${show(column)}; ${cure}`);
+  throw invalid(`${name} has no column ${show(column)}`, cure);
 }

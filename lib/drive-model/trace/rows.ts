@@ -61,7 +61,8 @@ export function forEachRow(text: string, name: string, onRow: (row: Row) => void
   } catch (error) {
     if (!(error instanceof CsvError)) throw error;
     throw invalid(
-      `${name}, line ${lastLine + 1}: it has a quote that is not closed, or is over 64 KiB; mend or remove it`,
+      `${name}, line ${lastLine + 1}: it has a quote that is not closed, or is over 64 KiB`,
+      'mend or remove it',
     );
   }
 }

@@ -1,7 +1,7 @@
 // How a host gets from an address to a controller with one I/O queue.
 import { randomBytes } from 'node:crypto';
 import { lookup } from 'node:dns/promises';
-import { explain, QpairError, show, unsupported } from '../../base/errors.js';
+import { errorOf, explain, fromSyscall, QpairError, show, unsupported } from '../../base/errors.js';
 import { demand } from '../../nvme/admin.js';
 import { AdminOp, type Completion } from '../../nvme/command.js';
 import { type Capabilities, enableController, readCapabilities } from '../../nvme/controller.js';
@@ -92,8 +92,8 @@ export async function resolve({ host, port }: Remote): Promise<Endpoint[]> {
   try {
     return (await lookup(host, { all: true })).map(({ address }) => ({ address, port }));
   } catch (cause) {
-    const message = `cannot find the address of ${show(host)}; check the name, or give a numeric address`;
-    throw new QpairError('ENOTFOUND', message, { cause });
+    const cure = 'check the name, or give a numeric address';
+    throw new QpairError('ENOTFOUND', `cannot find the address of ${show(host)}`, { cure, cause });
   }
 }
 
@@ -101,19 +101,20 @@ function refusal(channel: Channel, route: Route, status: number, result: number)
   const code = statusCode(status);
   if (code === ConnectStatus.invalidHost) {
     const cure = 'add it to the allowed hosts there, or give another with the setting hostnqn';
-    return new QpairError(
-      'ERR_QPAIR_HOST_REFUSED',
-      `${channel.name} does not allow the host ${route.hostNqn}; ${cure}`,
-    );
+    return new QpairError('ERR_QPAIR_HOST_REFUSED', `${channel.name} does not allow the host ${route.hostNqn}`, {
+      cure,
+    });
   }
   if (code === ConnectStatus.invalidParameter && result === (IN_CONNECT_DATA | ConnectData.subsystemNqn)) {
     return new QpairError(NO_SUBSYSTEM, `${channel.name} has no subsystem ${show(route.nqn)}`);
   }
-  const failure = describeStatus(status);
-  if (code === ConnectStatus.busy) failure.text = 'it has no controller to spare; close another disk, or try later';
-  if (code === ConnectStatus.invalidParameter)
-    failure.text = `it rejects the field at byte ${result & 0xffff} of Connect; see its log`;
-  return new QpairError(failure.code, `${channel.name} refused to connect to ${route.nqn}: ${failure.text}`);
+  let failure = describeStatus(status);
+  if (code === ConnectStatus.busy) {
+    failure = { ...failure, cause: 'it has no controller to spare', cure: 'close another disk, or try later' };
+  } else if (code === ConnectStatus.invalidParameter) {
+    failure = { ...failure, cause: `it rejects the field at byte ${result & 0xffff} of Connect`, cure: 'see its log' };
+  }
+  return errorOf(failure, `${channel.name} refused to connect to ${route.nqn}`);
 }
 
 /** Greets the target, and sends Connect for one queue. Queue 0 is the admin queue. */
@@ -146,7 +147,7 @@ function* connect(channel: Channel, route: Route, controllerId: number, entries:
   const { status, result } = yield* tryConnect(channel, route, controllerId, queueId, entries);
   if (status !== 0) throw refusal(channel, route, status, result);
   if ((result & AUTHENTICATION_REQUIRED) !== 0) {
-    throw unsupported(`${channel.name} requires authentication, which qpair lacks; use the kernel's host for it`);
+    throw unsupported(`${channel.name} requires authentication, which qpair lacks`, "use the kernel's host for it");
   }
   return result & 0xffff;
 }
@@ -197,7 +198,7 @@ export function* firstOf<T>(endpoints: readonly Endpoint[], attempt: (endpoint: 
       errors.push(error instanceof ProtocolError ? protocolError(name, error) : explain(error, `cannot reach ${name}`));
     }
   }
-  throw errors.find(({ code }) => code.startsWith('ERR_QPAIR')) ?? errors[0];
+  throw errors.find(({ code }) => code.startsWith('ERR_QPAIR')) ?? fromSyscall(errors[0], 'connect');
 }
 
 /** Unless it returns, it leaves no connection behind. If it does, the admin queue is the heartbeat of `sockets`. */

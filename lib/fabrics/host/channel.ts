@@ -37,11 +37,15 @@ const CURES: Readonly<Record<string, string>> = {
 /** The error for a connection that ended with an errno. */
 export function linkError(name: string, errno: number): QpairError {
   const code = errnoName(errno);
-  return new QpairError(code, `${name}: ${errnoText(errno)}; ${CURES[code] ?? 'check the address and the network'}`);
+  return new QpairError(code, `${name}: ${errnoText(errno)}`, {
+    cure: CURES[code] ?? 'check the address and the network',
+  });
 }
 
 export function protocolError(name: string, { message }: ProtocolError): QpairError {
-  return new QpairError('ERR_QPAIR_PROTOCOL', `${name} sent ${message}; check that it is a plain NVMe/TCP target`);
+  return new QpairError('ERR_QPAIR_PROTOCOL', `${name} sent ${message}`, {
+    cure: 'check that it is a plain NVMe/TCP target',
+  });
 }
 
 /** The error for a PDU that has no place here. */
@@ -101,7 +105,7 @@ export class Channel implements Admin, Registers {
       throw new ProtocolError(Fault.unsupported, 'an ICResp with an unknown version or too small a limit on data');
     }
     if (reader.uint8(Init.digests) !== digests) {
-      throw unsupported(`${this.name} did not agree to the digests asked for; change the setting digest`);
+      throw unsupported(`${this.name} did not agree to the digests asked for`, 'change the setting digest');
     }
     this.link.agree(digests);
   }

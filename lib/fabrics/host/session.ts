@@ -1,4 +1,5 @@
 import { constants } from 'node:os';
+import type { Failure } from '../../base/errors.js';
 import { explain, QpairError } from '../../base/errors.js';
 import { type Clock, RequestTable } from '../../base/request.js';
 import { formatDuration } from '../../base/units.js';
@@ -55,7 +56,7 @@ export class Session {
   #submitted = 0;
   #endpoints: readonly Endpoint[];
   #resolving = false;
-  #cause = '';
+  #lastFailure: QpairError | undefined;
 
   #queue: HostQueue | undefined;
   #connectedNs = -Infinity;
@@ -100,12 +101,12 @@ export class Session {
   }
 
   /** Why a request ended with `DISCONNECTED`. */
-  get failure(): string {
+  get failure(): Failure {
     const timeout = formatDuration(this.#parts.route.remote.reconnectTimeoutNs);
-    return (
+    const cause =
       `the connection was lost and did not come back within the reconnect-timeout of ${timeout}, ` +
-      `so a write may or may not have landed (${this.#cause})`
-    );
+      `so a write may or may not have landed (${this.#lastFailure?.reason})`;
+    return { code: 'ERR_QPAIR_DISCONNECTED', cause, cure: this.#lastFailure?.cure ?? null };
   }
 
   submit(slot: number, clock: Clock): void {
@@ -209,7 +210,7 @@ export class Session {
   }
 
   #backOff(cause: QpairError, clock: Clock): void {
-    this.#cause = cause.message;
+    this.#lastFailure = cause;
     // Jitter keeps the hosts of a restarted target from all coming back at once.
     this.#retryNs = clock.nowNs + this.#backoffNs * (1 - Math.random() / 2);
     this.#backoffNs = Math.min(Math.max(2 * this.#backoffNs, FIRST_BACKOFF_NS), MAX_BACKOFF_NS);
@@ -244,10 +245,11 @@ export class Session {
     const same = association.identity === identity && found.blockSize === namespace.blockSize;
     if (!same || found.sizeBytes < namespace.sizeBytes) {
       this.#disconnect(association);
-      const message =
+      const reason =
         `${association.name} now serves another drive under that name: ${describeDrive(association)}, and not ` +
-        `${describeDrive(this.#parts.first)}; serve the same drive with the same UUID, or open the target again`;
-      throw new QpairError('ERR_QPAIR_DISCONNECTED', message);
+        describeDrive(this.#parts.first);
+      const cure = 'serve the same drive with the same UUID, or open the target again';
+      throw new QpairError('ERR_QPAIR_DISCONNECTED', reason, { cure });
     }
     const queue = this.#adopt(association);
     this.reconnects++;

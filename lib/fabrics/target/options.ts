@@ -55,25 +55,25 @@ export const checkIdleTimeoutMs = integer(100, 86_400_000);
 export const checkUuid: Check<string> = (value, what) => {
   const uuid = typeof value === 'string' ? value.replace(/^uuid\./, '') : '';
   if (UUID.test(uuid) && /[^0-]/.test(uuid)) return uuid;
-  throw invalid(`${what} is ${show(value)}; give a UUID that is not all zeros, in the form that uuidgen prints`);
+  throw invalid(`${what} is ${show(value)}`, 'give a UUID that is not all zeros, in the form that uuidgen prints');
 };
 
 const checkHosts: Check<string[]> = (value, what) => {
   if (!Array.isArray(value) || value.length === 0) {
-    throw invalid(`${what} is ${show(value)}; give an array of one or more host NQNs`);
+    throw invalid(`${what} is ${show(value)}`, 'give an array of one or more host NQNs');
   }
   return Array.from(value, (nqn) => checkNqn(nqn, `a host in ${what}`));
 };
 
 const checkListener: Check<ServeSettings['onWarning']> = (value, what) => {
-  if (typeof value !== 'function') throw invalid(`${what} is ${show(value)}; give a function`);
+  if (typeof value !== 'function') throw invalid(`${what} is ${show(value)}`, 'give a function');
   return (message) => value(message);
 };
 
 async function findAddress(name: string): Promise<{ address: string; loopback: boolean }> {
   const { address, family } = await lookup(name.replace(/^\[(.+)\]$/, '$1')).catch((cause: unknown) => {
-    const message = `cannot find the address ${show(name)} to listen on; give one of this machine's, such as 127.0.0.1`;
-    throw new QpairError('ENOTFOUND', message, { cause });
+    const cure = "give one of this machine's, such as 127.0.0.1";
+    throw new QpairError('ENOTFOUND', `cannot find the address ${show(name)} to listen on`, { cure, cause });
   });
   const loopback = new BlockList();
   loopback.addSubnet('127.0.0.0', 8);
@@ -96,15 +96,16 @@ export async function checkServeOptions(options: unknown): Promise<ServeSettings
     idleTimeoutMs: checkIdleTimeoutMs,
     onWarning: checkListener,
   });
-  if (given.nqn === DISCOVERY_NQN) throw invalid(`the NQN ${DISCOVERY_NQN} is reserved for discovery; choose another`);
+  if (given.nqn === DISCOVERY_NQN)
+    throw invalid(`the NQN ${DISCOVERY_NQN} is reserved for discovery`, 'choose another');
   if (given.allowAnyHost && given.allowHosts !== undefined) {
-    throw invalid('both a list of allowed hosts and any host are allowed; give only one of the two');
+    throw invalid('both a list of allowed hosts and any host are allowed', 'give only one of the two');
   }
   const { address, loopback } = await findAddress(given.address ?? '127.0.0.1');
   if (!loopback && !given.allowAnyHost && given.allowHosts === undefined) {
     throw invalid(
-      `${show(given.address)} is not loopback, so other machines could reach the disk; list the hosts that may ` +
-        'connect with --allow-host=NQN (allowHosts), or let all in with --allow-any-host (allowAnyHost)',
+      `${show(given.address)} is not loopback, so other machines could reach the disk`,
+      'list the hosts that may connect with --allow-host=NQN (allowHosts), or let all in with --allow-any-host (allowAnyHost)',
     );
   }
   return {

@@ -1,4 +1,4 @@
-import { explain, messageOf } from '../../base/errors.js';
+import { explain, fromSyscall, messageOf } from '../../base/errors.js';
 import { nowNs, system, type Waker } from '../../base/system.js';
 import { Traffic } from '../link.js';
 import { type Endpoint, Event, formatEndpoint, net, type Sockets } from '../sockets.js';
@@ -56,7 +56,7 @@ export class Reactor implements Site {
       this.#waker = new (system().Waker)(() => this.#turn());
     } catch (error) {
       sockets?.close();
-      throw explain(error, `cannot listen on ${formatEndpoint(settings)}`, LISTEN_CURES);
+      throw fromSyscall(explain(error, `cannot listen on ${formatEndpoint(settings)}`, LISTEN_CURES), 'listen');
     }
     this.sockets = sockets;
     this.subsystem = new Subsystem(store, settings, this.endpoint.port);

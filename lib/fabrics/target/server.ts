@@ -39,7 +39,7 @@ const DISK_METHODS = ['allocate', 'release', 'read', 'write', 'flush', 'trim', '
 /** Exports an open disk over NVMe/TCP, as namespace 1 of one subsystem: read-only and on loopback by default. */
 export async function serve(disk: ServedDisk, options?: ServeOptions): Promise<Server> {
   if (DISK_METHODS.some((name) => typeof disk?.[name] !== 'function')) {
-    throw invalid(`the disk of serve() is ${show(disk)}; give what "await open(target)" returns`);
+    throw invalid(`the disk of serve() is ${show(disk)}`, 'give what "await open(target)" returns');
   }
   const settings = await checkServeOptions(options);
   // Writes nothing, but a disk that is closed or not open for writing says so now, and not to each host.

@@ -60,7 +60,8 @@ export class Store {
     this.blocks = Math.floor(size / this.blockSize);
     if (this.blocks === 0) {
       throw invalid(
-        `${target} holds ${size} bytes, less than one block; give it a size first, as with "truncate -s 1G"`,
+        `${target} holds ${size} bytes, less than one block`,
+        'give it a size first, as with "truncate -s 1G"',
       );
     }
   }

@@ -10,11 +10,12 @@ import { StormGuard } from './storm-guard.js';
  * delivery stands for one interrupt. A completion waits for at most `timeoutNs`, times `threshold` if adaptive.
  */
 export class ExactModerator implements Policy {
+  readonly tally = emptyTally();
   readonly #rules: Rules;
   readonly #backlog: Backlog;
   readonly #storm: StormGuard;
   readonly #marks: Uint8Array;
-  readonly #tally = emptyTally();
+
   #coalesced = 0;
   #timeoutAtNs = Infinity;
   /** Whether the next interrupt carries an urgent request or a relaxed barrier, overruled or not. */
@@ -56,7 +57,7 @@ export class ExactModerator implements Policy {
   }
 
   stats(): Tally {
-    return { ...this.#tally };
+    return { ...this.tally };
   }
 
   /** Files one completion. Returns a cause if its annotation calls for an interrupt that delivers everything. */
@@ -75,7 +76,7 @@ export class ExactModerator implements Policy {
     this.#carriesMarked = true;
     // A lone request has nothing to share an interrupt with.
     if (backlog.inFlight + backlog.heldCount > 1 && this.#storm.raging(clock)) {
-      this.#tally.demoted++;
+      this.tally.demoted++;
       backlog.hold(slot);
       return undefined;
     }
@@ -89,7 +90,7 @@ export class ExactModerator implements Policy {
 
   #fire(cause: Cause, count: number, clock: Clock): number {
     if (count === 0) return 0;
-    this.#tally[cause]++;
+    this.tally[cause]++;
     if (this.#carriesMarked) this.#storm.woke(clock);
     this.#carriesMarked = false;
     return count;

@@ -16,7 +16,8 @@ function endOfObject(text: string, start: number, name: string): number {
     } else if (character === '"') {
       quoted = true;
     } else if (character === '{' || character === '[') {
-      if (++depth > MAX_DEPTH) throw invalid(`${name} nests deeper than ${MAX_DEPTH} levels, so it is not a result`);
+      if (++depth > MAX_DEPTH)
+        throw invalid(`${name} nests deeper than ${MAX_DEPTH} levels, so it is not a result`, 'check its path');
     } else if ((character === '}' || character === ']') && --depth === 0) {
       return at + 1;
     }
@@ -52,7 +53,8 @@ export function extractJson(
     const end = endOfObject(text, match.index, name);
     if (end < 0) {
       throw invalid(
-        `${name} is cut off: the JSON from line ${lineOf(match.index)} never closes; save the result again`,
+        `${name} is cut off: the JSON from line ${lineOf(match.index)} never closes`,
+        'save the result again',
       );
     }
     opening.lastIndex = end;
@@ -64,7 +66,7 @@ export function extractJson(
       if (/"(jobs|client_stats)"/.test(json)) {
         const offset = Number(/position (\d+)/.exec(messageOf(error))?.[1]);
         const where = offset >= 0 ? `at line ${lineOf(match.index + offset)}` : `after line ${lineOf(match.index)}`;
-        throw invalid(`${name} is not valid JSON ${where}; mend it, or save the result again`);
+        throw invalid(`${name} is not valid JSON ${where}`, 'mend it, or save the result again');
       }
     }
     if (wanted(value)) {

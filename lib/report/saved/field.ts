@@ -59,7 +59,10 @@ export class Field {
 
   wrong(expected: string): QpairError {
     const found = this.present ? show(this.value) : 'missing';
-    return invalid(`${this.#file}: ${show(this.#path)} is ${found}, and should be ${expected}; save the result again`);
+    return invalid(
+      `${this.#file}: ${show(this.#path)} is ${found}, and should be ${expected}`,
+      'save the result again',
+    );
   }
 
   #record(): Record<string, unknown> {

@@ -1,4 +1,6 @@
 import { constants } from 'node:os';
+import { errnoOf } from '../../base/errors.js';
+import { sentenceOf } from '../../base/finding.js';
 import { deviationNs, type Latencies, meanNs, mergeLatencies, percentileNs } from '../../base/histogram.js';
 import { byDirection, DIRECTIONS, type Direction } from '../../workload/jobs/job.js';
 import {
@@ -145,7 +147,7 @@ function qpairJob(result: JobResult): QpairJob {
       direct,
     })),
     policy_stats: disks[0].stats.policy,
-    ...(error && { error_message: error.message }),
+    ...(error && { error_message: sentenceOf(error) }),
     ...(verification && {
       verify: {
         checked_blocks: verification.checkedBlocks,
@@ -159,12 +161,12 @@ function qpairJob(result: JobResult): QpairJob {
 
 function fioJob(result: JobResult, all: readonly JobResult[], bins: boolean): FioJob {
   const { job, cost, error, flush, depths } = result;
-  const errnos: Readonly<Record<string, number | undefined>> = { ...constants.errno };
+
   const group = all.filter((other) => other.group === result.group);
   return {
     jobname: job.name,
     groupid: result.group,
-    error: error === undefined ? 0 : (errnos[error.code] ?? constants.errno.EIO),
+    error: error === undefined ? 0 : (errnoOf(error.code) ?? constants.errno.EIO),
     eta: 0,
     elapsed: Math.ceil((job.startDelayNs + job.rampNs + result.runtimeNs) / 1e9),
     // fio-plot skips a job that lacks any of these four.

@@ -109,7 +109,7 @@ export function matchJobs({ jobs, label }: SavedResult, names: readonly string[]
   const matches = names.map((name) => byName.get(name));
   if (matches.every((match) => match === undefined)) {
     const [theirs, ours] = [show([...byName.keys()]), show(names)];
-    throw invalid(`the baseline ${show(label)} has the jobs ${theirs}, and none of ${ours}; use the same job names`);
+    throw invalid(`the baseline ${show(label)} has the jobs ${theirs}, and none of ${ours}`, 'use the same job names');
   }
   return matches;
 }
@@ -121,7 +121,7 @@ export function checkBaseline({ label, jobs, interrupted }: SavedResult): void {
   const cause = broken
     ? `its job ${show(broken.name)} ${broken.error ? 'failed' : 'did no I/O'}`
     : 'it was interrupted';
-  throw invalid(`${show(label)} cannot be a baseline: ${cause}; save one from a good run`);
+  throw invalid(`${show(label)} cannot be a baseline: ${cause}`, 'save one from a good run');
 }
 
 export function judge(result: SavedResult, gate: Gate): Finding[] {

@@ -130,7 +130,7 @@ export function uniqueNames(names: readonly string[]): string[] {
 function readJobs(root: Field, name: string): SavedJob[] {
   const entries = root.first('jobs', 'client_stats').items();
   if (entries.length === 0 || entries.length > MAX_JOBS) {
-    throw invalid(`${name} has ${entries.length} jobs; give a result with 1 to ${MAX_JOBS}`);
+    throw invalid(`${name} has ${entries.length} jobs`, `give a result with 1 to ${MAX_JOBS}`);
   }
   const own = entries.filter((job) => root.get('jobs').present || job.get('jobname').text() !== CLIENT_TOTAL);
   const read = own.map((job) => readJob(job, root.get('global options')));
@@ -178,7 +178,7 @@ export function toSavedResult(document: unknown, label: string): SavedResult {
   const run = root.get('qpair');
   const format = run.get('format').optionalAmount() ?? FORMAT_VERSION;
   if (format > FORMAT_VERSION) {
-    throw invalid(`${name} is in format ${format}, and this qpair reads up to ${FORMAT_VERSION}; upgrade qpair`);
+    throw invalid(`${name} is in format ${format}, and this qpair reads up to ${FORMAT_VERSION}`, 'upgrade qpair');
   }
   return {
     label,
@@ -202,7 +202,10 @@ export function readSavedResult(path: string): SavedResult {
   const hasJobs = (value: unknown) => isRecord(value) && ('jobs' in value || 'client_stats' in value);
   const { last, count } = extractJson(text, show(path), hasJobs);
   if (count === 0) {
-    throw invalid(`${show(path)} holds no JSON with jobs; save one with --output-format=json from qpair bench or fio`);
+    throw invalid(
+      `${show(path)} holds no JSON with jobs`,
+      'save one with --output-format=json from qpair bench or fio',
+    );
   }
   if (count > 1) warnings.push(`it holds ${count} results, of which the last is used`);
   return { ...toSavedResult(last, path), warnings };

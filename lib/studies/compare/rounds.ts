@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
-import { codeOf, messageOf, QpairError } from '../../base/errors.js';
+import { codeOf, errorOf, messageOf, QpairError } from '../../base/errors.js';
 import { system } from '../../base/system.js';
 import type { JobResult } from '../../workload/results/result.js';
 
@@ -22,10 +22,12 @@ export interface Standings {
 
 function checkResults(policy: string, results: readonly JobResult[]): void {
   const error = results.find((result) => result.error !== undefined)?.error;
-  if (error !== undefined) throw new QpairError(error.code, `under ${policy}: ${error.message}`);
+  if (error !== undefined) throw errorOf(error, `under ${policy}`);
   const [{ read, write, trim }] = results;
   if (read.latency.count + write.latency.count + trim.latency.count === 0) {
-    throw new QpairError('ERR_QPAIR_TIMEOUT', `under ${policy} no request completed in a round; raise --runtime`);
+    throw new QpairError('ERR_QPAIR_TIMEOUT', `under ${policy} no request completed in a round`, {
+      cure: 'raise --runtime',
+    });
   }
 }
 

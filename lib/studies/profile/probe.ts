@@ -54,7 +54,8 @@ export class Reader {
     const blocks = Math.floor(Math.min(spanBytes, disk.info.size) / blockBytes);
     if (blocks === 0) {
       throw invalid(
-        `${show(target)} has less than one block of ${formatSize(blockBytes)} to read; give a larger target`,
+        `${show(target)} has less than one block of ${formatSize(blockBytes)} to read`,
+        'give a larger target',
       );
     }
     let stride = Math.ceil(blocks * GOLDEN_SECTION);

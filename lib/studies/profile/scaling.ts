@@ -1,4 +1,4 @@
-import { messageOf, QpairError } from '../../base/errors.js';
+import { errorOf, messageOf, QpairError } from '../../base/errors.js';
 import { defineJobs } from '../../workload/jobs/define.js';
 import { iopsOf, total } from '../../workload/results/result.js';
 import { runJobs } from '../../workload/run/run.js';
@@ -75,7 +75,7 @@ async function runTogether(loads: readonly Load[], description: string): Promise
   const results = await runJobs(jobs, { signal });
   signal.throwIfAborted();
   const error = results.find((result) => result.error !== undefined)?.error;
-  if (error !== undefined) throw new QpairError(error.code, error.message);
+  if (error !== undefined) throw errorOf(error);
   return {
     iops: total(results.map((result) => iopsOf(result))),
     cpu_share: total(results.map(({ cost }) => cost.cpuNs / Math.max(1, cost.elapsedNs))),

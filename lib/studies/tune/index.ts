@@ -1,6 +1,6 @@
 // Picks Δ and thr for a drive, as section 5.2 of the calibrated interrupts paper does.
 import { setImmediate } from 'node:timers/promises';
-import { invalid, QpairError, unsupported } from '../../base/errors.js';
+import { errorOf, invalid, unsupported } from '../../base/errors.js';
 import { nowNs, system } from '../../base/system.js';
 import { formatSize } from '../../base/units.js';
 import type { Disk } from '../../disk/disk.js';
@@ -147,7 +147,7 @@ function measureGaps(disk: Disk, { target, depth, blockBytes, runtimeNs }: Tunin
   }
   const { gapsNs, lostNs, lookedNs } = recorder;
   if (gapsNs.length < MIN_GAPS) {
-    throw unsupported(`${target} gave only ${gapsNs.length} gaps to measure; raise --runtime, or use a faster drive`);
+    throw unsupported(`${target} gave only ${gapsNs.length} gaps to measure`, 'raise --runtime, or use a faster drive');
   }
   return { batch: size, gapsNs: Float64Array.from(gapsNs).sort(), lostShare: lostNs / (lookedNs - startNs) };
 }
@@ -157,10 +157,10 @@ async function surveyGaps(plan: TuningPlan): Promise<Pick<Tuning, 'info' | 'gaps
   try {
     const { size, blockSize, direct } = disk.info;
     if (size < plan.blockBytes) {
-      throw invalid(`${plan.target} holds ${formatSize(size)}, less than one read; name a drive or a larger file`);
+      throw invalid(`${plan.target} holds ${formatSize(size)}, less than one read`, 'name a drive or a larger file');
     }
     if (direct && plan.blockBytes % blockSize !== 0) {
-      throw invalid(`--bs is ${plan.blockBytes}; give a multiple of the ${blockSize}-byte block of ${plan.target}`);
+      throw invalid(`--bs is ${plan.blockBytes}`, `give a multiple of the ${blockSize}-byte block of ${plan.target}`);
     }
     const gaps: Gaps[] = [];
     for (const batch of [1, Math.min(BATCH, plan.depth >> 1)]) {
@@ -194,7 +194,7 @@ async function sweepThresholds(plan: TuningPlan, deltaNs: number): Promise<Pick<
       };
       const [result] = await runJobs(defineJobs([job], plan.target), { signal: plan.signal });
       plan.signal.throwIfAborted();
-      if (result.error !== undefined) throw new QpairError(result.error.code, result.error.message);
+      if (result.error !== undefined) throw errorOf(result.error);
       runs[index].push(result);
     }
   }

@@ -59,11 +59,11 @@ function fileJobs(args: Arguments, paths: readonly string[], globals: Section, d
   const wanted = args.values('section');
   const files = paths.map((path) => readJobFile(path, wanted.length > 0 ? { sections: wanted } : {}));
   const missing = wanted.find((name) => !files.flat().some((section) => section.name === name));
-  if (missing !== undefined) throw invalid(`--section is ${show(missing)}, but no job file has it; check its name`);
+  if (missing !== undefined) throw invalid(`--section is ${show(missing)}, but no job file has it`, 'check its name');
   return files.flatMap((sections, index) => {
     const jobs = define([globals, ...sections]);
     if (jobs.length === 0 && wanted.length === 0) {
-      throw invalid(`the job file ${show(paths[index])} has no job; add a section such as [read]`);
+      throw invalid(`the job file ${show(paths[index])} has no job`, 'add a section such as [read]');
     }
     return jobs.map((job, at) => {
       const overruled = globals.settings.filter(({ name, value }) => job.options[name] !== value);
@@ -80,7 +80,8 @@ function splitOperands(args: Arguments): { jobFiles: string[]; target: string | 
   const stray = extra ?? (/^[01]?$/.test(target) ? target : undefined);
   if (stray !== undefined) {
     throw invalid(
-      `unexpected argument ${show(stray)}; write options as --name=value, and several files as --filename=A:B`,
+      `unexpected argument ${show(stray)}`,
+      'write options as --name=value, and several files as --filename=A:B',
     );
   }
   if (target !== undefined) checkNewTarget(args, target);

@@ -1,6 +1,6 @@
 // From fio's options to jobs. Nothing here looks at a target.
 import { oneOf } from '../../base/check.js';
-import { invalid, show } from '../../base/errors.js';
+import { errorOf, failureOf, invalid, show } from '../../base/errors.js';
 import { MAX_DEPTH } from '../../base/request.js';
 import { parseSize } from '../../base/units.js';
 import { parsePolicy } from '../../policies/index.js';
@@ -34,17 +34,17 @@ function optionalAmount(given: Settings, name: OptionName) {
 function readFiles(given: Settings, target: string | undefined) {
   const named = given.get('filename', value.nameList);
   if (named !== undefined && target !== undefined && named.join() !== target) {
-    throw given.refuse('filename', `but the target is ${show(target)}; give only one of them`);
+    throw given.refuse('filename', `but the target is ${show(target)}`, 'give only one of them');
   }
   if (named !== undefined && named.length > MAX_FILES)
-    throw given.refuse('filename', `which is over ${MAX_FILES} files`);
+    throw given.refuse('filename', `which is over ${MAX_FILES} files`, 'name fewer');
   if (target !== undefined && given.has('directory')) {
-    throw given.refuse('directory', `but the target is ${show(target)}; give only one of them`);
+    throw given.refuse('directory', `but the target is ${show(target)}`, 'give only one of them');
   }
   const fileCount = given.get('nrfiles', value.whole(1, MAX_FILES));
   const targets = target === undefined ? (named ?? []) : [target];
   if (targets.length > 0 && fileCount !== undefined && fileCount !== targets.length) {
-    throw given.refuse('nrfiles', `but the job names ${targets.length}; leave it out, or give a directory instead`);
+    throw given.refuse('nrfiles', `but the job names ${targets.length}`, 'leave it out, or give a directory instead');
   }
   return {
     targets: given.get('ioengine', value.text) === 'null' ? ['null:'] : targets,
@@ -93,11 +93,12 @@ function readData(given: Settings, pattern: Pick<Job, 'action' | 'readShare'>): 
   const [zeros, refilled] = [isOn(given, 'zero_buffers'), isOn(given, 'refill_buffers')];
   const data = refilled ? 'refilled' : 'scrambled';
   if (!CHECKSUMS.includes(method)) {
-    if (only) throw given.refuse('verify_only', 'but the job has no verify; add verify=crc32c');
+    if (only) throw given.refuse('verify_only', 'but the job has no verify', 'add verify=crc32c');
     return { data: zeros ? 'zeros' : data, verify: 'off' };
   }
-  if (directionsOf(pattern).includes('trim')) throw given.refuse('verify', 'but the job trims; verify in another job');
-  if (zeros) throw given.refuse('zero_buffers', 'but verify writes its own data; leave one of them out');
+  if (directionsOf(pattern).includes('trim'))
+    throw given.refuse('verify', 'but the job trims', 'verify in another job');
+  if (zeros) throw given.refuse('zero_buffers', 'but verify writes its own data', 'leave one of them out');
   if (only) return { data, verify: 'only' };
   return { data, verify: reads ? 'on' : 'write' };
 }
@@ -135,13 +136,13 @@ function readPolicy(given: Settings): string {
     try {
       parsePolicy(text);
     } catch (error) {
-      throw error instanceof Error ? invalid(`${label}: ${error.message}`) : error;
+      throw errorOf(failureOf(error), label);
     }
     return text;
   });
   if (!isOn(given, 'hipri')) return policy ?? 'interrupt';
   if (policy !== undefined && policy !== 'poll')
-    throw given.refuse('policy', 'but hipri means poll; leave one of them out');
+    throw given.refuse('policy', 'but hipri means poll', 'leave one of them out');
   return 'poll:device';
 }
 
@@ -207,7 +208,8 @@ function checkInertOptions(given: Settings, warnings: string[]): void {
   for (const { name, value: text, label } of given.all()) {
     if (Object.hasOwn(FIXED_OPTIONS, name) && !FIXED_OPTIONS[name].includes(text || '1')) {
       throw invalid(
-        `${label} is ${show(text || '1')}, which qpair lacks; it has only ${name}=${FIXED_OPTIONS[name][0]}`,
+        `${label} is ${show(text || '1')}, which qpair lacks`,
+        `it has only ${name}=${FIXED_OPTIONS[name][0]}`,
       );
     }
     if (NOTED_OPTIONS.includes(name)) warnings.push(`${name} tunes fio, and has no effect here`);
@@ -247,7 +249,8 @@ export function jobsOf(sections: readonly Section[], target?: string): Job[] {
     }
     const job = defineJob(name, new Settings(globals).add(settings), target);
     clones += job.clones;
-    if (clones > MAX_JOBS) throw invalid(`job ${show(name)} takes the run past ${MAX_JOBS} jobs, clones included`);
+    if (clones > MAX_JOBS)
+      throw invalid(`job ${show(name)} takes the run past ${MAX_JOBS} jobs, clones included`, 'run fewer');
     jobs.push(job);
   }
   return jobs;

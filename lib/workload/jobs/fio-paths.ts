@@ -54,7 +54,7 @@ function reconcile(job: Job, fioPaths: readonly string[]): Job {
   const cure = 'leave out directory, and write the whole path in filename';
   const atStake = modifies(job) ? others.find((path) => statusOf(path) !== undefined) : undefined;
   if (atStake !== undefined) {
-    throw invalid(`job ${show(job.name)} would overwrite ${show(atStake)}, but ${difference}; ${cure}`);
+    throw invalid(`job ${show(job.name)} would overwrite ${show(atStake)}, but ${difference}`, cure);
   }
   return { ...job, warnings: [...job.warnings, `this run uses ${show(others[0])}, but ${difference}; ${cure}`] };
 }

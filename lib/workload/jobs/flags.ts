@@ -4,6 +4,7 @@
 import type { Arguments, OptionSpec, OptionSpecs } from '../../base/arguments.js';
 import { invalid, show } from '../../base/errors.js';
 import { statusOf } from '../../base/file-identity.js';
+import type { Finding } from '../../base/finding.js';
 import { allTargets } from './files.js';
 import { type Job, modifies } from './job.js';
 import { isJobFile } from './job-file.js';
@@ -44,29 +45,32 @@ export const JOB_FLAGS: OptionSpecs = Object.fromEntries(
 );
 
 /** What an operand was probably meant to be, with the cure; undefined if it looks like a file's name. */
-function findSlip(args: Arguments, word: string): string | undefined {
+function findSlip(args: Arguments, word: string): Finding | undefined {
   // A word processor turns two hyphens into one long dash.
   const option = word.replace(/^[\u2010-\u2015\u2212]+/, '');
   const name = mainName(option);
   if (option !== word || /^[\w-]+=/.test(option) || (name !== undefined && JOB_OPTIONS[name].value === undefined)) {
-    return `an option; write --${option}`;
+    return { cause: 'an option', cure: `write --${option}` };
   }
   const before = args.options.find(({ operandAfter }) => operandAfter === word);
   const isValue = QUANTITY.test(word) || word.startsWith('=');
   if (before !== undefined && before.value === undefined && (isValue || ANSWER.test(word))) {
-    return `a value for --${before.name}; give that flag alone, or as 0 or 1`;
+    return { cause: `a value for --${before.name}`, cure: 'give that flag alone, or as 0 or 1' };
   }
   if (before?.value !== undefined && /\d$/.test(before.value) && BARE_UNIT.test(word)) {
-    return `the unit of --${before.name}; leave out the space before it`;
+    return { cause: `the unit of --${before.name}`, cure: 'leave out the space before it' };
   }
-  return isValue ? "an option's value; write it as --name=value" : undefined;
+  return isValue ? { cause: "an option's value", cure: 'write it as --name=value' } : undefined;
 }
 
 /** Refuses to make a file of an operand that looks like a part of an option. */
 export function checkNewTarget(args: Arguments, word: string): void {
   const slip = isOperand(word) ? undefined : findSlip(args, word);
   if (slip === undefined) return;
-  throw invalid(`${show(word)} names no file, and looks like ${slip}, or write ./${word} to make such a file`);
+  throw invalid(
+    `${show(word)} names no file, and looks like ${slip.cause}`,
+    `${slip.cure}, or write ./${word} to make such a file`,
+  );
 }
 
 /**
@@ -83,7 +87,8 @@ export function checkLogPrefixes(args: Arguments, jobs: readonly Job[]): void {
     if (!isOverwritten && !(status?.isDirectory() && writers.length > 0)) continue;
     const target = isOverwritten ? 'a file to overwrite' : 'the directory to write in';
     throw invalid(
-      `${show(word)} may be the prefix of --${name}, or ${target}; write --${name}=${word}, or name the target first`,
+      `${show(word)} may be the prefix of --${name}, or ${target}`,
+      `write --${name}=${word}, or name the target first`,
     );
   }
 }

@@ -83,13 +83,13 @@ function expand(text: string, place: string, { environment = process.env }: JobF
   return text.replace(/\$\{([^{}]*)\}|\$(ncpus|mb_memory)\b/g, (whole, variable?: string, keyword = '') => {
     if (variable === undefined) return `${KEYWORDS[keyword]()}`;
     const value = Object.hasOwn(environment, variable) ? environment[variable] : undefined;
-    if (value === undefined) throw invalid(`${place}: ${show(whole)} is not set; set it in the environment`);
+    if (value === undefined) throw invalid(`${place}: ${show(whole)} is not set`, 'set it in the environment');
     return value;
   });
 }
 
 function readSetting(line: string, place: string, options: JobFileOptions) {
-  if (/^include\s/.test(line)) throw invalid(`${place}: qpair has no 'include'; paste the file's lines in its place`);
+  if (/^include\s/.test(line)) throw invalid(`${place}: qpair has no 'include'`, "paste the file's lines in its place");
   const equals = line.indexOf('=');
   if (equals < 0) return setting(line, undefined, place);
   const value = line.slice(equals + 1).trim();
@@ -104,16 +104,17 @@ export function parseJobFile(text: string, fileName: string, options: JobFileOpt
   for (const [index, line] of linesOf(text).entries()) {
     const place = `${fileName}:${index + 1}`;
     if (line === '') continue;
-    if (line.length > MAX_LINE_LENGTH) throw invalid(`${place}: the line is over ${MAX_LINE_LENGTH} characters`);
+    if (line.length > MAX_LINE_LENGTH)
+      throw invalid(`${place}: the line is over ${MAX_LINE_LENGTH} characters`, 'shorten it');
     if (line.startsWith('[')) {
       const name = line.endsWith(']') ? expand(line.slice(1, -1), place, options).trim() : '';
-      if (name === '') throw invalid(`${place}: ${show(line)} is not a section; write it like [name]`);
+      if (name === '') throw invalid(`${place}: ${show(line)} is not a section`, 'write it like [name]');
       skipping = name !== 'global' && options.sections?.includes(name) === false;
       if (!skipping) sections.push({ name: name === 'global' ? undefined : name, settings: [] });
     } else if (!skipping) {
       const section = sections.at(-1);
       if (section === undefined)
-        throw invalid(`${place}: ${show(line)} is outside any section; put [global] before it`);
+        throw invalid(`${place}: ${show(line)} is outside any section`, 'put [global] before it');
       section.settings.push(readSetting(line, place, options));
     }
   }

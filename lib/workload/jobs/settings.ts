@@ -26,12 +26,12 @@ export function setting(spelling: string, value: string | undefined, place?: str
   const name = mainName(spelling);
   const prefix = place === undefined ? '' : `${place}: `;
   if (name === undefined) {
-    throw invalid(`${prefix}qpair has no option ${show(spelling)}; ${suggest(spelling, Object.keys(JOB_OPTIONS))}`);
+    throw invalid(`${prefix}qpair has no option ${show(spelling)}`, suggest(spelling, Object.keys(JOB_OPTIONS)));
   }
   const label = place === undefined ? `--${spelling}` : prefix + spelling;
   const placeholder = JOB_OPTIONS[name].value;
   if (value === '' || (value === undefined && placeholder !== undefined)) {
-    throw invalid(`${label} has no value; write ${spelling}=${placeholder ?? '1'}`);
+    throw invalid(`${label} has no value`, `write ${spelling}=${placeholder ?? '1'}`);
   }
   return { name, value: value ?? '', label };
 }
@@ -74,9 +74,9 @@ export class Settings {
   }
 
   /** An error about an option that was given: `complaint` follows its name and value. */
-  refuse(name: OptionName, complaint: string): QpairError {
+  refuse(name: OptionName, complaint: string, cure: string): QpairError {
     const given = this.#byName.get(name);
-    return invalid(`${given?.label ?? name} is ${show(given?.value || '1')}, ${complaint}`);
+    return invalid(`${given?.label ?? name} is ${show(given?.value || '1')}, ${complaint}`, cure);
   }
 
   /** As fio's JSON lists them. */

@@ -11,13 +11,13 @@ const MAX_PERCENTILES = 20;
 const MAX_CPU = 8191;
 
 export const text: Parser<string> = (value, label) => {
-  if (value.includes('\0')) throw invalid(`${label} is ${show(value)}, which holds a NUL byte; remove it`);
+  if (value.includes('\0')) throw invalid(`${label} is ${show(value)}, which holds a NUL byte`, 'remove it');
   return value;
 };
 
 export const flag: Parser<boolean> = (value, label) => {
   if (value !== '' && value !== '0' && value !== '1') {
-    throw invalid(`${label} is ${show(value)}; give it alone, or as 0 or 1`);
+    throw invalid(`${label} is ${show(value)}`, 'give it alone, or as 0 or 1');
   }
   return value !== '0';
 };
@@ -28,12 +28,12 @@ export function whole(min: number, max = Number.MAX_SAFE_INTEGER): Parser<number
     const count = /^(\d{1,15}|\d{1,6}(\.\d+)?\s*[kmg]|0x[0-9a-f]{1,12})$/i.test(value) ? parseSize(value, label) : -1;
     if (count >= min && count <= max) return count;
     const range = max === Number.MAX_SAFE_INTEGER ? `of at least ${min}` : `from ${min} to ${max}`;
-    throw invalid(`${label} is ${show(value)}; give a whole number ${range}`);
+    throw invalid(`${label} is ${show(value)}`, `give a whole number ${range}`);
   };
 }
 
 export const seed: Parser<number> = (value, label) => {
-  if (!/^(\d{1,20}|0x[0-9a-f]{1,16})$/i.test(value)) throw invalid(`${label} is ${show(value)}; give a whole number`);
+  if (!/^(\d{1,20}|0x[0-9a-f]{1,16})$/i.test(value)) throw invalid(`${label} is ${show(value)}`, 'give a whole number');
   return Number(BigInt.asIntN(32, BigInt(value) ^ (BigInt(value) >> 32n)));
 };
 
@@ -46,7 +46,7 @@ export const percent: Parser<number> = (value, label) => whole(0, 100)(value.rep
 export const amount: Parser<Amount> = (value, label) => {
   if (!value.endsWith('%')) return { bytes: parseSize(value, label) };
   const share = parseShare(value, label);
-  if (share > 1) throw invalid(`${label} is ${show(value)}; give at most 100%`);
+  if (share > 1) throw invalid(`${label} is ${show(value)}`, 'give at most 100%');
   return { share };
 };
 
@@ -54,7 +54,7 @@ export const amount: Parser<Amount> = (value, label) => {
 export function perDirection<T>(parse: Parser<T>): Parser<ByDirection<T | undefined>> {
   return (value, label) => {
     const parts = value.split(',').map((part) => part.trim());
-    if (parts.length > 3) throw invalid(`${label} is ${show(value)}; give at most three values: READ,WRITE,TRIM`);
+    if (parts.length > 3) throw invalid(`${label} is ${show(value)}`, 'give at most three values: READ,WRITE,TRIM');
     return byDirection((_, index) => {
       const part = parts[Math.min(index, parts.length - 1)];
       return part === '' ? undefined : parse(part, label);
@@ -64,13 +64,13 @@ export function perDirection<T>(parse: Parser<T>): Parser<ByDirection<T | undefi
 
 export const blockBytes: Parser<number> = (value, label) => {
   const bytes = parseSize(value, label);
-  if (bytes < 1 || bytes > MAX_BLOCK_BYTES) throw invalid(`${label} is ${show(value)}; give a size from 1 to 1g`);
+  if (bytes < 1 || bytes > MAX_BLOCK_BYTES) throw invalid(`${label} is ${show(value)}`, 'give a size from 1 to 1g');
   return bytes;
 };
 
 export const blockRange: Parser<BlockSizes> = (value, label) => {
   const ends = value.split(/[-:]/);
-  if (ends.length !== 2) throw invalid(`${label} is ${show(value)}, which is not a range; write it like 4k-64k`);
+  if (ends.length !== 2) throw invalid(`${label} is ${show(value)}, which is not a range`, 'write it like 4k-64k');
   const [minBytes, maxBytes] = ends.map((end) => blockBytes(end, label)).sort((a, b) => a - b);
   return { minBytes, maxBytes };
 };
@@ -79,13 +79,13 @@ export const blockRange: Parser<BlockSizes> = (value, label) => {
 export const blockSplit: Parser<BlockSizes> = (value, label) => {
   const entries = value.split(':').map((entry) => entry.split('/').map((part) => part.trim()));
   if (entries.length > MAX_SPLITS || entries.some((entry) => entry.length > 2)) {
-    throw invalid(`${label} is ${show(value)}; give at most ${MAX_SPLITS} sizes, like 4k/80:64k/20`);
+    throw invalid(`${label} is ${show(value)}`, `give at most ${MAX_SPLITS} sizes, like 4k/80:64k/20`);
   }
   const shares = entries.map(([, share]) => (share ? percent(share, label) : undefined));
   const blanks = shares.filter((share) => share === undefined).length;
   const left = Math.round(100 - 100 * shares.reduce((sum: number, share) => sum + (share ?? 0), 0));
   if (left < 0 || (left > 0 && blanks === 0)) {
-    throw invalid(`${label} is ${show(value)}, which adds up to ${100 - left}%; make it 100%`);
+    throw invalid(`${label} is ${show(value)}, which adds up to ${100 - left}%`, 'make it 100%');
   }
   const split = entries.map(([size], at) => ({
     bytes: blockBytes(size, label),
@@ -102,7 +102,8 @@ export const distribution: Parser<Distribution | undefined> = (value, label) => 
   if (kind === 'zipf' && parameter > 0 && parameter <= 100) return { kind, parameter };
   if (kind === 'pareto' && parameter > 0 && parameter < 1) return { kind, parameter };
   throw invalid(
-    `${label} is ${show(value)}; use random, zipf:THETA (above 0, up to 100) or pareto:H (between 0 and 1)`,
+    `${label} is ${show(value)}`,
+    'use random, zipf:THETA (above 0, up to 100) or pareto:H (between 0 and 1)',
   );
 };
 
@@ -110,7 +111,8 @@ export const percentiles: Parser<number[]> = (value, label) => {
   const list = value.split(':').map(Number);
   if (list.length > MAX_PERCENTILES || !list.every((entry) => entry > 0 && entry <= 100)) {
     throw invalid(
-      `${label} is ${show(value)}; give up to ${MAX_PERCENTILES} numbers above 0 and up to 100, like 50:99.9`,
+      `${label} is ${show(value)}`,
+      `give up to ${MAX_PERCENTILES} numbers above 0 and up to 100, like 50:99.9`,
     );
   }
   return [...new Set(list)].sort((a, b) => a - b);
@@ -121,7 +123,7 @@ export const cpuList: Parser<number[]> = (value, label) => {
   for (const part of value.split(',')) {
     const [, first, last = first] = /^(\d+)(?:\s*-\s*(\d+))?$/.exec(part.trim()) ?? [];
     if (!(Number(first) <= Number(last) && Number(last) <= MAX_CPU)) {
-      throw invalid(`${label} is ${show(value)}, which is not a list of CPUs; write it like 0,2-3`);
+      throw invalid(`${label} is ${show(value)}, which is not a list of CPUs`, 'write it like 0,2-3');
     }
     listed.fill(1, Number(first), Number(last) + 1);
   }
@@ -143,6 +145,6 @@ export const nameList: Parser<string[]> = (value, label) => {
     .split(BEFORE_SCHEME)
     .flatMap((part) => (hasScheme(part) ? [part] : part.split(/(?<!\\):/)))
     .map((name) => name.trim().replaceAll('\\:', ':'));
-  if (names.includes('')) throw invalid(`${label} is ${show(value)}, which has an empty name; write a colon as \\:`);
+  if (names.includes('')) throw invalid(`${label} is ${show(value)}, which has an empty name`, 'write a colon as \\:');
   return names;
 };

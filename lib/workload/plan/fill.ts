@@ -28,7 +28,7 @@ export async function fillFile(
   try {
     const { bavail, bsize, blocks } = statfsSync(path);
     if (blocks > 0 && sizeBytes - position > bavail * bsize) {
-      throw new QpairError('ENOSPC', `${action}: only ${formatSize(bavail * bsize)} is free; lower size`);
+      throw new QpairError('ENOSPC', `${action}: only ${formatSize(bavail * bsize)} is free`, { cure: 'lower size' });
     }
     const random = new Random(Math.random() * 2 ** 32);
     const words = new Int32Array(CHUNK_BYTES / 4);

@@ -26,11 +26,14 @@ export interface Plan {
 }
 
 async function checkCreatable(job: Job, path: string): Promise<void> {
-  const missing = (cure: string) => new QpairError('ENOENT', `${show(path)} does not exist; ${cure}`);
+  const missing = (cure: string) => new QpairError('ENOENT', `${show(path)} does not exist`, { cure });
   const folder = dirname(path);
   if (await isDeviceFolder(folder)) throw missing('"qpair doctor" lists the drives');
   if (job.isReadOnly) {
-    throw invalid(`${show(path)} does not exist, and --readonly forbids making it; check the name, or leave that out`);
+    throw invalid(
+      `${show(path)} does not exist, and --readonly forbids making it`,
+      'check the name, or leave that out',
+    );
   }
   if (!job.mayCreate) throw missing('check the name, as this run makes no file');
   if (look(folder)?.isDirectory() === true) return;
@@ -53,11 +56,11 @@ function placeRegion(job: Job, clone: number, plan: TargetPlan, count: number): 
   const given = job.size !== undefined && 'bytes' in job.size ? Math.floor(job.size.bytes / count) : undefined;
   if (known === 0 && given === undefined) {
     const state = kind === 'missing' ? 'does not exist' : 'is empty';
-    throw invalid(`${show(target)} ${state}; check the name, or give job ${show(job.name)} a size such as size=1g`);
+    throw invalid(`${show(target)} ${state}`, `check the name, or give job ${show(job.name)} a size such as size=1g`);
   }
   const limits = [job.size, job.fileSizeBytes, job.ioSize].filter((limit) => limit !== undefined);
   if (target === 'null:' && limits.length === 0 && Math.min(job.runtimeNs, job.maxIos) === Infinity) {
-    throw invalid(`job ${show(job.name)} would never reach the end of null:; give it a size or a runtime`);
+    throw invalid(`job ${show(job.name)} would never reach the end of null:`, 'give it a size or a runtime');
   }
   const start = bytesOf(job.offset, known, unit) + clone * bytesOf(job.offsetIncrement, known, unit);
   const share = job.size === undefined ? Infinity : bytesOf(job.size, known, unit);
@@ -66,19 +69,21 @@ function placeRegion(job: Job, clone: number, plan: TargetPlan, count: number): 
   if (length < largest) {
     const room = `${Math.max(length, 0)} bytes of ${show(target)} from offset ${start}`;
     throw invalid(
-      `job ${show(job.name)} has ${room}, too few for a block of ${largest}; raise size, or lower bs or offset`,
+      `job ${show(job.name)} has ${room}, too few for a block of ${largest}`,
+      'raise size, or lower bs or offset',
     );
   }
   const end = start + length;
   if (end > plan.neededBytes) {
     const need = `job ${show(job.name)} needs ${end} bytes of ${show(target)}, which has ${plan.neededBytes}`;
     if (kind === 'device' || kind === 'emulated' || end > Number.MAX_SAFE_INTEGER) {
-      throw invalid(`${need}; lower size or offset`);
+      throw invalid(need, 'lower size or offset');
     }
     if ((plan.sizeBytes > 0 || !job.mayCreate) && !modifies(job)) {
-      throw invalid(`${need}, and a read job never changes a file; lower size or offset, or remove the file`);
+      throw invalid(`${need}, and a read job never changes a file`, 'lower size or offset, or remove the file');
     }
-    if (job.isReadOnly) throw invalid(`${need}, and --readonly forbids filling it; check the name, or leave that out`);
+    if (job.isReadOnly)
+      throw invalid(`${need}, and --readonly forbids filling it`, 'check the name, or leave that out');
     plan.neededBytes = end;
   }
   return { target, start, length: length - (length % unit) };
@@ -104,7 +109,7 @@ function checkHarmless(jobs: readonly Job[]): void {
     const drive = allTargets([job]).find((target) => kindOf(target) === 'device');
     if (drive === undefined) continue;
     const deed = `job ${show(job.name)} ${directionsOf(job).includes('write') ? 'writes to' : 'trims'} ${show(drive)}`;
-    throw invalid(`${deed}, which destroys its data; add --allow-destroy if you mean it`);
+    throw invalid(`${deed}, which destroys its data`, 'add --allow-destroy if you mean it');
   }
 }
 

@@ -21,6 +21,7 @@ function checkAlignment({ job }: Task, { target, start }: Region, unit: number, 
     if (odd === undefined) continue;
     throw invalid(
       `${name} of job ${show(job.name)} is ${odd}, but ${reason} on ${show(target)} needs a multiple of ${unit}`,
+      `align ${name}`,
     );
   }
 }
@@ -31,7 +32,7 @@ function checkRegion(task: Task, region: Region, info: DiskInfo): void {
   if (job.verify === 'off') return;
   checkAlignment(task, region, SECTOR_BYTES, 'verify');
   if (info.engine === 'null')
-    throw invalid(`job ${show(job.name)} has verify, but null: keeps no data; use sim: or a file`);
+    throw invalid(`job ${show(job.name)} has verify, but null: keeps no data`, 'use sim: or a file');
 }
 
 /** Opens each target as its queue will, so that a fault in a late stage shows before the first one has written. */

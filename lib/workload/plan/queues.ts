@@ -55,7 +55,10 @@ function cpusOf({ job, clone }: Task): readonly number[] {
   const available = system().getAffinity();
   const missing = job.cpus.find((cpu) => !available.includes(cpu));
   if (missing !== undefined) {
-    throw invalid(`cpus_allowed of job ${show(job.name)} has CPU ${missing}; this process may use ${available.join()}`);
+    throw invalid(
+      `cpus_allowed of job ${show(job.name)} has CPU ${missing}`,
+      `this process may use ${available.join()}`,
+    );
   }
   return job.splitCpus ? [job.cpus[clone % job.cpus.length]] : job.cpus;
 }
@@ -66,7 +69,7 @@ function agreed<T>(tasks: readonly Task[], names: readonly OptionName[], setting
   const dissenter = others.find((task) => `${settingOf(task)}` !== `${settingOf(first)}`);
   if (dissenter !== undefined) {
     const jobs = `jobs ${show(first.job.name)} and ${show(dissenter.job.name)}`;
-    throw invalid(`${jobs} share a queue but differ in ${names[0]}; give them the same`);
+    throw invalid(`${jobs} share a queue but differ in ${names[0]}`, 'give them the same');
   }
   return settingOf(first);
 }
@@ -74,7 +77,7 @@ function agreed<T>(tasks: readonly Task[], names: readonly OptionName[], setting
 function planQueue(tasks: readonly Task[]): QueuePlan {
   const depth = total(tasks.map(({ job }) => job.depth));
   if (depth > MAX_DEPTH)
-    throw invalid(`the jobs of a shared queue have a depth of ${depth} in all; the most is ${MAX_DEPTH}`);
+    throw invalid(`the jobs of a shared queue have a depth of ${depth} in all`, `the most is ${MAX_DEPTH}`);
   const settings = {
     api: agreed(tasks, ['api'], ({ job }) => job.queue.api),
     engine: agreed(tasks, ['ioengine'], ({ job }) => job.queue.engine),
@@ -89,7 +92,7 @@ function checkMemory(tasks: readonly Task[]): void {
   const limit = Math.min(totalmem(), process.constrainedMemory() || Infinity) / 2;
   if (bytes > limit) {
     const need = `${formatSize(bytes)} of buffers, and the limit is half of the memory, ${formatSize(limit)}`;
-    throw invalid(`the group of job ${show(tasks[0].job.name)} needs ${need}; lower bs, iodepth or numjobs`);
+    throw invalid(`the group of job ${show(tasks[0].job.name)} needs ${need}`, 'lower bs, iodepth or numjobs');
   }
 }
 

@@ -29,7 +29,7 @@ export async function withScratchDirectory<T>(
 ): Promise<T> {
   const isInDev = await isDeviceFolder(parent ?? '.');
   if (isInDev && parent !== undefined) {
-    throw invalid(`${show(parent)} is a directory of device nodes; name a device in it, or a directory on a drive`);
+    throw invalid(`${show(parent)} is a directory of device nodes`, 'name a device in it, or a directory on a drive');
   }
   const path = makeDirectory(isInDev ? FALLBACK_PARENT : parent);
   const remove = () => rmSync(path, { recursive: true, force: true });

@@ -20,12 +20,15 @@ export function look(path: string): Stats | undefined {
 export function kindOf(target: string): TargetKind {
   if (hasScheme(target)) return /^(null|sim):/.test(target) ? 'emulated' : 'device';
   if (/^[a-z][a-z+]*:\/\//i.test(target)) {
-    throw invalid(`the target ${show(target)} has an unknown scheme; use a path, null:, sim:, vfio:// or nvme+tcp://`);
+    throw invalid(
+      `the target ${show(target)} has an unknown scheme`,
+      'use a path, null:, sim:, vfio:// or nvme+tcp://',
+    );
   }
   const stats = look(target);
   if (stats === undefined) return 'missing';
   if (stats.isBlockDevice() || stats.isCharacterDevice()) return 'device';
-  if (!stats.isFile()) throw invalid(`the target ${show(target)} is not a file or a drive; name one that is`);
+  if (!stats.isFile()) throw invalid(`the target ${show(target)} is not a file or a drive`, 'name one that is');
   return 'file';
 }
 

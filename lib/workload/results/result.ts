@@ -1,3 +1,4 @@
+import type { Failure } from '../../base/errors.js';
 import { type Latencies, mergeLatencies } from '../../base/histogram.js';
 import type { DiskInfo, DiskStats } from '../../disk/types.js';
 import { type ByDirection, byDirection, DIRECTIONS, type Job } from '../jobs/job.js';
@@ -71,7 +72,7 @@ export interface JobResult extends ByDirection<DirectionResult> {
   readonly disks: readonly { readonly info: DiskInfo; readonly stats: DiskStats }[];
   readonly verification: Verification | undefined;
   /** What ended the job early, or the first block that failed verification. */
-  readonly error: { readonly code: string; readonly message: string } | undefined;
+  readonly error: Failure | undefined;
   readonly warnings: readonly string[];
 }
 

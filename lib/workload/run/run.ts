@@ -1,6 +1,6 @@
 import { rmSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
-import { explain, QpairError } from '../../base/errors.js';
+import { errorOf, explain, type QpairError } from '../../base/errors.js';
 import type { Job } from '../jobs/job.js';
 import { planRun } from '../plan/plan.js';
 import { caveatsOf, prepare } from '../plan/prepare.js';
@@ -59,7 +59,7 @@ function startWorker(order: WorkerOrder) {
   });
   worker.on('message', (report: WorkerReport) => {
     if ('results' in report) results = report.results;
-    if ('error' in report) error = new QpairError(report.error.code, report.error.message);
+    if ('error' in report) error = errorOf(report.error);
   });
   const ended = new Promise<typeof results>((resolve, reject) => {
     worker.once('exit', () => (error === undefined ? resolve(results) : reject(error)));

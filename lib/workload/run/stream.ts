@@ -1,4 +1,4 @@
-import { explain, type QpairError } from '../../base/errors.js';
+import { explain, failureOf, type QpairError } from '../../base/errors.js';
 import { Op } from '../../base/request.js';
 import { nowNs } from '../../base/system.js';
 import { formatDuration } from '../../base/units.js';
@@ -185,13 +185,14 @@ export class Stream {
     const bad = verification?.listed[0];
     const mismatch = bad && {
       code: 'EILSEQ',
-      message: `verify: the block at ${bad.position} of ${bad.target} is ${bad.kind}: ${bad.detail}`,
+      cause: `verify: the block at ${bad.position} of ${bad.target} is ${bad.kind}: ${bad.detail}`,
+      cure: null,
     };
     const behind = this.#lagNs > Math.max(50e6, measurements.runtimeNs / 20);
     return {
       ...measurements,
       verification,
-      error: this.#error ? { code: this.#error.code, message: this.#error.message } : mismatch,
+      error: this.#error ? failureOf(this.#error) : mismatch,
       warnings: behind
         ? [`the job ended ${formatDuration(this.#lagNs)} behind its rate; raise iodepth or lower the rate`]
         : [],

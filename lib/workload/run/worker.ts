@@ -1,7 +1,8 @@
 // The thread of one queue. It opens its disks, says that it is ready, runs when told to, and sends its results.
 import { once } from 'node:events';
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
-import { explain } from '../../base/errors.js';
+import type { Failure } from '../../base/errors.js';
+import { explain, failureOf } from '../../base/errors.js';
 import { system } from '../../base/system.js';
 import type { Disk, DiskInfo } from '../../index.js';
 import type { Job } from '../jobs/job.js';
@@ -23,7 +24,7 @@ export interface WorkerOrder {
 export type WorkerReport =
   | { readonly ready: true }
   | { readonly results: readonly (readonly [task: number, result: JobResult])[] }
-  | { readonly error: { readonly code: string; readonly message: string } };
+  | { readonly error: Failure };
 
 function notesOn({ options: { ioengine = 'auto' } }: Job, { engine, warnings }: DiskInfo): string[] {
   const substituted = ioengine !== 'auto' && ioengine !== engine;
@@ -82,8 +83,7 @@ async function work(order: WorkerOrder, parent: MessagePort): Promise<WorkerRepo
       await Promise.all(disks.map((disk) => disk.close()));
     }
   } catch (error) {
-    const { code, message } = explain(error, `job ${order.queue.tasks[0].job.name}`);
-    return { error: { code, message } };
+    return { error: failureOf(explain(error, `job ${order.queue.tasks[0].job.name}`)) };
   }
 }
 
