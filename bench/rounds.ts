@@ -1,5 +1,8 @@
 // What the suites share. Machines are noisy, so contenders run in turn and are compared round by round.
 
+import { median } from '#lib/base/statistics.js';
+import { alternating } from '#lib/studies/rounds.js';
+
 /** Runs each contender once a round, in an order that reverses from one round to the next. */
 export async function alternate<Name extends string, T>(
   rounds: number,
@@ -8,15 +11,8 @@ export async function alternate<Name extends string, T>(
   const names = Object.keys(contenders) as Name[];
   const results = {} as Record<Name, T[]>;
   for (const name of names) results[name] = [];
-  for (let round = 0; round < rounds; round++) {
-    for (const name of round % 2 === 0 ? names : names.toReversed()) results[name].push(await contenders[name]());
-  }
+  for (const [name] of alternating(names, rounds)) results[name].push(await contenders[name]());
   return results;
-}
-
-export function median(values: readonly number[]): number {
-  const sorted = values.toSorted((a, b) => a - b);
-  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
 /** The median of the rounds' ratios. */

@@ -1,10 +1,11 @@
 // A worker that times one policy with no device. Each policy gets its own, as a program's code sees only one.
 import { getHeapStatistics } from 'node:v8';
 import { parentPort, workerData } from 'node:worker_threads';
-import { Mark, Op, Wait, WaitMode } from '#lib/base/request.js';
+import { Op } from '#lib/base/operations.js';
+import { Mark, Wait, WaitMode } from '#lib/base/request.js';
+import { median } from '#lib/base/statistics.js';
 import { system } from '#lib/base/system.js';
 import { choosePolicy } from '#lib/policies/index.js';
-import { median } from '../rounds.js';
 
 export interface Cost {
   ns: number;

@@ -2,10 +2,12 @@
 import { readFileSync } from 'node:fs';
 import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { type Disk, type OpenOptions, open, type PolicyOption, QpairError } from 'qpair';
+import { median } from '#lib/base/statistics.js';
 import { formatCount } from '#lib/base/units.js';
-import { POLICY_NAMES, parsePolicy } from '#lib/policies/index.js';
+import { POLICY_NAMES } from '#lib/policies/index.js';
+import { parsePolicy } from '#lib/policies/text.js';
 import { withScratchFile } from '#lib/workload/plan/scratch.js';
-import { alternate, median, printTable, verdict } from '../rounds.js';
+import { alternate, printTable, verdict } from '../rounds.js';
 
 const BLOCK_BYTES = 4096;
 const FILE_BYTES = 256 << 20;

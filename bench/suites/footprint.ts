@@ -4,9 +4,10 @@ import { execFile } from 'node:child_process';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs, promisify } from 'node:util';
+import { median } from '#lib/base/statistics.js';
 import { formatCount } from '#lib/base/units.js';
 import { withScratchDirectory } from '#lib/workload/plan/scratch.js';
-import { alternate, median, printTable, ratio, verdict } from '../rounds.js';
+import { alternate, printTable, ratio, verdict } from '../rounds.js';
 
 const CLI = fileURLToPath(new URL('../../../dist/cli/main.js', import.meta.url));
 const JOB = '--name=a --rw=randread --iodepth=128 --time_based --group_reporting --output-format=json';

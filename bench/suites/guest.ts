@@ -4,11 +4,13 @@ import { execFileSync, spawnSync } from 'node:child_process';
 import { release } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
+import { errorOf } from '#lib/base/errors.js';
+import { median } from '#lib/base/statistics.js';
 import { formatCount } from '#lib/base/units.js';
 import { defineJobs } from '#lib/workload/jobs/define.js';
 import { iopsOf } from '#lib/workload/results/result.js';
 import { runJobs } from '#lib/workload/run/run.js';
-import { alternate, median, printTable, ratio, verdict } from '../rounds.js';
+import { alternate, printTable, ratio, verdict } from '../rounds.js';
 
 const RUNNER = fileURLToPath(new URL('../../../test/guest/run.js', import.meta.url));
 const TARGET_RATIO = 0.8;
@@ -32,7 +34,7 @@ async function fio(batch: number, runtimeMs: number): Promise<number> {
 
 async function qpair(api: string, runtimeMs: number): Promise<number> {
   const [result] = await runJobs(defineJobs([{ ...job(runtimeMs, WARM_UP_MS.qpair), api }]));
-  if (result.error !== undefined) throw new Error(result.error.message);
+  if (result.error !== undefined) throw errorOf(result.error);
   return iopsOf(result);
 }
 

@@ -1,12 +1,14 @@
 // Calibrated interrupts against `interrupt`, on the emulated drive and on the disk under the temporary directory.
 import { parseArgs } from 'node:util';
+import { errorOf } from '#lib/base/errors.js';
 import { percentileNs } from '#lib/base/histogram.js';
+import { median } from '#lib/base/statistics.js';
 import { formatCount, formatDuration } from '#lib/base/units.js';
 import { defineJobs } from '#lib/workload/jobs/define.js';
 import { withScratchFile } from '#lib/workload/plan/scratch.js';
 import { iopsOf, type JobResult, perIo } from '#lib/workload/results/result.js';
 import { runJobs } from '#lib/workload/run/run.js';
-import { alternate, median, printTable, ratio, verdict } from '../rounds.js';
+import { alternate, printTable, ratio, verdict } from '../rounds.js';
 
 const EMULATED = 'sim:latency=100us,iops=50k';
 const SCRATCH_BYTES = 256 * 2 ** 20;
@@ -110,7 +112,7 @@ async function compare(target: string, workload: Workload, { api, rounds, runtim
     const common = { rw: 'randread', bs: '4k', direct: 1, time_based: 1, runtime, ramp_time: '200ms', api, policy };
     const jobs = workload.jobs.map((job, index) => ({ name: `job${index}`, ...common, ...job }));
     const results = await runJobs(defineJobs(jobs, target), {});
-    for (const { error } of results) if (error !== undefined) throw new Error(error.message);
+    for (const { error } of results) if (error !== undefined) throw errorOf(error);
     return results[0];
   };
   const [ourPolicy, theirPolicy] = workload.policies ?? ['cinterrupts', 'interrupt'];

@@ -2,11 +2,12 @@
 import { execFileSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
+import { median } from '#lib/base/statistics.js';
 import { formatCount, formatDuration } from '#lib/base/units.js';
 import { withScratchDirectory } from '#lib/workload/plan/scratch.js';
 import type { Assignment } from '../kv-store/contender.js';
 import { CLIENTS, CLIENTS_BESIDE_DUMP, type Figures, type WorkloadName } from '../kv-store/workloads.js';
-import { alternate, median, printTable, ratio, verdict } from '../rounds.js';
+import { alternate, printTable, ratio, verdict } from '../rounds.js';
 
 const CONTENDER = fileURLToPath(new URL('../kv-store/contender.js', import.meta.url));
 const POLICIES = ['interrupt', 'dpas', 'cinterrupts'] as const;

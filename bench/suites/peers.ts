@@ -6,9 +6,10 @@ import { finished } from 'node:stream/promises';
 import { fileURLToPath } from 'node:url';
 import { parseArgs, promisify } from 'node:util';
 import { open } from 'qpair';
+import { median } from '#lib/base/statistics.js';
 import { formatCount } from '#lib/base/units.js';
 import { withScratchFile } from '#lib/workload/plan/scratch.js';
-import { alternate, median, printTable, ratio, verdict } from '../rounds.js';
+import { alternate, printTable, ratio, verdict } from '../rounds.js';
 
 const CLI = fileURLToPath(new URL('../../../dist/cli/main.js', import.meta.url));
 const NODE_FS = fileURLToPath(new URL('../peers/node-fs.js', import.meta.url));

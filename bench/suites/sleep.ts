@@ -3,9 +3,10 @@ import { once } from 'node:events';
 import { setTimeout } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
 import { open } from 'qpair';
+import { median } from '#lib/base/statistics.js';
 import { nowNs, system } from '#lib/base/system.js';
 import { withScratchFile } from '#lib/workload/plan/scratch.js';
-import { alternate, median, printTable, ratio, verdict } from '../rounds.js';
+import { alternate, printTable, ratio, verdict } from '../rounds.js';
 import type { Cost } from '../sleep/cost.js';
 import { measureReads, type Reading, type Run, SlicedTask } from '../sleep/reads.js';
 

@@ -6,10 +6,11 @@ import { closeSync, openSync, writeFileSync } from 'node:fs';
 import { connect, type Socket } from 'node:net';
 import { join, resolve } from 'node:path';
 import { parseArgs } from 'node:util';
+import { median } from '#lib/base/statistics.js';
 import { system } from '#lib/base/system.js';
 import { formatSize } from '#lib/base/units.js';
 import { withScratchDirectory } from '#lib/workload/plan/scratch.js';
-import { alternate, median, printTable, ratio } from '../rounds.js';
+import { alternate, printTable, ratio } from '../rounds.js';
 import type { Trial } from '../streams/trial.js';
 
 const TRIAL = new URL('../streams/trial.js', import.meta.url);

@@ -7,8 +7,9 @@ import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { type Disk, open } from 'qpair';
+import { median } from '#lib/base/statistics.js';
 import { nowNs, system } from '#lib/base/system.js';
-import { alternate, median, printTable, ratio, verdict } from '../rounds.js';
+import { alternate, printTable, ratio, verdict } from '../rounds.js';
 
 const MAIN = fileURLToPath(new URL('../../../dist/cli/main.js', import.meta.url));
 const SIZE_BYTES = 64 << 20;

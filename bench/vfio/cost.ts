@@ -1,7 +1,7 @@
 // The CPU that a 4 KiB random read costs at depth 128, through the public batch interface and the real queue pair.
 import { type Disk, open } from 'qpair';
+import { median } from '#lib/base/statistics.js';
 import { nowNs, system } from '#lib/base/system.js';
-import { median } from '../rounds.js';
 import { InstantQueue, type Model, plugModel } from './instant.js';
 
 export interface Setup {

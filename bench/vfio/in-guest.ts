@@ -1,6 +1,7 @@
 // Runs inside the test guest: the user-space driver against polled io_uring, in turns on one emulated drive.
 import { type OpenOptions, open } from 'qpair';
-import { alternate, median, printTable, ratio, verdict } from '../rounds.js';
+import { median } from '#lib/base/statistics.js';
+import { alternate, printTable, ratio, verdict } from '../rounds.js';
 
 interface GuestSystem {
   drive(name: string): Promise<{ block: string; address: string }>;

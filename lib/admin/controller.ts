@@ -3,6 +3,7 @@ import { basename, join } from 'node:path';
 import { openBackend } from '../backends/index.js';
 import { KernelAdmin } from '../backends/passthrough/admin.js';
 import { findNamespace } from '../backends/passthrough/nodes.js';
+import { schemeOf } from '../backends/schemes.js';
 import { explain } from '../base/errors.js';
 import { deviceFolder, entries } from '../base/sysfs.js';
 import type { Admin } from '../nvme/admin.js';
@@ -14,11 +15,6 @@ export interface Controller {
 }
 
 const READ_ONLY = { write: false, create: false, direct: true, depth: 1, engine: 'auto', polling: 'none' } as const;
-
-/** True for a target that qpair reaches with an NVMe driver of its own. */
-function isOwnDriver(target: string): boolean {
-  return /^(vfio|nvme\+tcp):/i.test(target);
-}
 
 /** The sysfs folder of the controller or subsystem behind a path, if the kernel's NVMe driver serves it. */
 export function controllerFolder(path: string): string | undefined {
@@ -34,7 +30,9 @@ export function controllersOf(folder: string): string[] {
 
 /** Undefined if the target is neither an NVMe drive nor a file on one. */
 export async function openController(target: string): Promise<Controller | undefined> {
-  if (isOwnDriver(target)) {
+  const scheme = schemeOf(target);
+  if (scheme?.isEmulated) return undefined;
+  if (scheme !== undefined) {
     const backend = await openBackend(target, READ_ONLY);
     if (backend.admin !== undefined) return { admin: backend.admin, close: () => backend.close() };
     await backend.close();

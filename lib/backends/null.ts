@@ -1,6 +1,6 @@
 import { addon } from '../base/addon.js';
-import { suggest } from '../base/check.js';
-import { invalid, show, unsupported } from '../base/errors.js';
+import { invalid, unsupported } from '../base/errors.js';
+import { checkSettings, splitSettings } from '../base/settings.js';
 import { parseSize } from '../base/units.js';
 import { Warnings } from '../base/warnings.js';
 import type { Backend, BackendOptions, Device } from './backend.js';
@@ -28,11 +28,9 @@ class NullBackend extends NativeQueue implements Backend {
 }
 
 function sizeOf(target: string): number {
-  const setting = target.slice('null:'.length).trim();
-  if (setting === '') return DEFAULT_SIZE_BYTES;
-  const [name, ...value] = setting.split('=').map((part) => part.trim());
-  if (name !== 'size') throw invalid(`null: has no setting ${show(name)}`, suggest(name, ['size']));
-  const sizeBytes = parseSize(value.join('='), 'the size of null:');
+  const size = checkSettings('null:', splitSettings(target.slice('null:'.length)), ['size']).at(-1)?.[1];
+  if (size === undefined) return DEFAULT_SIZE_BYTES;
+  const sizeBytes = parseSize(size, 'the size of null:');
   if (sizeBytes === 0 || sizeBytes % BLOCK_SIZE !== 0) {
     throw invalid(`the size of null: is ${sizeBytes} bytes`, `give a positive multiple of ${BLOCK_SIZE}`);
   }

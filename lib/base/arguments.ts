@@ -1,5 +1,6 @@
 import { suggest } from './check.js';
 import { invalid, show } from './errors.js';
+import type { Parser } from './units.js';
 
 export interface OptionSpec {
   /** How the help names the value, such as `FILE`. Without it the option is a flag, which also takes 0 or 1. */
@@ -73,6 +74,12 @@ export class Arguments {
   /** The option's last value. */
   value(name: string): string | undefined {
     return this.values(name).at(-1);
+  }
+
+  /** The option's last value, as `parse` reads it; undefined if the option was not given. */
+  parsed<T>(name: string, parse: Parser<T>): T | undefined {
+    const text = this.value(name);
+    return text === undefined ? undefined : parse(text, `--${name}`);
   }
 
   values(name: string): string[] {

@@ -41,7 +41,7 @@ export class QpairError extends Error {
   }
 }
 
-/** The code of a wrong call. The command exits with status 2 for it. */
+/** The code of a wrong argument or option. */
 export const INVALID = 'ERR_QPAIR_INVALID';
 
 /** The code for something that was asked for by name, and that this kernel, device or user cannot have. */
@@ -53,6 +53,11 @@ export function invalid(reason: string, cure: string | null): QpairError {
 
 export function unsupported(reason: string, cure: string | null, options?: ErrorOptions): QpairError {
   return new QpairError(UNSUPPORTED, reason, { ...options, cure });
+}
+
+/** Whether the caller is at fault, by a wrong argument or by a path that names no file. A command then exits with 2. */
+export function isWrongCall({ code, syscall = '' }: QpairError): boolean {
+  return code === INVALID || (['ENOENT', 'ENOTDIR', 'EISDIR'].includes(code) && ['open', 'stat'].includes(syscall));
 }
 
 /** The error for a failure. `context` says what could not be done, and goes before its cause. */

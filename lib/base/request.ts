@@ -1,10 +1,5 @@
 // The words that the disk, its policy and its backend share. native/queue/table.h mirrors the numbers and the layout.
-
-export const Op = { read: 0, write: 1, flush: 2, trim: 3 } as const;
-export type Op = (typeof Op)[keyof typeof Op];
-export const OP_NAMES = ['read', 'write', 'flush', 'trim'] as const;
-
-export const SYSCALLS = ['read', 'write', 'fdatasync', 'fallocate'];
+import type { OpColumn } from './operations.js';
 
 /** A request's annotation, as a number. */
 export const Mark = { none: 0, urgent: 1, barrier: 2 } as const;
@@ -68,7 +63,7 @@ export class RequestTable {
   /** The data of a read or write lies at `offsets[slot]` in the arena `arenas[slot]`. */
   readonly arenas: Int32Array;
   readonly offsets: Int32Array;
-  readonly ops: Int32Array;
+  readonly ops: OpColumn;
   readonly flags: Int32Array;
   readonly marks: Int32Array;
   /** Extra flags for preadv2 and pwritev2. Only the thread pool reads them. */
@@ -91,7 +86,7 @@ export class RequestTable {
     this.lengths = column(0);
     this.arenas = column(1);
     this.offsets = column(2);
-    this.ops = column(3);
+    this.ops = column(3) as OpColumn;
     this.flags = column(4);
     this.marks = column(5);
     this.rwFlags = column(6);

@@ -1,5 +1,8 @@
 import { invalid, show } from './errors.js';
 
+/** Reads the text of an option or a setting. `what` names that in an error. */
+export type Parser<T> = (text: string, what: string) => T;
+
 const QUANTITY = /^(\d+(?:\.\d*)?(?:e[+-]?\d+)?|\.\d+)\s*([a-zµμ%]*)$/;
 const PREFIXES = 'kmgtp';
 
@@ -44,6 +47,21 @@ export function parseCount(text: string, what: string): number {
   const count = scaled(text, 1000, /^[kmg]?$/);
   if (count === undefined) throw invalid(`${what} is ${show(text)}, which is not a number`, 'write it like 32 or 100k');
   return count;
+}
+
+/**
+ * A whole number within a range. As in fio, `1k` is 1024, and so it is in every option that fio also has, whichever
+ * command takes it. The options that are qpair's own pass a `base` of 1000.
+ */
+export function whole(min: number, max = Number.MAX_SAFE_INTEGER, base: 1000 | 1024 = 1024): Parser<number> {
+  return (text, what) => {
+    const amount = scaled(text, base, /^[kmg]?$/) ?? Number.NaN;
+    // A fraction makes sense only before a prefix, as in 1.3k.
+    const count = /[kmg]\s*$/i.test(text) ? Math.floor(amount) : amount;
+    if (Number.isInteger(count) && count >= min && count <= max) return count;
+    const range = max === Number.MAX_SAFE_INTEGER ? `of at least ${min}` : `from ${min} to ${max}`;
+    throw invalid(`${what} is ${show(text)}`, `give a whole number ${range}`);
+  };
 }
 
 /** Nanoseconds. A bare number is in `bareUnit`. */

@@ -1,17 +1,18 @@
+import { hasScheme } from '../backends/schemes.js';
 import type { Arguments } from '../base/arguments.js';
-import { integer } from '../base/check.js';
 import { invalid, show } from '../base/errors.js';
 import { system } from '../base/system.js';
-import { parseCount, parseDuration, parseSize } from '../base/units.js';
+import { parseDuration, parseSize, whole } from '../base/units.js';
 import { POLICY_NAMES } from '../policies/index.js';
+import { splitPolicies } from '../policies/text.js';
 import { runRounds, withBusyThreads } from '../studies/compare/rounds.js';
 import { recommend, summarize } from '../studies/compare/summary.js';
 import { type Comparison, comparisonBlocks } from '../studies/compare/view.js';
+import { timedReads } from '../studies/timed-jobs.js';
 import { defineJobs } from '../workload/jobs/define.js';
 import { modifies } from '../workload/jobs/job.js';
 import { isJobFile } from '../workload/jobs/job-file.js';
 import { JOB_OPTIONS } from '../workload/jobs/options.js';
-import { hasScheme } from '../workload/jobs/values.js';
 import { runJobs } from '../workload/run/run.js';
 import { type Command, OUTPUT_FORMAT } from './shared/command.js';
 import { guardFiles } from './shared/file-guard.js';
@@ -30,16 +31,8 @@ const MAX_RAMP_NS = 250e6;
 /** The options that go to the jobs as they are. */
 const PASSED_ON = ['rw', 'rwmixread', 'bs', 'iodepth', 'rate_iops', 'size', 'direct', 'ioengine', 'api'] as const;
 
-function count(args: Arguments, name: string, usual: number, min: number, max: number): number {
-  const text = args.value(name);
-  return text === undefined ? usual : integer(min, max)(parseCount(text, `--${name}`), `--${name}`);
-}
-
-/** Settings are separated by commas too: among them, only the name of a policy starts the next one. */
 function readPolicies(args: Arguments): string[] {
-  const next = new RegExp(`,\\s*(?=(?:${POLICY_NAMES.join('|')})\\s*(?:[:,]|$))`);
-  const named = args.values('policy').flatMap((text) => text.split(text.includes(':') ? next : ','));
-  const policies = [...new Set(named.map((policy) => policy.trim()))];
+  const policies = [...new Set(args.values('policy').flatMap(splitPolicies))];
   if (policies.length > MAX_POLICIES)
     throw invalid(`--policy names ${policies.length} policies`, `keep to ${MAX_POLICIES}`);
   return policies;
@@ -52,21 +45,20 @@ function readJobs(args: Arguments, mixed: boolean, cpu: number): Workload['jobs'
   const foreign = mixed ? ['rw', 'rwmixread', 'rate_iops'] : ['urgent-iops', 'background-iops'];
   const stray = foreign.find((name) => args.value(name) !== undefined);
   if (stray !== undefined) throw invalid(`--${stray} ${mixed ? 'does not go with' : 'needs'} --mixed`, 'leave it out');
-  const usual = { name: 'compare', rw: 'randread', bs: '4k', iodepth: mixed ? '64' : '1', direct: '1' };
   const job = {
-    ...usual,
+    name: 'compare',
+    bs: '4k',
+    iodepth: mixed ? '64' : '1',
+    ...timedReads(Math.round(runtimeNs / 1e6) * 1e6, Math.ceil(Math.min(runtimeNs / 2, MAX_RAMP_NS) / 1e6) * 1e6),
     ...Object.fromEntries(PASSED_ON.flatMap((name) => args.values(name).map((value) => [name, value]))),
-    runtime: `${Math.round(runtimeNs / 1e6)}ms`,
-    ramp_time: `${Math.ceil(Math.min(runtimeNs / 2, MAX_RAMP_NS) / 1e6)}ms`,
-    time_based: '1',
-    allow_file_create: '0',
+
     cpus_allowed: String(cpu),
   };
   if (!mixed) return [job];
   const paced = (name: string, iops: number) => ({
     ...job,
     'shared-queue': '1',
-    rate_iops: String(count(args, name, iops, 1, 1e8)),
+    rate_iops: String(args.parsed(name, whole(1, 1e8, 1000)) ?? iops),
   });
   return [
     { ...paced('urgent-iops', 2000), name: 'urgent', annotation: 'urgent', iodepth: '1' },
@@ -76,11 +68,12 @@ function readJobs(args: Arguments, mixed: boolean, cpu: number): Workload['jobs'
 
 function readWorkload(args: Arguments): Workload {
   const allowed = system().getAffinity();
-  const cpu = count(args, 'cpu', allowed[0], 0, 65_535);
+  const cpu = args.parsed('cpu', whole(0, 65_535, 1000)) ?? allowed[0];
   if (!allowed.includes(cpu))
     throw invalid(`--cpu is ${cpu}, which this process may not use`, `give one of ${allowed}`);
   const mixed = args.flag('mixed');
-  const [rounds, contention] = [count(args, 'rounds', 5, 1, 1000), count(args, 'contention', 0, 0, 64)];
+  const rounds = args.parsed('rounds', whole(1, 1000, 1000)) ?? 5;
+  const contention = args.parsed('contention', whole(0, 64, 1000)) ?? 0;
   return { mixed, jobs: readJobs(args, mixed, cpu), rounds, cpu, contention };
 }
 

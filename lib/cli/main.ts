@@ -1,5 +1,4 @@
 #!/usr/bin/env node
-import { readFileSync } from 'node:fs';
 import type { Command } from './shared/command.js';
 
 // Everything else loads on demand, so that `qpair --help` costs little more than starting Node.
@@ -37,7 +36,7 @@ function help(name: string, command: Command): string {
 }
 
 async function runCommand(name: string, words: string[]): Promise<number> {
-  const { INVALID, invalid, QpairError, show } = await import('../base/errors.js');
+  const { invalid, isWrongCall, QpairError, show } = await import('../base/errors.js');
   try {
     if (!Object.hasOwn(COMMANDS, name)) {
       const { suggest } = await import('../base/check.js');
@@ -54,7 +53,7 @@ async function runCommand(name: string, words: string[]): Promise<number> {
   } catch (error) {
     if (!(error instanceof QpairError)) throw error;
     process.stderr.write(`qpair: ${error.message}\n`);
-    return error.code === INVALID ? 2 : 1;
+    return isWrongCall(error) ? 2 : 1;
   }
 }
 
@@ -64,8 +63,8 @@ async function main([name, ...words]: string[]): Promise<number> {
     return 2;
   }
   if (name === '--version' || name === '-v') {
-    const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
-    process.stdout.write(`${version}\n`);
+    const { packageVersion } = await import('../base/version.js');
+    process.stdout.write(`${packageVersion()}\n`);
     return 0;
   }
   if (name === 'help' && words.length > 0) return runCommand(words[0], ['--help']);

@@ -1,8 +1,8 @@
 import type { Arguments } from '../base/arguments.js';
-import { integer, oneOf } from '../base/check.js';
+import { oneOf } from '../base/check.js';
 import { invalid } from '../base/errors.js';
 import { MAX_DEPTH } from '../base/request.js';
-import { formatSize, parseDuration } from '../base/units.js';
+import { formatSize, parseDuration, whole } from '../base/units.js';
 import { open } from '../disk/open.js';
 import { parseBatching } from '../fabrics/batching.js';
 import { checkNqn } from '../fabrics/connect.js';
@@ -16,7 +16,8 @@ import {
 } from '../fabrics/target/options.js';
 import { type Server, serve } from '../fabrics/target/server.js';
 import { digitsOr } from '../fabrics/url.js';
-import { parsePolicy } from '../policies/index.js';
+import { parsePolicy } from '../policies/text.js';
+import { shellWord } from '../report/facts.js';
 import { kindOf } from '../workload/plan/targets.js';
 import { type Command, OUTPUT_FORMAT } from './shared/command.js';
 import { guardFiles } from './shared/file-guard.js';
@@ -36,41 +37,32 @@ function warner(): (message: string) => void {
   };
 }
 
-function given<T>(args: Arguments, name: string, parse: (text: string, what: string) => T): T | undefined {
-  const text = args.value(name);
-  return text === undefined ? undefined : parse(text, `--${name}`);
-}
-
 function serveOptions(args: Arguments): ServeOptions {
   const hosts = args.values('allow-host').flatMap((list) => list.split(','));
   return {
     address: args.value('address'),
-    port: given(args, 'port', (text, what) => checkPort(digitsOr(text), what)),
-    nqn: given(args, 'nqn', checkNqn),
-    uuid: given(args, 'uuid', checkUuid),
+    port: args.parsed('port', (text, what) => checkPort(digitsOr(text), what)),
+    nqn: args.parsed('nqn', checkNqn),
+    uuid: args.parsed('uuid', checkUuid),
     write: args.flag('write'),
     allowHosts: hosts.length === 0 ? undefined : hosts.map((nqn) => checkNqn(nqn.trim(), '--allow-host')),
     allowAnyHost: args.flag('allow-any-host'),
     batching: parseBatching((option) => args.value(option), '--'),
-    maxConnections: given(args, 'max-connections', (text, what) => checkMaxConnections(digitsOr(text), what)),
-    idleTimeoutMs: given(args, 'idle-timeout', (text, what) =>
+    maxConnections: args.parsed('max-connections', (text, what) => checkMaxConnections(digitsOr(text), what)),
+    idleTimeoutMs: args.parsed('idle-timeout', (text, what) =>
       checkIdleTimeoutMs(Math.round(parseDuration(text, what, 's') / 1e6), `${what}, in ms,`),
     ),
     onWarning: warner(),
   };
 }
 
-function quote(word: string): string {
-  return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
-}
-
 function announce({ info }: Server, source: string, write: boolean, json: boolean): string {
-  const connect = `nvme connect -t tcp -a ${quote(info.address)} -s ${info.port} -n ${quote(info.nqn)}`;
+  const connect = `nvme connect -t tcp -a ${shellWord(info.address)} -s ${info.port} -n ${shellWord(info.nqn)}`;
   if (json) return `${JSON.stringify({ ...info, write, connect })}\n`;
   const lines = [
     `Serving ${source} (${formatSize(info.size)}, ${write ? 'writable' : 'read-only'}). Connect with one of:`,
     `  ${connect}`,
-    `  qpair bench ${quote(info.target)}`,
+    `  qpair bench ${shellWord(info.target)}`,
   ];
   if (/^[0.:]+$/.test(info.address)) lines.push(`From another machine, put this one's address for ${info.address}.`);
   return `${lines.join('\n')}\n`;
@@ -99,10 +91,10 @@ async function run(args: Arguments): Promise<number> {
   await guardFiles(args, { targets: [target], written: write ? [target] : [] });
   const disk = await open(target, {
     write,
-    direct: given(args, 'direct', () => args.flag('direct')),
-    depth: given(args, 'iodepth', (text, what) => integer(1, MAX_DEPTH)(digitsOr(text), what)),
-    engine: given(args, 'engine', oneOf(['auto', 'io_uring', 'threads'])),
-    policy: given(args, 'policy', parsePolicy),
+    direct: args.parsed('direct', () => args.flag('direct')),
+    depth: args.parsed('iodepth', whole(1, MAX_DEPTH)),
+    engine: args.parsed('engine', oneOf(['auto', 'io_uring', 'threads'])),
+    policy: args.parsed('policy', parsePolicy),
   });
   try {
     const server = await serve(disk, options);

@@ -2,7 +2,7 @@ import type { Arguments } from '../base/arguments.js';
 import { integer, number } from '../base/check.js';
 import { invalid } from '../base/errors.js';
 import { MAX_DEPTH } from '../base/request.js';
-import { parseCount, parseDuration, parseSize } from '../base/units.js';
+import { parseDuration, parseSize, whole } from '../base/units.js';
 import { renderText } from '../report/render/document.js';
 import { writePage } from '../report/render/page.js';
 import { printable } from '../report/render/table.js';
@@ -22,7 +22,7 @@ function readPlan(args: Arguments) {
   const text = (name: keyof typeof DEFAULTS) => args.value(name) ?? DEFAULTS[name];
   return {
     target,
-    depth: integer(4, MAX_DEPTH)(parseCount(text('iodepth'), '--iodepth'), '--iodepth'),
+    depth: whole(4, MAX_DEPTH)(text('iodepth'), '--iodepth'),
     blockBytes: integer(512, MAX_BLOCK_BYTES)(parseSize(text('bs'), '--bs'), '--bs'),
     runtimeNs: number(0.01, 10)(parseDuration(text('runtime'), '--runtime', 's') / 1e9, '--runtime, in seconds,') * 1e9,
   };

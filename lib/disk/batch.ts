@@ -1,6 +1,8 @@
 import { READY } from '../backends/backend.js';
 import { invalid, QpairError, show } from '../base/errors.js';
-import { Op, WaitMode } from '../base/request.js';
+import type { DataOp } from '../base/operations.js';
+import { Op } from '../base/operations.js';
+import { WaitMode } from '../base/request.js';
 import { nowNs, system } from '../base/system.js';
 import type { Checker } from './checker.js';
 import type { Lease } from './core.js';
@@ -201,7 +203,14 @@ export class Batch {
   }
 
   /** A slot that is given the same buffer again needs no lookup and no request: only its columns in the table change. */
-  #transfer(slot: number, op: Op, buffer: Uint8Array, at: Position, length?: number, options?: BlockingOptions): void {
+  #transfer(
+    slot: number,
+    op: DataOp,
+    buffer: Uint8Array,
+    at: Position,
+    length?: number,
+    options?: BlockingOptions,
+  ): void {
     if (
       typeof slot === 'number' &&
       this.#states[slot] === State.complete &&
@@ -219,11 +228,11 @@ export class Batch {
     }
     const request = this.#begin(slot, options);
     this.#checker.transfer(request, op, buffer, at, length);
-    this.#stageTransfer(slot, request, buffer);
+    this.#stageTransfer(slot, op, request, buffer);
   }
 
-  #stageTransfer(slot: number, request: Request, buffer: Uint8Array): void {
-    const { op, position, length, region } = request;
+  #stageTransfer(slot: number, op: DataOp, request: Request, buffer: Uint8Array): void {
+    const { position, length, region } = request;
     if (region === undefined || request.durable || !this.#checker.isOnePiece(op, position, length)) {
       this.#stage(slot, request);
       return;

@@ -2,7 +2,9 @@ import { isUint8Array } from 'node:util/types';
 import type { Device } from '../backends/backend.js';
 import { boolean, type Check, checkOptions, number, oneOf } from '../base/check.js';
 import { invalid, QpairError, show } from '../base/errors.js';
-import { Mark, OP_NAMES, Op, SYSCALLS } from '../base/request.js';
+import type { DataOp } from '../base/operations.js';
+import { byOp, OP_NAMES, Op, SYSCALLS } from '../base/operations.js';
+import { Mark } from '../base/request.js';
 import { isDetached, placeOf } from './memory/buffers.js';
 import { type Request, UNMARKED } from './request.js';
 import type { Annotation, BlockingOptions, Position, RequestOptions } from './types.js';
@@ -24,6 +26,8 @@ export const position: Check<number> = (value, what) => {
 };
 
 const { read: READ } = Op;
+/** Each completes "cannot … the target". */
+const VERBS = byOp({ read: 'read', write: 'write to', flush: 'flush', trim: 'trim' });
 const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 const BLOCKING_CHECKS = { annotation, durable: boolean };
 const REQUEST_CHECKS = { ...BLOCKING_CHECKS, signal, timeoutMs: number(0, MAX_TIMEOUT_MS) };
@@ -92,7 +96,7 @@ export class Checker {
   }
 
   /** `length` is undefined for the whole buffer. */
-  transfer(request: Request, op: Op, buffer: Uint8Array, at: Position, length: number | undefined): void {
+  transfer(request: Request, op: DataOp, buffer: Uint8Array, at: Position, length: number | undefined): void {
     if (!(buffer instanceof Uint8Array || isUint8Array(buffer))) {
       throw invalid(`the buffer to ${OP_NAMES[op]} is ${show(buffer)}`, 'give a Buffer or a Uint8Array');
     }
@@ -118,7 +122,7 @@ export class Checker {
   }
 
   /** Whether a transfer is right, and needs no cutting, splitting or copying for its position and length. */
-  isOnePiece(op: Op, at: Position, bytes: number): at is number {
+  isOnePiece(op: DataOp, at: Position, bytes: number): at is number {
     return (
       typeof at === 'number' &&
       typeof bytes === 'number' &&
@@ -173,7 +177,7 @@ export class Checker {
   }
 
   #checkChange({ op, position, length }: Request, mask: number): void {
-    this.writable(op === Op.write ? 'write to' : 'trim');
+    this.writable(VERBS[op]);
     if (((position | length) & mask) === 0) return;
     const fault = (position & mask) !== 0 ? `at position ${position}` : `of length ${length}`;
     throw new QpairError(

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Backend, Controls } from '../backends/backend.js';
 import { codeOf, explain, fromSyscall, invalid, messageOf, QpairError, unsupported } from '../base/errors.js';
+import { byOp, Op } from '../base/operations.js';
 import { origins } from '../base/origin.js';
-import { Op } from '../base/request.js';
 import type { Policy } from '../policies/policy.js';
 import { Checker } from './checker.js';
 import { poolStats } from './memory/pool.js';
@@ -11,6 +11,8 @@ import { Scheduler } from './scheduling/scheduler.js';
 import type { DiskInfo, DiskStats } from './types.js';
 
 const LOCK_RETRY_MS = 5;
+/** The key of `stats()` that counts each operation. */
+const COUNTER_NAMES = byOp({ read: 'reads', write: 'writes', flush: 'flushes', trim: 'trims' } as const);
 
 export interface CoreOptions {
   readonly target: string;
@@ -134,11 +136,9 @@ export class Core {
     if (this.#lastStats !== undefined) return { ...structuredClone(this.#lastStats), pool: poolStats() };
     const { tally, backend, policy, undelivered } = this.queue;
     const { wakeups, systemCalls, helperCpuNs, details = {} } = backend.stats();
+    const counts = Object.fromEntries(COUNTER_NAMES.map((name, op) => [name, tally.requests[op]]));
     return {
-      reads: tally.requests[Op.read],
-      writes: tally.requests[Op.write],
-      flushes: tally.requests[Op.flush],
-      trims: tally.requests[Op.trim],
+      ...(counts as Record<(typeof COUNTER_NAMES)[number], number>),
       bytesRead: tally.bytes[Op.read],
       bytesWritten: tally.bytes[Op.write],
       errors: tally.errors,

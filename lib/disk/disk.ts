@@ -1,7 +1,9 @@
 import type { Readable, Writable } from 'node:stream';
 import { checkOptions, number } from '../base/check.js';
 import { invalid, QpairError, show } from '../base/errors.js';
-import { Mark, OP_NAMES, Op } from '../base/request.js';
+import type { DataOp } from '../base/operations.js';
+import { OP_NAMES, Op } from '../base/operations.js';
+import { Mark } from '../base/request.js';
 import { Batch } from './batch.js';
 import * as checks from './checker.js';
 import type { Core, Lease } from './core.js';
@@ -196,7 +198,7 @@ export class Disk {
     return this.close();
   }
 
-  #transfer(op: Op, buffer: Uint8Array, position: Position, options: RequestOptions | undefined): Promise<number> {
+  #transfer(op: DataOp, buffer: Uint8Array, position: Position, options: RequestOptions | undefined): Promise<number> {
     try {
       const call = this.#begin(op, options);
       this.#core.checker.transfer(call, op, buffer, position, undefined);
@@ -206,13 +208,13 @@ export class Disk {
     }
   }
 
-  #transferSync(op: Op, buffer: Uint8Array, position: Position, options: BlockingOptions | undefined): number {
+  #transferSync(op: DataOp, buffer: Uint8Array, position: Position, options: BlockingOptions | undefined): number {
     const call = this.#beginSync(options);
     this.#core.checker.transfer(call, op, buffer, position, undefined);
     return this.#core.scheduler.block(call);
   }
 
-  async #many(op: Op, transfers: readonly Transfer[], options: RequestOptions | undefined): Promise<number[]> {
+  async #many(op: DataOp, transfers: readonly Transfer[], options: RequestOptions | undefined): Promise<number[]> {
     if (!Array.isArray(transfers)) {
       throw invalid(`the transfers are ${show(transfers)}`, 'give an array of { buffer, position }');
     }

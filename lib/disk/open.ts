@@ -4,6 +4,7 @@ import { openBackend } from '../backends/index.js';
 import { boolean, checkOptions, integer, oneOf, string } from '../base/check.js';
 import { invalid } from '../base/errors.js';
 import { MAX_DEPTH } from '../base/request.js';
+import { median } from '../base/statistics.js';
 import { nowNs, system } from '../base/system.js';
 import { choosePolicy, type PolicyOption } from '../policies/index.js';
 import { SideCoreChoice } from '../policies/moderation/choice.js';
@@ -46,11 +47,13 @@ let measuredWakeCostNs: number | undefined;
 
 /** The median lateness of a short sleep on this thread. */
 function wakeCostNs(): number {
-  measuredWakeCostNs ??= Float64Array.from({ length: TRIAL_SLEEPS }, () => {
-    const dueNs = nowNs() + TRIAL_SLEEP_NS;
-    system().sleepUntil(dueNs);
-    return Math.max(0, nowNs() - dueNs);
-  }).sort()[TRIAL_SLEEPS >> 1];
+  measuredWakeCostNs ??= median(
+    Array.from({ length: TRIAL_SLEEPS }, () => {
+      const dueNs = nowNs() + TRIAL_SLEEP_NS;
+      system().sleepUntil(dueNs);
+      return Math.max(0, nowNs() - dueNs);
+    }),
+  );
   return measuredWakeCostNs;
 }
 

@@ -2,7 +2,8 @@ import { constants } from 'node:os';
 import type { Backend } from '../backends/backend.js';
 import { describeResult } from '../backends/failures.js';
 import { errorOf, explain, invalid, type QpairError } from '../base/errors.js';
-import { OP_NAMES, Op, type RequestTable, SYSCALLS } from '../base/request.js';
+import { hasRange, OP_NAMES, Op, SYSCALLS, storesBytes } from '../base/operations.js';
+import type { RequestTable } from '../base/request.js';
 import { system } from '../base/system.js';
 import { takeScratch } from './memory/pool.js';
 import type { Request } from './request.js';
@@ -10,6 +11,7 @@ import type { Request } from './request.js';
 const { EAGAIN, EFBIG, EINTR, EINVAL, EIO, ENODEV } = constants.errno;
 /** A copied transfer goes through this much memory at a time, which also bounds one copy's hold on the event loop. */
 const MAX_COPY_BYTES = 1 << 20;
+/** The largest piece of a request that moves no data, such as a trim. */
 const MAX_TRIM_BYTES = 2 ** 30;
 const MAX_RETRIES = 16;
 
@@ -56,7 +58,7 @@ export class Pieces {
   advance(request: Request, slot: number, result: number): boolean {
     // An aborted request goes no further, and leaves the caller's buffer alone.
     if (request.error !== undefined) {
-      if (request.op === Op.write && result > 0) request.done += result;
+      if (storesBytes(request.op) && result > 0) request.done += result;
       return false;
     }
     const reading = request.op === Op.read;
@@ -66,7 +68,7 @@ export class Pieces {
       if (!(reading && request.unaligned && result === -EINVAL)) request.error = this.failure(request, result);
       return false;
     }
-    if (request.op === Op.flush) return false;
+    if (!hasRange(request.op)) return false;
     if (this.#mayResumeAnywhere && (result & this.#blockMask) !== 0) request.unaligned = true;
     const mask = request.unaligned ? 0 : this.#blockMask;
     const head = request.position + request.done - this.#table.positions[slot];
@@ -121,7 +123,7 @@ export class Pieces {
 
   /** The request in words. */
   describe({ op, length, position }: Request): string {
-    const extent = op === Op.flush ? '' : ` ${length} bytes at position ${position} of`;
+    const extent = hasRange(op) ? ` ${length} bytes at position ${position} of` : '';
     return `${OP_NAMES[op]} of${extent} ${this.#target}`;
   }
 
@@ -135,7 +137,7 @@ export class Pieces {
 
   #trueCause({ op, position, length }: Request, reported: number): number {
     // The kernel cuts a direct write at the limit on file size, and then refuses it as unaligned.
-    const mayBeCut = op === Op.write && reported === -EINVAL && this.#backend.device.resizable;
+    const mayBeCut = storesBytes(op) && reported === -EINVAL && this.#backend.device.resizable;
     return mayBeCut && position + length > system().fileSizeLimit() ? -EFBIG : reported;
   }
 }

@@ -1,5 +1,7 @@
 import type { Backend } from '../backends/backend.js';
-import { Flag, Mark, Op, type RequestTable, Wait, WaitMode } from '../base/request.js';
+import type { DataOp } from '../base/operations.js';
+import { hasRange, OP_NAMES, Op, storesBytes } from '../base/operations.js';
+import { Flag, Mark, type RequestTable, Wait, WaitMode } from '../base/request.js';
 import { nowNs } from '../base/system.js';
 import type { Policy } from '../policies/policy.js';
 import type { Region } from './memory/pool.js';
@@ -16,8 +18,8 @@ const NO_MARK = UNMARKED;
 /** The counts that a queue keeps for `stats()`. */
 class Tally {
   /** By `Op`. */
-  readonly requests = new Float64Array(4);
-  readonly bytes = new Float64Array(4);
+  readonly requests = new Float64Array(OP_NAMES.length);
+  readonly bytes = new Float64Array(OP_NAMES.length);
   errors = 0;
   copies = 0;
   batches = 0;
@@ -71,11 +73,11 @@ export class Queue {
   stage(slot: number, request: Request): boolean {
     const { op } = request;
     this.requests[slot] = request;
-    const durable = request.durable && op === WRITE;
+    const durable = request.durable && storesBytes(op);
     const isSync = durable || op === FLUSH;
     if (
       (isSync && this.syncs.refuses(request)) ||
-      (request.length === 0 && op !== FLUSH) ||
+      (request.length === 0 && hasRange(op)) ||
       !this.pieces.next(request, slot)
     ) {
       this.#account(request);
@@ -104,7 +106,7 @@ export class Queue {
    * Stages a transfer of one piece, which is not durable, on the slot's pinned memory. Unless it fails or is short, it
    * lives only in the table.
    */
-  stagePinned(slot: number, op: Op, position: number, length: number, mark: Request['mark']): void {
+  stagePinned(slot: number, op: DataOp, position: number, length: number, mark: Request['mark']): void {
     this.#table.positions[slot] = position;
     this.#table.lengths[slot] = length;
     this.#enqueue(slot, op, mark, 0);
@@ -167,7 +169,7 @@ export class Queue {
     table.ops[slot] = op;
     table.marks[slot] = mark;
     table.flags[slot] = flags;
-    if (op === WRITE && (flags & DURABLE) === 0) this.syncs.noteWrite(flags === CACHED);
+    if (storesBytes(op) && (flags & DURABLE) === 0) this.syncs.noteWrite(flags === CACHED);
     table.submissions[this.staged++] = slot;
     this.undelivered++;
   }
@@ -182,7 +184,7 @@ export class Queue {
       const slot = submissions[index];
       let mark = marks[slot];
       if (mark === NO_MARK) marks[slot] = mark = index === last ? BARRIER : NONE;
-      if (policy.submitted(slot, ops[slot] as Op, lengths[slot], mark as Mark, wait)) flags[slot] |= QUIET;
+      if (policy.submitted(slot, ops[slot], lengths[slot], mark as Mark, wait)) flags[slot] |= QUIET;
     }
     this.#announced = staged;
   }
@@ -191,7 +193,7 @@ export class Queue {
   #promote(slot: number): Request {
     const table = this.#table;
     const request = new Request();
-    request.op = table.ops[slot] as Op;
+    request.op = table.ops[slot];
     request.position = table.positions[slot];
     request.length = table.lengths[slot];
     request.done = 0;
@@ -235,7 +237,7 @@ export class Queue {
     } else {
       tally.errors++;
     }
-    if (op === WRITE && done > 0) this.grow(request.position + done);
+    if (storesBytes(op) && done > 0) this.grow(request.position + done);
     request.vacate();
   }
 }

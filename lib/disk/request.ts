@@ -1,5 +1,6 @@
 import type { QpairError } from '../base/errors.js';
-import { type Mark, Op } from '../base/request.js';
+import { Op } from '../base/operations.js';
+import type { Mark } from '../base/request.js';
 import type { Region, Scratch } from './memory/pool.js';
 
 /** The mark of a request that has no annotation: it is a barrier if it is the last such one of its batch. */

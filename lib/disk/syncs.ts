@@ -1,7 +1,7 @@
 import { constants } from 'node:os';
 import type { Backend } from '../backends/backend.js';
 import { QpairError } from '../base/errors.js';
-import { Op, SYSCALLS } from '../base/request.js';
+import { Op, SYSCALLS } from '../base/operations.js';
 import type { Pieces } from './pieces.js';
 import type { Request } from './request.js';
 

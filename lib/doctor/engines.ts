@@ -1,18 +1,13 @@
 import { controllersOf, isDeviceNode } from '../admin/controller.js';
 import { findNamespace } from '../backends/passthrough/nodes.js';
+import { schemeOf } from '../backends/schemes.js';
 import { vfioObstacles } from '../backends/vfio/diagnose.js';
 import type { Finding } from '../base/finding.js';
 import { attribute } from '../base/sysfs.js';
 import type { ListedDrive } from './drives.js';
 import { failed, type Outcome, tryRead } from './probe.js';
 
-const SCHEME = /^(?:nvme\+)?(vfio|tcp|sim|null):/;
 const PCI_ADDRESS = /[0-9a-f]{4,}:[0-9a-f]{2}:[0-9a-f]{2}\.[0-7]/i;
-
-/** The engine of a target that is not a path. */
-export function ownEngine(target: string): string | undefined {
-  return SCHEME.exec(target)?.[1];
-}
 
 /** Everything that stands in the way of a `vfio://` target or, with none, of any. Opening it shows only the first. */
 export function vfioNotes(target: string | null): Finding[] {
@@ -32,7 +27,7 @@ function vfioTarget(path: string): string | undefined {
 async function probeNvme(target: string | undefined, drives: readonly ListedDrive[]): Promise<Outcome[]> {
   const path = target ?? drives.find((drive) => drive.passthrough !== null)?.target;
   const namespace = path !== undefined && isDeviceNode(path) ? findNamespace(path) : undefined;
-  const bound = target === undefined ? drives.find((drive) => ownEngine(drive.target) === 'vfio') : undefined;
+  const bound = target === undefined ? drives.find((drive) => schemeOf(drive.target)?.engine === 'vfio') : undefined;
   const vfio = bound?.target ?? (namespace && vfioTarget(`/dev/${namespace.block}`));
   const lack = (name: string, what: string) =>
     failed(
@@ -53,7 +48,7 @@ export async function probeEngines(
   { target, subject, direct }: { target: string | undefined; subject: string; direct: boolean },
   drives: readonly ListedDrive[],
 ): Promise<Outcome[]> {
-  const engine = ownEngine(subject);
+  const engine = schemeOf(subject)?.engine;
   if (engine !== undefined) return [await tryRead(engine, subject, {})];
   const namespace = findNamespace(subject);
   const path = namespace?.isGeneric ? `/dev/${namespace.block}` : subject;

@@ -5,6 +5,7 @@ import { isDeviceNode } from '../admin/controller.js';
 import { type DriveDescription, describeDrive } from '../admin/drive.js';
 import { findUse } from '../backends/file/guard.js';
 import { findNamespace } from '../backends/passthrough/nodes.js';
+import { hasScheme } from '../backends/schemes.js';
 import { string } from '../base/check.js';
 import { codeOf, INVALID } from '../base/errors.js';
 import type { Finding } from '../base/finding.js';
@@ -14,7 +15,7 @@ import { Warnings } from '../base/warnings.js';
 import type { OpenOptions } from '../disk/open.js';
 import { POLICY_NAMES } from '../policies/index.js';
 import { type ListedDrive, listDrives } from './drives.js';
-import { ownEngine, probeEngines, vfioNotes } from './engines.js';
+import { probeEngines, vfioNotes } from './engines.js';
 import { type Outcome, type Probe, tryRead } from './probe.js';
 import { diskSkews, machineSkews } from './skews.js';
 
@@ -76,7 +77,7 @@ function deviceNotes(target: string): Finding[] {
  */
 export async function diagnose(target?: string): Promise<Diagnosis> {
   const subject = target === undefined ? process.execPath : string(target, 'the target');
-  const isPath = ownEngine(subject) === undefined;
+  const isPath = !hasScheme(subject);
   const first = await tryRead('direct', subject, {});
   if (codeOf(first.error) === INVALID) throw first.error;
   const direct = first.probe.works || !isPath || !(await tryRead('buffered', subject, { direct: false })).probe.works;

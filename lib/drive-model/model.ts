@@ -1,4 +1,5 @@
-import { type Clock, Op } from '../base/request.js';
+import { byOp, movesData, type Op } from '../base/operations.js';
+import type { Clock } from '../base/request.js';
 import { Random } from './random.js';
 import type { Change, DriveSettings } from './settings.js';
 
@@ -28,7 +29,9 @@ export class DeviceModel {
     const flushNs = settings.flushNs ?? settings.writeNs;
     this.#settings = settings;
     this.#traceNs = traceNs;
-    this.#usualNs = Float64Array.of(settings.readNs, settings.writeNs, flushNs, flushNs);
+    this.#usualNs = Float64Array.from(
+      byOp({ read: settings.readNs, write: settings.writeNs, flush: flushNs, trim: flushNs }),
+    );
     this.#gapNs = 1e9 / settings.iops;
     this.#nsPerByte = 1e9 / settings.bytesPerSecond;
     this.#jitter = new Random(settings.seed, 0);
@@ -38,13 +41,13 @@ export class DeviceModel {
   /** Takes the next request, and sets `dueNs` and `failed`. */
   accept(op: Op, lengthBytes: number, clock: Clock): void {
     const { jitter, spike, errorShare } = this.#settings;
-    const movesData = op === Op.read || op === Op.write;
+
     if (this.#ios === 0) this.#firstNs = clock.nowNs;
     this.#takeSteps(clock);
     this.#ios++;
 
     let latencyNs = this.#usualNs[op];
-    if (this.#traceNs !== undefined && movesData) {
+    if (this.#traceNs !== undefined && movesData(op)) {
       latencyNs = this.#traceNs[this.#traceIndex++];
       if (this.#traceIndex === this.#traceNs.length) this.#traceIndex = 0;
     }
@@ -56,7 +59,7 @@ export class DeviceModel {
     if (strayNs > 0) latencyNs = Math.max(0, latencyNs + strayNs * (2 * this.#jitter.next() - 1));
 
     // Requests pass one by one through the drive's narrowest part, and then spend their latencies side by side.
-    const transferNs = movesData ? lengthBytes * this.#nsPerByte : 0;
+    const transferNs = movesData(op) ? lengthBytes * this.#nsPerByte : 0;
     const startNs = Math.max(clock.nowNs, this.#freeAtNs);
     this.#freeAtNs = startNs + Math.max(this.#gapNs, transferNs);
     this.dueNs = startNs + transferNs + latencyNs;

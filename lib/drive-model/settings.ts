@@ -1,5 +1,7 @@
-import { oneOf, suggest } from '../base/check.js';
+import { oneOf } from '../base/check.js';
 import { invalid, show } from '../base/errors.js';
+import type { NamedValue } from '../base/settings.js';
+import { checkSettings, splitSettings } from '../base/settings.js';
 import { parseCount, parseDuration, parseShare, parseSize } from '../base/units.js';
 
 /** A latency in terms of the usual one: `usual * factor + fixedNs`. */
@@ -136,22 +138,16 @@ const READERS: Readonly<Record<string, Reader>> = {
   memory: (text, what) => ({ memoryBytes: parseSize(text, what) }),
 };
 
-function apply(drive: DriveSettings, item: string): void {
-  const [, key, text] = /^([^=]*?)\s*(?:=\s*(.*))?$/s.exec(item) ?? [];
-  const name = key.toLowerCase();
-  if (!Object.hasOwn(READERS, name)) {
-    const known = [...Object.keys(READERS), ...Object.keys(PRESETS), 'preset'];
-    throw invalid(`sim: has no setting ${show(key)}`, suggest(name, known));
-  }
-  if (!text) throw invalid(`${name} of sim: has no value`, `write ${name}=VALUE`);
-  Object.assign(drive, READERS[name](text, `${name} of sim:`, drive));
-}
-
-/** The settings of the preset that `item` names; undefined if it is an ordinary setting. */
-function presetOf(item: string): string[] | undefined {
-  const name = item.toLowerCase().replace(/^preset\s*=\s*/, '');
-  if (!Object.hasOwn(PRESETS, name) && !/^preset\b/i.test(item)) return undefined;
-  return PRESETS[oneOf(Object.keys(PRESETS))(name, 'preset of sim:')].split(',');
+/** A drive's settings: those of its preset, if it names one, and then its own. */
+function settingsOf(target: string): NamedValue[] {
+  const given = splitSettings(target.replace(/^sim:/, ''));
+  const isPreset = ({ name, value }: NamedValue) =>
+    name === 'preset' || (value === undefined && Object.hasOwn(PRESETS, name));
+  const presets = given
+    .filter(isPreset)
+    .map(({ name, value = name }) => oneOf(Object.keys(PRESETS))(value.toLowerCase(), 'preset of sim:'));
+  if (presets.length > 1) throw invalid(`${show(target)} names ${presets.length} presets`, 'keep one');
+  return [...presets.flatMap((name) => splitSettings(PRESETS[name])), ...given.filter((each) => !isPreset(each))];
 }
 
 function checkTogether(drive: DriveSettings): void {
@@ -191,14 +187,13 @@ export function parseDrive(target: string): DriveSettings {
     blockSize: 512,
     memoryBytes: undefined,
   };
-  const items = target
-    .replace(/^sim:/, '')
-    .split(',')
-    .map((item) => item.trim())
-    .filter((item) => item !== '');
-  const presets = items.map(presetOf).filter((preset) => preset !== undefined);
-  if (presets.length > 1) throw invalid(`${show(target)} names ${presets.length} presets`, 'keep one');
-  for (const item of [...presets.flat(), ...items.filter((each) => presetOf(each) === undefined)]) apply(drive, item);
+  // The presets are among the known names so that a misspelt one is suggested.
+  const known = [...Object.keys(READERS), ...Object.keys(PRESETS), 'preset'];
+  for (const [name, text] of checkSettings('sim:', settingsOf(target), known)) {
+    if (!Object.hasOwn(READERS, name))
+      throw invalid(`${name} of sim: is a preset, and takes no value`, `write ${name} alone`);
+    Object.assign(drive, READERS[name](text, `${name} of sim:`, drive));
+  }
   checkTogether(drive);
   return drive;
 }

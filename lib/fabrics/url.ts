@@ -1,6 +1,7 @@
 import { isIPv6 } from 'node:net';
-import { integer, oneOf, suggest } from '../base/check.js';
+import { integer, oneOf } from '../base/check.js';
 import { invalid, show } from '../base/errors.js';
+import { checkSettings, percentDecoded, splitQuery } from '../base/settings.js';
 import { parseDuration } from '../base/units.js';
 import { type Batching, checkBatching, FREIGHT_OPTIONS, parseBatching } from './batching.js';
 import { checkNqn, DEFAULT_PORT } from './connect.js';
@@ -38,26 +39,6 @@ const TIMEOUTS = {
 };
 const SETTINGS = ['batching', 'digest', 'hostnqn', ...Object.keys(TIMEOUTS), ...Object.keys(FREIGHT_OPTIONS)];
 
-function decode(text: string): string {
-  try {
-    return decodeURIComponent(text);
-  } catch {
-    throw invalid(`${show(text)} has a stray % sign`, 'write one as %25');
-  }
-}
-
-function parseQuery(query: string): Map<string, string> {
-  const settings = new Map<string, string>();
-  for (const pair of query.split('&').filter((part) => part !== '')) {
-    // As on the command line, a flag may stand alone.
-    const [typed, value = '1'] = pair.split(/=(.*)/s);
-    const name = typed.replaceAll('_', '-');
-    if (!SETTINGS.includes(name)) throw invalid(`nvme+tcp has no setting ${show(typed)}`, suggest(name, SETTINGS));
-    settings.set(name, decode(value));
-  }
-  return settings;
-}
-
 function parseTimeout(settings: Map<string, string>, name: keyof typeof TIMEOUTS): number {
   const { defaultNs, minNs, range } = TIMEOUTS[name];
   const text = settings.get(name);
@@ -79,14 +60,16 @@ export function parseRemote(target: string): Remote {
   if ((bracketed !== undefined && !isIPv6(bracketed.replace('%25', '%'))) || port.includes(':') || rest.length > 0) {
     throw invalid(`${show(target)} is not an NVMe/TCP target`, FORM);
   }
-  const settings = parseQuery(query);
+  // As on the command line, a flag may stand alone.
+  const given = splitQuery(query).map((each) => ({ ...each, value: each.value ?? '1' }));
+  const settings = new Map(checkSettings('nvme+tcp', given, SETTINGS));
   const hostNqn = settings.get('hostnqn');
   const digest = oneOf(['0', '1', 'header', 'data'])(settings.get('digest') ?? '0', 'the setting digest');
   const batching = parseBatching((option) => settings.get(option), 'the setting ');
   return {
     host: bracketed?.replace('%25', '%') ?? name,
     port: integer(1, 0xffff)(digitsOr(port), `the port of ${show(target)}`),
-    nqn: nqn === '' ? undefined : checkNqn(decode(nqn), 'the NQN'),
+    nqn: nqn === '' ? undefined : checkNqn(percentDecoded(nqn), 'the NQN'),
     namespaceId: integer(1, MAX_NAMESPACE_ID)(digitsOr(namespace), `the namespace of ${show(target)}`),
     hostNqn: hostNqn === undefined ? undefined : checkNqn(hostNqn, 'the setting hostnqn'),
     digests: DIGESTS[digest],

@@ -1,3 +1,4 @@
+import { byOp, type Op } from '../base/operations.js';
 import { asBuffer } from './bytes.js';
 
 // In both sets, the low two bits of an opcode give the direction of its data: 1 to the controller, 2 from it.
@@ -18,6 +19,20 @@ export const AdminOp = {
 
 /** native/nvme/command.h builds these on the hot path. */
 export const IoOp = { flush: 0x00, write: 0x01, read: 0x02, datasetManagement: 0x09 } as const;
+
+/** The I/O command that carries each operation. */
+export const OPCODES = byOp<number>({
+  read: IoOp.read,
+  write: IoOp.write,
+  flush: IoOp.flush,
+  trim: IoOp.datasetManagement,
+});
+
+/** The operation of an I/O command; undefined if qpair has none for it. */
+export function opOf(opcode: number): Op | undefined {
+  const op = OPCODES.indexOf(opcode);
+  return op < 0 ? undefined : (op as Op);
+}
 
 export const ALL_NAMESPACES = 0xffff_ffff;
 

@@ -1,11 +1,12 @@
-import { OP_NAMES, type Op } from '../base/request.js';
+import type { DataOp } from '../base/operations.js';
+import { OP_NAMES } from '../base/operations.js';
 
 const SIZES = 8;
 const SMALLEST_BYTES = 512;
 export const BUCKETS = 2 * SIZES;
 
 /** Reads and writes each have a bucket for 512 B, 1 KiB … 32 KiB, and 64 KiB or more. */
-export function bucketIndex(op: Op, lengthBytes: number): number {
+export function bucketIndex(op: DataOp, lengthBytes: number): number {
   const size = Math.clz32(SMALLEST_BYTES) - Math.clz32(lengthBytes);
   return op * SIZES + (size < 0 ? 0 : size < SIZES ? size : SIZES - 1);
 }

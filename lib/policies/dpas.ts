@@ -1,5 +1,6 @@
 import { boolean, checkOptions, integer, number } from '../base/check.js';
-import { type Clock, type Mark, Op, type Wait } from '../base/request.js';
+import { movesData, type Op } from '../base/operations.js';
+import type { Clock, Mark, Wait } from '../base/request.js';
 import { checkPas, PAS_CHECKS, Pas, type PasSettings } from './pas.js';
 import type { Policy, PolicyContext, PolicyFactory, PolicyStats } from './policy.js';
 import { isContended, type Lateness, Rivals } from './rivals.js';
@@ -70,7 +71,7 @@ class Dpas implements Policy {
     const stretch = this.#stretch;
     this.#passTime(clock);
     this.#inFlight++;
-    if (op > Op.write) return false;
+    if (!movesData(op)) return false;
     if (stretch.ios === stretch.length) this.#nextStretch();
     stretch.ios++;
     stretch.depthSum += this.#inFlight;

@@ -1,6 +1,4 @@
 import { oneOf } from '../base/check.js';
-import { invalid, show } from '../base/errors.js';
-import { parseDuration } from '../base/units.js';
 import { type AdaptiveSettings, adaptive } from './adaptive.js';
 import { type CinterruptsSettings, cinterrupts } from './cinterrupts.js';
 import { type CoalesceSettings, coalesce } from './coalesce.js';
@@ -44,28 +42,4 @@ export function choosePolicy(option: unknown): PolicyChoice {
   const given: { name?: unknown } = typeof option === 'object' && option !== null ? option : { name: option };
   const { name, ...settings } = given;
   return FACTORIES[oneOf(POLICY_NAMES)(name, 'the policy')](settings);
-}
-
-function parseSetting(text: string): [string, unknown] {
-  const [typed, value = 'true', ...rest] = text.split('=').map((part) => part.trim());
-  const name = typed.replace(/[-_](.)/g, (_, letter: string) => letter.toUpperCase());
-  if (rest.length > 0 || value === '' || name === 'name') {
-    throw invalid(`the policy setting ${show(text)} is not valid`, 'write it like threshold=32 or delta=15us');
-  }
-  if (value === 'true' || value === 'false') return [name, value === 'true'];
-  if (!Number.isNaN(Number(value))) return [name, Number(value)];
-  if (!/^[\d.]/.test(value)) return [name, value];
-  return [name.endsWith('Ns') ? name : `${name}Ns`, parseDuration(value, `the policy setting ${typed}`, 'ns')];
-}
-
-/**
- * A policy as the command line names it, checked: `pas`, or `cinterrupts:delta=15us,threshold=32,side-core`.
- * A setting whose value has a unit of time may leave the `Ns` off its name, and one with no value is true.
- */
-export function parsePolicy(text: string): PolicyOption {
-  const [name, ...rest] = text.split(':').map((part) => part.trim());
-  const settings = rest.flatMap((part) => part.split(',')).filter((part) => part.trim() !== '');
-  const option = settings.length === 0 ? name : { ...Object.fromEntries(settings.map(parseSetting)), name };
-  choosePolicy(option);
-  return option as PolicyOption;
 }

@@ -1,5 +1,6 @@
 import { checkOptions, number } from '../base/check.js';
-import { type Clock, type Mark, Op, type Wait } from '../base/request.js';
+import { movesData, type Op } from '../base/operations.js';
+import type { Clock, Mark, Wait } from '../base/request.js';
 import { BUCKETS, Bucket, type Sleeper } from './bucket.js';
 import type { Policy, PolicyContext, PolicyFactory, PolicyStats } from './policy.js';
 import { type Learner, SLEEP_CHECKS, Sleepers, type SleepSettings } from './sleepers.js';
@@ -34,7 +35,7 @@ class Lhp implements Policy, Learner<LhpBucket> {
   }
 
   submitted(slot: number, op: Op, lengthBytes: number, _mark: Mark, clock: Clock): boolean {
-    if (op > Op.write) return false;
+    if (!movesData(op)) return false;
     if (clock.nowNs >= this.#epochEndNs) this.#startEpoch(clock);
     this.#sleepers.sleep(slot, op, lengthBytes, clock);
     return true;

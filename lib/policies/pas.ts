@@ -1,6 +1,7 @@
 import { checkOptions, number } from '../base/check.js';
 import { invalid } from '../base/errors.js';
-import { type Clock, type Mark, Op, type Wait } from '../base/request.js';
+import { movesData, type Op } from '../base/operations.js';
+import type { Clock, Mark, Wait } from '../base/request.js';
 import { Bucket, type Sleeper } from './bucket.js';
 import type { Policy, PolicyContext, PolicyFactory, PolicyStats } from './policy.js';
 import { CEILING_NS, type Learner, SLEEP_CHECKS, Sleepers, type SleepSettings } from './sleepers.js';
@@ -65,7 +66,7 @@ export class Pas implements Policy, Learner<PasBucket> {
   }
 
   submitted(slot: number, op: Op, lengthBytes: number, _mark: Mark, clock: Clock): boolean {
-    if (op > Op.write) return false;
+    if (!movesData(op)) return false;
     this.sleepers.sleep(slot, op, lengthBytes, clock);
     return true;
   }

@@ -1,4 +1,5 @@
-import type { Clock, Mark, Op, Wait } from '../base/request.js';
+import type { Op } from '../base/operations.js';
+import type { Clock, Mark, Wait } from '../base/request.js';
 
 /** What a policy counts, as plain data that survives JSON. */
 export interface PolicyStats {

@@ -1,5 +1,6 @@
 import { number } from '../base/check.js';
-import { type Clock, type Op, type Wait, WaitMode } from '../base/request.js';
+import type { DataOp } from '../base/operations.js';
+import { type Clock, type Wait, WaitMode } from '../base/request.js';
 import { BUCKETS, type Bucket, bucketIndex, Sleeper, State } from './bucket.js';
 import type { PolicyContext } from './policy.js';
 
@@ -86,7 +87,7 @@ export class Sleepers<B extends Bucket> {
   }
 
   /** Adds a read or a write, which sleeps for its bucket's duration. */
-  sleep(slot: number, op: Op, lengthBytes: number, clock: Clock): void {
+  sleep(slot: number, op: DataOp, lengthBytes: number, clock: Clock): void {
     const sleeper = this.#slots[slot];
     const bucket = this.buckets[bucketIndex(op, lengthBytes)];
     sleeper.bucket = bucket;

@@ -36,8 +36,12 @@ export function policyFacts(stats: unknown): Map<string, string> {
   return new Map(counts);
 }
 
-/** A command line that a shell reads back as the same words. */
+/** A word that a shell reads back as it is. */
+export function shellWord(word: string): string {
+  return /^[\w%+,./:=@-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`;
+}
+
+/** The command line of qpair with these words after it. */
 export function commandLine(words: readonly string[]): string {
-  const quote = (word: string) => (/^[\w%+,./:=@-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`);
-  return ['qpair', ...words].map(quote).join(' ');
+  return ['qpair', ...words].map(shellWord).join(' ');
 }

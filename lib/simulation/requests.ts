@@ -1,4 +1,4 @@
-import { Op } from '../base/request.js';
+import { Op } from '../base/operations.js';
 import { Random } from '../drive-model/random.js';
 import type { Trace } from '../drive-model/trace/index.js';
 

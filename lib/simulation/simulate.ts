@@ -1,4 +1,5 @@
-import { Mark, type Op, Wait, WaitMode } from '../base/request.js';
+import type { Op } from '../base/operations.js';
+import { Mark, Wait, WaitMode } from '../base/request.js';
 import { DeviceModel } from '../drive-model/model.js';
 import { Schedule } from '../drive-model/schedule.js';
 import type { DriveSettings } from '../drive-model/settings.js';

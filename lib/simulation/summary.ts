@@ -1,3 +1,4 @@
+import { quantile, total } from '../base/statistics.js';
 import type { PolicyStats } from '../policies/policy.js';
 import type { Outcome } from './simulate.js';
 
@@ -18,13 +19,12 @@ export interface Summary {
   readonly stats: PolicyStats;
 }
 
-const sum = (values: Float64Array) => values.reduce((total, value) => total + value, 0);
 const share = (part: number, whole: number) => (whole === 0 ? 0 : part / whole);
 
 export function summarize(policy: string, outcome: Outcome): Summary {
   const { deviceNs, observedNs } = outcome.timeline;
   const ios = deviceNs.length;
-  const totalDeviceNs = sum(deviceNs);
+  const totalDeviceNs = total(deviceNs);
   return {
     policy,
     ios,
@@ -32,8 +32,8 @@ export function summarize(policy: string, outcome: Outcome): Summary {
     undersleep: share(outcome.undersleepNs, totalDeviceNs),
     oversleep: share(outcome.oversleepNs, totalDeviceNs),
     mean_device_ns: Math.round(totalDeviceNs / ios),
-    mean_latency_ns: Math.round(sum(observedNs) / ios),
-    p99_latency_ns: Math.round(observedNs.toSorted()[Math.ceil(0.99 * ios) - 1]),
+    mean_latency_ns: Math.round(total(observedNs) / ios),
+    p99_latency_ns: Math.round(quantile(observedNs.toSorted(), 0.99)),
     cpu_share: share(outcome.cpuNs, outcome.elapsedNs),
     wakeups: outcome.wakeups,
     elapsed_ns: Math.round(outcome.elapsedNs),

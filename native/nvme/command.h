@@ -30,24 +30,43 @@ struct Command {
   uint32_t dword12;
 };
 
-// For a trim, this fills `range`, which is then the command's data.
+// Whether the data of an operation's command is a `Range`, and not the request's own.
+constexpr bool SendsRange(Op op) {
+  switch (op) {
+    case Op::kTrim:
+      return true;
+    case Op::kRead:
+    case Op::kWrite:
+    case Op::kFlush:
+      break;
+  }
+  return false;
+}
+
+// Fills `range` too, if the command sends one.
 inline Command BuildCommand(const Request& request, uint32_t block_shift, Range& range) {
-  if (request.op == Op::kFlush) return {kFlush, 0, 0, 0};
   const uint64_t first = request.position >> block_shift;
   const uint32_t blocks = request.length >> block_shift;
   // The drive moves whole blocks whatever the buffer's length, so a part of one would let it write past the end.
-  if (blocks == 0 || ((request.position | request.length) & ((1U << block_shift) - 1)) != 0) {
+  if (HasRange(request.op) && (blocks == 0 || ((request.position | request.length) & ((1U << block_shift) - 1)) != 0)) {
     Fail(EINVAL, "not whole blocks");
   }
-  if (request.op == Op::kTrim) {
-    range = {0, blocks, first};
-    return {kDatasetManagement, 0, kDeallocate, 0};
+  const auto transfer = [&](uint8_t opcode, uint32_t access) -> Command {
+    if (blocks > kMaxBlocks) Fail(EINVAL, "too many blocks");
+    return {opcode, static_cast<uint32_t>(first), static_cast<uint32_t>(first >> 32), (blocks - 1) | access};
+  };
+  switch (request.op) {
+    case Op::kRead:
+      return transfer(kRead, 0);
+    case Op::kWrite:
+      return transfer(kWrite, (request.flags & kDurable) != 0 ? kForceUnitAccess : 0);
+    case Op::kFlush:
+      return {kFlush, 0, 0, 0};
+    case Op::kTrim:
+      range = {0, blocks, first};
+      return {kDatasetManagement, 0, kDeallocate, 0};
   }
-  if (blocks > kMaxBlocks) Fail(EINVAL, "too many blocks");
-  const bool write = request.op == Op::kWrite;
-  const uint32_t access = write && (request.flags & kDurable) != 0 ? kForceUnitAccess : 0;
-  return {write ? kWrite : kRead, static_cast<uint32_t>(first), static_cast<uint32_t>(first >> 32),
-          (blocks - 1) | access};
+  Fail(EINVAL, "no such operation");
 }
 
 }  // namespace qpair::nvme

@@ -111,8 +111,7 @@ inline Request Queue::ReadRequest(uint32_t slot) {
   const double position = table_.positions[slot];
   const uint32_t length = table_.lengths[slot];
   const uint32_t op = table_.ops[slot];
-  if (op > static_cast<uint32_t>(Op::kTrim) || !(position >= 0 && position <= kMaxPosition) ||
-      length > Arena::kMaxSizeBytes) {
+  if (!IsOp(op) || !(position >= 0 && position <= kMaxPosition) || length > Arena::kMaxSizeBytes) {
     Fail(EINVAL, "a malformed request");
   }
   Request request{static_cast<uint64_t>(static_cast<int64_t>(position)),
@@ -123,7 +122,7 @@ inline Request Queue::ReadRequest(uint32_t slot) {
                   table_.flags[slot],
                   table_.rw_flags[slot],
                   static_cast<Op>(op)};
-  if (request.op == Op::kRead || request.op == Op::kWrite) {
+  if (MovesData(request.op)) {
     request.arena = table_.arenas[slot];
     const Arena& arena = AttachedArena(request.arena);
     const uint32_t offset = table_.offsets[slot];

@@ -16,7 +16,7 @@ namespace qpair {
 // A request, copied out of the table and checked: `data` spans `length` bytes of an attached arena.
 struct Request {
   uint64_t position;
-  std::byte* data;  // Null for a flush or a trim.
+  std::byte* data;  // Null unless the operation moves data.
   uint32_t length;
   uint32_t slot;
   uint32_t arena;

@@ -4,12 +4,12 @@
 #include <cstdint>
 #include <memory>
 
+#include "queue/operations.h"
 #include "system/mapping.h"
 
 namespace qpair {
 
 // The numbers and the layout here mirror lib/base/request.ts, which says what they mean.
-enum class Op : uint32_t { kRead, kWrite, kFlush, kTrim };
 enum class WaitMode : uint32_t { kLook, kPoll, kSleep };
 constexpr uint32_t kDurable = 1;
 constexpr uint32_t kQuiet = 2;

@@ -39,9 +39,22 @@ void UringQueue::Park() {
   signalling_ = false;
 }
 
+// Whether a request to a file or a block device is one that the thread pool carries out in place of a ring.
+bool UringQueue::NeedsThread(const Request& request) {
+  switch (request.op) {
+    case Op::kTrim:
+      return true;
+    case Op::kRead:
+    case Op::kWrite:
+    case Op::kFlush:
+      break;
+  }
+  return (request.flags & kCached) != 0;
+}
+
 void UringQueue::Stage(const Request& request) {
   const bool nvme = config_.kind == Kind::kNvme;
-  if ((request.op == Op::kTrim || (request.flags & kCached) != 0) && !nvme) {
+  if (!nvme && NeedsThread(request)) {
     ThreadQueue::Stage(request);
     return;
   }
@@ -136,16 +149,21 @@ void UringQueue::StageTransfer(Lane& lane, const Request& request, bool polled) 
   Sqe& sqe = lane.ring.Next();
   sqe.flags = kSqeFixedFile;
   sqe.user_data = request.slot;
-  if (request.op == Op::kFlush) {
-    sqe.opcode = kOpFsync;
-    sqe.op_flags = kFsyncDataOnly;
-    return;
-  }
-  if (request.op == Op::kRead) {
-    sqe.opcode = fixed ? kOpReadFixed : kOpRead;
-  } else {
-    sqe.opcode = fixed ? kOpWriteFixed : kOpWrite;
-    if ((request.flags & kDurable) != 0) sqe.op_flags = RWF_DSYNC;
+  switch (request.op) {
+    case Op::kRead:
+      sqe.opcode = fixed ? kOpReadFixed : kOpRead;
+      break;
+    case Op::kWrite:
+      sqe.opcode = fixed ? kOpWriteFixed : kOpWrite;
+      if ((request.flags & kDurable) != 0) sqe.op_flags = RWF_DSYNC;
+      break;
+    case Op::kFlush:
+      sqe.opcode = kOpFsync;
+      sqe.op_flags = kFsyncDataOnly;
+      return;
+    case Op::kTrim:
+      // Stage() has given it to the thread pool.
+      __builtin_unreachable();
   }
   // A polled transfer cannot be split. Linux 6.1 retries one for ever, unless it was told not to wait.
   if (polled && request.position % kUnsplitBytes + request.length > kUnsplitBytes) {
@@ -165,12 +183,16 @@ void UringQueue::StageTransfer(Lane& lane, const Request& request, bool polled) 
 void UringQueue::StageCommand(Lane& lane, const Request& request) {
   nvme::Range& range = ranges_[request.slot];
   const nvme::Command built = nvme::BuildCommand(request, config_.block_shift, range);
-  const bool trim = request.op == Op::kTrim;
   NvmeCommand command{};
   command.opcode = built.opcode;
   command.namespace_id = config_.namespace_id;
-  command.address = trim ? reinterpret_cast<uintptr_t>(&range) : reinterpret_cast<uintptr_t>(request.data);
-  if (request.op != Op::kFlush) command.data_length = trim ? sizeof(range) : request.length;
+  if (MovesData(request.op)) {
+    command.address = reinterpret_cast<uintptr_t>(request.data);
+    command.data_length = request.length;
+  } else if (nvme::SendsRange(request.op)) {
+    command.address = reinterpret_cast<uintptr_t>(&range);
+    command.data_length = sizeof(range);
+  }
   command.dword10 = built.dword10;
   command.dword11 = built.dword11;
   command.dword12 = built.dword12;

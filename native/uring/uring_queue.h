@@ -72,6 +72,7 @@ class UringQueue final : public ThreadQueue {
 
   void Note(Fallback fallback);
   static uint32_t InLane(const std::unique_ptr<Lane>& lane) { return lane ? lane->ring.in_flight() : 0; }
+  static bool NeedsThread(const Request& request);
   bool RidesQuietRing(const Request& request);
   bool MayPollFile(const Request& request);
   std::unique_ptr<Lane> MakeLane(bool quiet);

@@ -83,12 +83,12 @@ void QueuePair::Stage(const Request& request) {
     command.prp[1] = SecondPrp(address, request.length, reinterpret_cast<uint64_t*>(list), list_address_ + list_offset);
   } else {
     if (request.op == Op::kTrim && !options_.can_deallocate) Fail(EOPNOTSUPP, "deallocate");
-    command.prp[0] = request.op == Op::kTrim ? list_address_ + list_offset : 0;
+    command.prp[0] = nvme::SendsRange(request.op) ? list_address_ + list_offset : 0;
     command.prp[1] = 0;
   }
 
   Tracker& tracker = trackers_[request.slot];
-  tracker.result = request.op == Op::kFlush ? 0 : static_cast<int32_t>(request.length);
+  tracker.result = HasRange(request.op) ? static_cast<int32_t>(request.length) : 0;
   tracker.quiet = (request.flags & kQuiet) != 0;
   Lane& lane = LaneOf(tracker);
   if (lane.ring.has_room() && !lane.has_backlog()) [[likely]] {

@@ -165,7 +165,7 @@ describe.concurrent('a command', () => {
     const directory = newDirectory();
     const before = contentsOf(directory);
     const run = await inShell(directory, `bench ${WRITE} --directory=sub --filename="$PWD/data"`);
-    expect(run).toMatchObject({ status: 1, stderr: expect.stringContaining('even an absolute filename') });
+    expect(run).toMatchObject({ status: 2, stderr: expect.stringContaining('even an absolute filename') });
     expect(contentsOf(directory)).toEqual(before);
   });
 });

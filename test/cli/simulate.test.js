@@ -34,7 +34,7 @@ test('the same call gives the same result, for each policy that it lists', async
   const [first, second] = await Promise.all([policiesOf(...args), policiesOf(...args)]);
   expect(second).toEqual(first);
   expect(first.map(({ policy }) => policy).slice(0, 3)).toEqual(['lhp', 'pas:maxUp=0.02,minUp=0.002', 'dpas:theta=3']);
-  expect(first.map(({ ios }) => ios)).toEqual(Array(6).fill(2000));
+  expect(first.map(({ ios }) => ios)).toEqual(Array(6).fill(2048));
   expect(first[1].stats.buckets).toHaveLength(4);
 });
 
@@ -54,7 +54,7 @@ test.concurrent.each([
   [() => [`--trace=${saved('in.txt', '120\n')}`, `--html=${join(directory, 'in.txt')}`], /is also --trace/],
   [() => ['trace.txt'], /give --trace=FILE/],
   [() => ['--policy=hybrid'], /cannot be simulated/],
-  [() => ['--ios=0'], /--ios is 0; give a whole number from 1/],
+  [() => ['--ios=0'], /--ios is '0'; give a whole number from 1/],
 ])('wrong call %# exits with 2', async (args, message) => {
   expect(await runCli(['simulate', ...args()])).toMatchObject({
     status: 2,

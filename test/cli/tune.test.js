@@ -22,27 +22,38 @@ test("it finds an emulated drive's gap, plots it, and gives settings that open()
   expect(readFileSync(page, 'utf8')).toMatch(/Gaps between completions.*<svg.*IOPS by threshold/s);
 });
 
-test('it leaves a file as it was, and prints the call of open()', async () => {
+test('the threshold is the first whose IOPS are within 5% of the best, and its CPU within 25% of the least', async () => {
+  const child = await runCli(['tune', 'sim:iops=20k', '--iodepth=32', '--runtime=20ms', '--output-format=json']);
+  const { policy, thresholds, plateau_threshold } = JSON.parse(child.stdout);
+  expect(thresholds.map(({ threshold }) => threshold)).toEqual([1, 2, 4, 8, 16]);
+  const fast = thresholds.filter(({ iops }) => thresholds.every((other) => iops >= 0.95 * other.iops));
+  const cheap = fast.find((point) => fast.every((other) => point.cpu_ns_per_io <= 1.25 * other.cpu_ns_per_io));
+  expect([plateau_threshold, policy.threshold]).toEqual([fast[0].threshold, cheap.threshold]);
+});
+
+test('it leaves a file as it was, and prints the call of open() for the settings that it chose', async () => {
   const path = join(directory, 'data.bin');
   const data = Buffer.alloc(1 << 20, 7);
   writeFileSync(path, data);
   const child = await runCli(['tune', path, ...QUICK]);
   expect(child.status).toBe(0);
-  expect(child.stdout).toMatch(
-    /open\(target, \{ policy: \{ name: 'cinterrupts', deltaNs: \d+000, threshold: [12] \} \}\)/,
+  const [, threshold] = /and a threshold of (\d+)\./.exec(child.stdout);
+  const [, deltaUs] = /--policy=cinterrupts:delta=(\d+)us/.exec(child.stdout);
+  expect(child.stdout).toContain(
+    `open(target, { policy: { name: 'cinterrupts', deltaNs: ${deltaUs}000, threshold: ${threshold} } })`,
   );
   expect(readFileSync(path).equals(data)).toBe(true);
 });
 
 test('a missing file is not made', async () => {
   const path = join(directory, 'missing.bin');
-  expect(await runCli(['tune', path])).toMatchObject({ status: 1, stdout: '', stderr: expect.stringContaining(path) });
+  expect(await runCli(['tune', path])).toMatchObject({ status: 2, stdout: '', stderr: expect.stringContaining(path) });
   expect(existsSync(path)).toBe(false);
 });
 
 test.each([
   [['tune'], /tune needs a target/],
-  [['tune', 'sim:', '--iodepth=1'], /--iodepth is 1; give a whole number from 4/],
+  [['tune', 'sim:', '--iodepth=1'], /--iodepth is '1'; give a whole number from 4/],
   [['tune', 'sim:', '--bs=1000'], /multiple of the 512-byte block/],
   [['simulate', '--figure=8'], /--figure is '8'/],
   [['simulate', '--figure=5', '--iodepth=8'], /leave out --iodepth/],

@@ -1,6 +1,7 @@
 import { truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'vitest';
+import { PORTABLE_POLICIES } from '../support/policies.js';
 import { scratchDirectory } from '../support/scratch.js';
 import { conformanceCases } from './cases.js';
 
@@ -8,7 +9,6 @@ const file = join(scratchDirectory(), 'data.bin');
 writeFileSync(file, '');
 truncateSync(file, 8 << 20);
 
-const POLICIES = ['interrupt', 'poll', 'lhp', 'pas', 'dpas', 'coalesce', 'adaptive', 'cinterrupts'];
 const BACKENDS = {
   'a file on io_uring': { target: file, options: { engine: 'io_uring' } },
   'a file on threads': { target: file, options: { engine: 'threads' } },
@@ -18,11 +18,12 @@ const BACKENDS = {
     policies: ['interrupt'],
   },
   'a cached file on threads': { target: file, options: { engine: 'threads', direct: false }, policies: ['interrupt'] },
+  'a file on a side core': { target: file, policies: [{ name: 'cinterrupts', sideCore: true }] },
   'sim:': { target: 'sim:latency=20us,jitter=50%,order=random,size=8g' },
   'null:': { target: 'null:', keepsData: false },
 };
 
-for (const [backend, { target, options, policies = POLICIES, keepsData = true }] of Object.entries(BACKENDS)) {
+for (const [backend, { target, options, policies = PORTABLE_POLICIES, keepsData = true }] of Object.entries(BACKENDS)) {
   describe.each(policies)(`${backend} under %s`, (policy) => {
     const subject = { target, options: { ...options, policy }, runs: policy === 'interrupt' ? 40 : 10 };
     for (const { name, run, readsBack } of conformanceCases) {

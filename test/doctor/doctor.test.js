@@ -4,6 +4,7 @@ import { describeDrive, diagnose } from 'qpair';
 import { expect, test } from 'vitest';
 import { CLI, runCli, runCommand } from '../support/child.js';
 import { confined } from '../support/confine.js';
+import { PORTABLE_POLICIES } from '../support/policies.js';
 import { scratchDirectory } from '../support/scratch.js';
 
 const probe = (probes, name) => probes.find((candidate) => candidate.name === name);
@@ -18,7 +19,7 @@ test('a file is probed with every engine and policy, and is left as it was', asy
   expect(engines.map(({ name }) => name)).toEqual(['io_uring', 'threads', 'passthrough', 'vfio']);
   expect(probe(engines, 'threads')).toMatchObject({ works: true, target: path, cause: null });
   expect(probe(engines, 'passthrough')).toMatchObject({ works: false, cause: 'the target is no NVMe namespace' });
-  for (const name of ['interrupt', 'poll', 'lhp', 'pas', 'dpas', 'coalesce', 'adaptive', 'cinterrupts']) {
+  for (const name of PORTABLE_POLICIES) {
     expect(probe(policies, name)).toMatchObject({ works: true });
   }
   for (const { cause, cure } of policies.filter(({ works }) => !works)) expect(cause && cure).toBeTruthy();
@@ -39,10 +40,10 @@ test.concurrent('with no target, the command prints what the library returns', a
   expect(JSON.parse(stdout)).toMatchObject({ target: null, kernel, uid, engines, policies });
 });
 
-test.concurrent('a missing target is not made, and its cause is printed with status 1', async () => {
+test.concurrent('a missing target is not made, and its cause is printed with status 2', async () => {
   const path = join(scratchDirectory(), 'missing\x1b[2J');
   const { status, stdout } = await runCli(['doctor', path]);
-  expect([status, fs.existsSync(path)]).toEqual([1, false]);
+  expect([status, fs.existsSync(path)]).toEqual([2, false]);
   expect(stdout).toMatch(/threads +no: .*no such file/i);
   expect(stdout).not.toContain('\x1b');
 });

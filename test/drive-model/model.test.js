@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { Op, Wait } from '#lib/base/request.js';
+import { Op } from '#lib/base/operations.js';
+import { Wait } from '#lib/base/request.js';
 import { DeviceModel } from '#lib/drive-model/model.js';
 import { Schedule } from '#lib/drive-model/schedule.js';
 import { parseDrive } from '#lib/drive-model/settings.js';

@@ -175,5 +175,5 @@ test.each([
   [0x0302, 'ERR_QPAIR_NVME_PATH'],
   [0x07ff, 'ERR_QPAIR_NVME_STATUS'],
 ])('status %d is %s, and its text has the number', (status, code) => {
-  expect(describeStatus(status)).toEqual({ code, text: expect.stringContaining(`0x${status.toString(16)}`) });
+  expect(describeStatus(status)).toMatchObject({ code, cause: expect.stringContaining(`0x${status.toString(16)}`) });
 });

@@ -1,4 +1,5 @@
-import { Mark, Op, Wait, WaitMode } from '#lib/base/request.js';
+import { Op } from '#lib/base/operations.js';
+import { Mark, Wait, WaitMode } from '#lib/base/request.js';
 
 export const DEPTH = 64;
 

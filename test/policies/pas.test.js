@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { Op } from '#lib/base/request.js';
+import { Op } from '#lib/base/operations.js';
 import { dpas } from '#lib/policies/dpas.js';
 import { lhp } from '#lib/policies/lhp.js';
 import { pas } from '#lib/policies/pas.js';

@@ -1,4 +1,5 @@
-import { Mark, Op, Wait } from '#lib/base/request.js';
+import { Op } from '#lib/base/operations.js';
+import { Mark, Wait } from '#lib/base/request.js';
 
 /** Drives a policy by hand, one call at a time, on a clock that the test moves. */
 export class Driver {

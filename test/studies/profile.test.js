@@ -137,7 +137,7 @@ describe('qpair profile', () => {
 
   it.each([
     [['null:', '--bs=1000'], 2, /multiple of 512/],
-    [['null:', 'absent.bin'], 1, /absent.bin/],
+    [['null:', 'absent.bin'], 2, /absent.bin/],
     [['sim:size=512'], 2, /less than one block/],
     [['sim:errors=100%'], 1, /emulated drive failed/],
   ])('refuses %j', async (words, status, message) => {

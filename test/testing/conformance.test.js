@@ -2,15 +2,15 @@ import { diagnose, open } from 'qpair';
 import { createTestDevice } from 'qpair/testing';
 import { afterAll, describe, expect, test } from 'vitest';
 import { conformanceCases } from '../conformance/cases.js';
+import { POLICY_NAMES } from '../support/policies.js';
 
 // With QPAIR_TEST_DEVICE set, this is the conformance suite on a physical drive.
 const device = await createTestDevice();
 afterAll(() => device.remove());
 
-const POLICIES = ['interrupt', 'poll', 'hybrid', 'lhp', 'pas', 'dpas', 'coalesce', 'adaptive', 'cinterrupts'];
 const { engines, policies } = await diagnose(device.target);
 const hybrid = policies.find(({ name }) => name === 'hybrid');
-const subjects = POLICIES.filter((policy) => policy !== 'hybrid' || hybrid.works).map((policy) => ({ policy }));
+const subjects = POLICY_NAMES.filter((policy) => policy !== 'hybrid' || hybrid.works).map((policy) => ({ policy }));
 if (engines.some(({ name, target }) => name === 'threads' && target === device.target)) {
   subjects.push({ engine: 'threads' });
 }

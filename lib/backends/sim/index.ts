@@ -1,7 +1,8 @@
 import { constants, totalmem } from 'node:os';
 import type { Failure } from '../../base/errors.js';
 import { unsupported } from '../../base/errors.js';
-import { Flag, Op, RequestTable, type Wait, WaitMode } from '../../base/request.js';
+import { Op, unhandled } from '../../base/operations.js';
+import { Flag, RequestTable, type Wait, WaitMode } from '../../base/request.js';
 import { nowNs, system } from '../../base/system.js';
 import { formatSize } from '../../base/units.js';
 import { Warnings } from '../../base/warnings.js';
@@ -96,7 +97,7 @@ class SimBackend implements Backend {
 
   #submit(slot: number, wait: Wait): void {
     const { ops, lengths, flags, results } = this.table;
-    const op = ops[slot] as Op;
+    const op = ops[slot];
     this.#model.accept(op, lengths[slot], wait);
     this.#schedule.add(slot, (flags[slot] & Flag.quiet) === 0, this.#model, wait);
     try {
@@ -109,12 +110,26 @@ class SimBackend implements Backend {
 
   #perform(slot: number, op: Op): number {
     const table = this.table;
-    if (op === Op.flush) return 0;
-    if (op === Op.read) this.#store.read(table, slot);
-    else if (op === Op.trim) this.#store.trim(table.positions[slot], table.lengths[slot]);
-    else if (!this.#store.write(table, slot)) return -ENOSPC;
-    return table.lengths[slot];
+    switch (op) {
+      case Op.read:
+        this.#store.read(table, slot);
+        return table.lengths[slot];
+      case Op.write:
+        return this.#store.write(table, slot) ? table.lengths[slot] : -ENOSPC;
+      case Op.flush:
+        return 0;
+      case Op.trim:
+        this.#store.trim(table.positions[slot], table.lengths[slot]);
+        return table.lengths[slot];
+      default:
+        return unhandled(op);
+    }
   }
+}
+
+export function inputsOf(target: string): { role: string; path: string }[] {
+  const path = parseDrive(target).tracePath;
+  return path === undefined ? [] : [{ role: 'the trace', path }];
 }
 
 export async function openBackend(target: string, options: BackendOptions): Promise<Backend> {

@@ -6,6 +6,7 @@ import type { Failure } from '../../base/errors.js';
 import { codeOf, errorOf, explain, invalid, QpairError, show } from '../../base/errors.js';
 import { attribute, entries } from '../../base/sysfs.js';
 import { findUse } from '../file/guard.js';
+import { schemeOf } from '../schemes.js';
 import { checkDevice, checkGroup } from './diagnose.js';
 import { PciFunction, VFIO_DRIVER } from './pci.js';
 import { parsePciAddress, parseTarget } from './target.js';
@@ -29,7 +30,8 @@ const SCAN_MS = 2000;
 
 /** A controller from its PCI address, its `vfio://` target, or any of its nodes in /dev. */
 export function findController(text: string): PciFunction {
-  const address = /^vfio:/i.test(text) ? parseTarget(text).pciAddress : parsePciAddress(text);
+  const address =
+    schemeOf(text.toLowerCase())?.engine === 'vfio' ? parseTarget(text).pciAddress : parsePciAddress(text);
   if (address !== undefined) return new PciFunction(address);
   const path = text.includes('/') ? text : `/dev/${text}`;
   const node = existsSync(path) ? statSync(path) : undefined;

@@ -16,7 +16,7 @@ import { immediately, type Steps } from '../../nvme/steps.js';
 import { AdminQueue } from './admin-queue.js';
 import { describeErrno, Loss } from './failures.js';
 import type { Session } from './native.js';
-import { Task } from './task.js';
+import { Task } from './shared-steps.js';
 
 /** Two for each vector that native/vfio/pci_device.cc routes. */
 const MAX_QUEUES = 258;

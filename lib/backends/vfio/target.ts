@@ -1,5 +1,5 @@
-import { suggest } from '../../base/check.js';
 import { invalid, show } from '../../base/errors.js';
+import { checkSettings, splitQuery } from '../../base/settings.js';
 import { parseDuration } from '../../base/units.js';
 
 export interface VfioTarget {
@@ -25,8 +25,7 @@ export function parsePciAddress(text: string): string | undefined {
 
 function parseTimeout(query: string, target: string): number {
   let timeoutNs = DEFAULT_TIMEOUT_NS;
-  for (const [name, value] of new URLSearchParams(query)) {
-    if (name !== 'timeout') throw invalid(`${show(target)} has no setting ${show(name)}`, suggest(name, ['timeout']));
+  for (const [, value] of checkSettings(show(target), splitQuery(query), ['timeout'])) {
     timeoutNs = parseDuration(value, `the timeout of ${show(target)}`, 's');
     if (timeoutNs < MIN_TIMEOUT_NS || timeoutNs > MAX_TIMEOUT_NS) {
       throw invalid(`the timeout of ${show(target)} is ${show(value)}`, 'give one from 10ms to 1h');

@@ -4,7 +4,7 @@ import type { Controller } from './controller.js';
 import { Loss } from './failures.js';
 import { type Overdue, type QueuePair, vfio } from './native.js';
 import { createQueues } from './queues.js';
-import { Task } from './task.js';
+import { Task } from './shared-steps.js';
 
 const MAX_TICK_NS = 1e9;
 const TICKS_PER_TIMEOUT = 4;

@@ -4,13 +4,12 @@ import { basename, dirname } from 'node:path';
 import { imagesUnder } from '../../backends/file/aliases.js';
 import { isDeviceFolder } from '../../backends/file/device-folder.js';
 import { claimFile } from '../../backends/file/guard.js';
+import { schemeOf } from '../../backends/schemes.js';
 import type { Arguments } from '../../base/arguments.js';
 import { explain, failureOf, invalid, show } from '../../base/errors.js';
 import { identityOf, inodeIdentity, placeOf, statusOf } from '../../base/file-identity.js';
 import { deviceFolder } from '../../base/sysfs.js';
-import { parseDrive } from '../../drive-model/settings.js';
 import { type OutputKind, streamContinuedBy, streamNamedBy } from '../../report/render/output.js';
-import { hasScheme } from '../../workload/jobs/values.js';
 import { findLoss } from './output-contents.js';
 
 export interface NamedFile {
@@ -36,10 +35,10 @@ const CONTENTS: Readonly<Record<string, OutputKind>> = { '--html': 'page', '--ou
 /** The sysfs folders of the character devices that store nothing. A pseudo-terminal has no folder. */
 const SINK = /\/tty\/|\/mem\/(null|zero|full|kmsg)$/;
 
-function filesOfTarget(target: string): NamedFile[] {
-  if (!hasScheme(target)) return [{ role: TARGET, path: target }];
-  const trace = target.startsWith('sim:') ? parseDrive(target).tracePath : undefined;
-  return trace === undefined ? [] : [{ role: 'the trace', path: trace }];
+async function filesOfTarget(target: string): Promise<NamedFile[]> {
+  const scheme = schemeOf(target);
+  if (scheme === undefined) return [{ role: TARGET, path: target }];
+  return (await scheme.load()).inputsOf?.(target) ?? [];
 }
 
 /** What a write to a path would change. A pipe, a terminal or /dev/null holds nothing, and so can be shared. */
@@ -124,7 +123,7 @@ export async function guardFiles(args: Arguments, files: CommandFiles): Promise<
       else if (writes && !mayShare(file, other)) throw clash(file, other);
     }
   };
-  const ofTargets = targets.flatMap(filesOfTarget);
+  const ofTargets = (await Promise.all(targets.map(filesOfTarget))).flat();
   const traces = ofTargets.filter(({ role }) => role !== TARGET);
   for (const file of [...args.files('input'), ...inputs, ...traces]) use(file, false);
   for (const file of ofTargets) use(file, file.role === TARGET && written.includes(file.path));

@@ -1,11 +1,11 @@
 // What a saved result says of the machine and its drives.
-import { readFileSync } from 'node:fs';
 import { arch, cpus, release, totalmem } from 'node:os';
 import { basename, dirname } from 'node:path';
 import { describeDrive } from '../../admin/drive.js';
+import { hasScheme } from '../../backends/schemes.js';
 import { attribute, deviceFolder, wholeDisk } from '../../base/sysfs.js';
+import { packageVersion } from '../../base/version.js';
 import { type DriveRecord, FORMAT_VERSION, type QpairRun } from '../../report/saved/fio-document.js';
-import { hasScheme } from '../../workload/jobs/values.js';
 import { kindOf } from '../../workload/plan/targets.js';
 
 /** A file that is yet to be made, or has been removed, is on its directory's drive. */
@@ -51,7 +51,7 @@ export async function finishDrives(before: readonly DriveRecord[]): Promise<Driv
 }
 
 export function recordRun(drives: DriveRecord[], interrupted: boolean): QpairRun {
-  const { version } = JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8'));
+  const version = packageVersion();
   const processors = cpus();
   const system = {
     kernel: release(),

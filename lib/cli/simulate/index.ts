@@ -1,18 +1,21 @@
+import { schemeOf } from '../../backends/schemes.js';
 import type { Arguments } from '../../base/arguments.js';
-import { integer, number } from '../../base/check.js';
+import { number } from '../../base/check.js';
 import { invalid, show } from '../../base/errors.js';
 import { MAX_DEPTH } from '../../base/request.js';
-import { formatDuration, parseCount, parseDuration, parseSize } from '../../base/units.js';
+import { formatDuration, parseDuration, whole } from '../../base/units.js';
 import { parseDrive } from '../../drive-model/settings.js';
-import { MAX_LATENCIES, readTrace } from '../../drive-model/trace/index.js';
-import { choosePolicy, parsePolicy } from '../../policies/index.js';
+import { readTrace } from '../../drive-model/trace/index.js';
+import { choosePolicy } from '../../policies/index.js';
 import { SideCoreChoice } from '../../policies/moderation/choice.js';
+import { parsePolicy, splitPolicies } from '../../policies/text.js';
 import { type Chart, renderText } from '../../report/render/document.js';
 import { writePage } from '../../report/render/page.js';
 import { simulationReport, timelineChart } from '../../report/simulation.js';
 import { makeRequests } from '../../simulation/requests.js';
 import { type Scenario, simulate } from '../../simulation/simulate.js';
 import { summarize } from '../../simulation/summary.js';
+import { blockBytes, percent } from '../../workload/jobs/values.js';
 import { type Command, OUTPUT_FORMAT } from '../shared/command.js';
 import { guardFiles } from '../shared/file-guard.js';
 import { CORE_OPTIONS, runCore } from './figures.js';
@@ -21,11 +24,12 @@ const DEFAULT_DRIVE = 'sim:latency=400us,jitter=5%,step=1000ios:100us';
 const DEFAULT_POLICIES = 'interrupt,poll,lhp,pas,dpas';
 const DEFAULT_IOS = 5000;
 
-/** A comma starts another policy, unless a setting follows it: `lhp,pas:maxUp=0.02,minUp=0.002,dpas` is three. */
+/** A little over the longest trace, so that `--ios=5m` fits. */
+const MAX_IOS = 5 * 2 ** 20;
+
 function readPolicies(args: Arguments) {
   const lists = args.value('policy') === undefined ? [DEFAULT_POLICIES] : args.values('policy');
-  const names = lists.flatMap((list) => list.split(/,(?![^,:]*=)/)).map((name) => name.trim());
-  return names.map((name) => {
+  return lists.flatMap(splitPolicies).map((name) => {
     const choice = choosePolicy(parsePolicy(name));
     if (choice.polling === 'hybrid') throw invalid("hybrid is the kernel's code, and cannot be simulated", 'try lhp');
     if (choice instanceof SideCoreChoice) throw invalid(`${show(name)} needs a second core`, '--figure simulates one');
@@ -35,7 +39,7 @@ function readPolicies(args: Arguments) {
 
 function readDrive(args: Arguments) {
   const [operand] = args.operands(1);
-  if (operand !== undefined && !operand.startsWith('sim:')) {
+  if (operand !== undefined && schemeOf(operand)?.engine !== 'sim') {
     throw invalid(`${show(operand)} is not a device model`, 'write one like sim:latency=200us, or give --trace=FILE');
   }
   const target = operand ?? (args.value('trace') === undefined ? DEFAULT_DRIVE : undefined);
@@ -49,16 +53,12 @@ function readDrive(args: Arguments) {
 }
 
 function readScenario(args: Arguments, drive: Scenario['drive']): Scenario {
-  const count = (name: string, min: number, max: number) => {
-    const text = args.value(name);
-    return text === undefined ? undefined : integer(min, max)(parseCount(text, `--${name}`), `--${name}`);
-  };
-  const ios = count('ios', 1, MAX_LATENCIES);
-  const depth = count('iodepth', 1, MAX_DEPTH) ?? 1;
+  const ios = args.parsed('ios', whole(1, MAX_IOS));
+  const depth = args.parsed('iodepth', whole(1, MAX_DEPTH)) ?? 1;
   const wakeNs = number(0, 1e9)(parseDuration(args.value('wake') ?? '2us', '--wake', 'us'), '--wake, in ns,');
   const mix = {
-    readShare: (count('rwmixread', 0, 100) ?? 100) / 100,
-    sizes: (args.value('bs') ?? '4k').split(',').map((size) => integer(1, 2 ** 30)(parseSize(size, '--bs'), '--bs')),
+    readShare: args.parsed('rwmixread', percent) ?? 1,
+    sizes: (args.value('bs') ?? '4k').split(',').map((size) => blockBytes(size, '--bs')),
     seed: drive.seed,
   };
   const trace = drive.tracePath === undefined ? undefined : readTrace(drive.tracePath, drive.traceColumn);

@@ -1,5 +1,5 @@
 import type { Device } from '../../backends/backend.js';
-import { Op } from '../../base/request.js';
+import { Op, storesBytes } from '../../base/operations.js';
 import type { Call } from './call.js';
 
 /**
@@ -37,7 +37,7 @@ function overlap(first: Call, second: Call, unitBytes: number): boolean {
 
 function conflict(first: Call, firstMember: Member, second: Call, secondMember: Member): boolean {
   const mixed = (firstMember.direct && !first.cached) !== (secondMember.direct && !second.cached);
-  return overlap(first, second, mixed && first.op === Op.write && second.op === Op.write ? FOLIO_BYTES : 1);
+  return overlap(first, second, mixed && storesBytes(first.op) && storesBytes(second.op) ? FOLIO_BYTES : 1);
 }
 
 const byIdentity = new Map<string, WriteOrder>();
@@ -119,7 +119,7 @@ export class WriteOrder {
       return new Set([...this.#calls.keys()].filter(({ position, length }) => position + length > call.position));
     }
     this.writeOutRange(call.position, call.position + call.length);
-    const rivals = this.#mixed && call.op === Op.write ? [...this.members] : [];
+    const rivals = this.#mixed && storesBytes(call.op) ? [...this.members] : [];
     return this.#conflicts(
       call,
       member,

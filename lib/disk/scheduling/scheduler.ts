@@ -1,5 +1,5 @@
 import type { QpairError } from '../../base/errors.js';
-import { Op } from '../../base/request.js';
+import { changesData, Op } from '../../base/operations.js';
 import { nowNs } from '../../base/system.js';
 import type { Queue } from '../queue.js';
 import type { RequestOptions } from '../types.js';
@@ -203,11 +203,12 @@ export class Scheduler implements Member {
   #joinEpoch(call: Call): boolean {
     const epochs = this.#epochs;
     const newest = epochs[epochs.length - 1];
-    if (call.op !== Op.flush) {
+    if (changesData(call.op)) {
       call.epoch = newest;
       newest.unfinished++;
       return false;
     }
+    if (call.op !== Op.flush) return false;
     if (newest.unfinished > 0) epochs.push(new Epoch());
     if (epochs.length === 1) return false;
     epochs[epochs.length - 2].flushes.push(call);

@@ -1,5 +1,5 @@
 import type { Backend } from '../../backends/backend.js';
-import { Flag, type Mark, type Op, Wait } from '../../base/request.js';
+import { Flag, type Mark, Wait } from '../../base/request.js';
 import { system, type Waker } from '../../base/system.js';
 import { ExactModerator } from '../../policies/moderation/exact.js';
 import { Bell } from './bell.js';
@@ -118,7 +118,7 @@ export class Poller {
     const to = this.#backend.table;
     to.copyRequest(from, slot);
     to.flags[slot] |= Flag.quiet;
-    this.#moderator.submitted(slot, from.ops[slot] as Op, from.lengths[slot], from.marks[slot] as Mark);
+    this.#moderator.submitted(slot, from.ops[slot], from.lengths[slot], from.marks[slot] as Mark);
   }
 
   #record(slot: number): void {

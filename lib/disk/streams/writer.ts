@@ -1,6 +1,6 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import { explain, type QpairError } from '../../base/errors.js';
-import { Op } from '../../base/request.js';
+import { Op } from '../../base/operations.js';
 import type { Core } from '../core.js';
 import { MAX_POOLED_BYTES, type Scratch, takeScratch } from '../memory/pool.js';
 import type { Request } from '../request.js';

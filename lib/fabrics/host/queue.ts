@@ -1,7 +1,8 @@
 import { constants } from 'node:os';
 import { arenas } from '../../base/arena.js';
-import { type Clock, Flag, Mark, Op, type RequestTable, statusResult } from '../../base/request.js';
-import { DEALLOCATE, FORCE_UNIT_ACCESS, IoOp, RANGE_BYTES, RangeField } from '../../nvme/command.js';
+import { changesData, hasRange, movesData, Op, unhandled } from '../../base/operations.js';
+import { type Clock, Flag, Mark, type RequestTable, statusResult } from '../../base/request.js';
+import { DEALLOCATE, FORCE_UNIT_ACCESS, OPCODES, RANGE_BYTES, RangeField } from '../../nvme/command.js';
 import { Fifo } from '../fifo.js';
 import { Cargo } from '../freights.js';
 import type { Link } from '../link.js';
@@ -20,9 +21,6 @@ import {
 import type { Association } from './association.js';
 import { continueRead, unexpected } from './channel.js';
 
-/** By `Op`. */
-const OPCODES = [IoOp.read, IoOp.write, IoOp.flush, IoOp.datasetManagement];
-
 // A command's id is its slot under a generation, so that an answer to the slot's last command is not taken for this
 // one's. The generation skips 15, since the id 0xffff is reserved.
 const SLOT_BITS = 12;
@@ -33,11 +31,6 @@ const NOT_SENT = -1;
 /** An R2T waits as four numbers: the command's id, the tag, the offset and the length. */
 const R2T_NUMBERS = 4;
 const MAX_R2TS_PER_COMMAND = 256;
-
-/** Whether a late copy of the request could undo a later one. */
-export function changesData(op: number): boolean {
-  return op !== Op.read && op !== Op.flush;
-}
 
 /** The host's end of one I/O connection: it turns requests into PDUs, and PDUs into results. */
 export class HostQueue {
@@ -145,8 +138,17 @@ export class HostQueue {
   /** The bytes that a request sends. */
   #payloadBytes(slot: number): number {
     const op = this.#requests.ops[slot];
-    if (op === Op.trim) return RANGE_BYTES;
-    return op === Op.write ? this.#requests.lengths[slot] : 0;
+    switch (op) {
+      case Op.read:
+      case Op.flush:
+        return 0;
+      case Op.write:
+        return this.#requests.lengths[slot];
+      case Op.trim:
+        return RANGE_BYTES;
+      default:
+        return unhandled(op);
+    }
   }
 
   #capsuleBytes(slot: number): number {
@@ -170,13 +172,22 @@ export class HostQueue {
     writer.uint32(Capsule.namespaceId, this.association.namespace.id);
     writer.uint32(Capsule.dataLength, op === Op.read ? lengths[slot] : payloadBytes);
     writer.uint8(Capsule.dataKind, capsuleBytes > 0 ? DataKind.inCapsule : DataKind.transport);
-    if (op === Op.trim) {
-      writer.uint32(Capsule.dword11, DEALLOCATE);
-    } else if (op !== Op.flush) {
-      const access = op === Op.write && (flags[slot] & Flag.durable) !== 0 ? FORCE_UNIT_ACCESS : 0;
-      writer.uint64(Capsule.dword10, positions[slot] * this.#blocksPerByte);
-      writer.uint32(Capsule.dword12, (lengths[slot] * this.#blocksPerByte - 1) | access);
-      if (marks[slot] === Mark.urgent) writer.uint32(Capsule.dword13, LOW_LATENCY);
+    switch (op) {
+      case Op.read:
+      case Op.write: {
+        const access = op === Op.write && (flags[slot] & Flag.durable) !== 0 ? FORCE_UNIT_ACCESS : 0;
+        writer.uint64(Capsule.dword10, positions[slot] * this.#blocksPerByte);
+        writer.uint32(Capsule.dword12, (lengths[slot] * this.#blocksPerByte - 1) | access);
+        if (marks[slot] === Mark.urgent) writer.uint32(Capsule.dword13, LOW_LATENCY);
+        break;
+      }
+      case Op.trim:
+        writer.uint32(Capsule.dword11, DEALLOCATE);
+        break;
+      case Op.flush:
+        break;
+      default:
+        unhandled(op);
     }
     if (capsuleBytes > 0) this.#writePayload(slot, 0, capsuleBytes);
     writer.finish(marks[slot] as Mark);
@@ -193,7 +204,7 @@ export class HostQueue {
   #writePayload(slot: number, offset: number, length: number): void {
     const requests = this.#requests;
     const writer = this.link.writer;
-    if (requests.ops[slot] === Op.write) {
+    if (movesData(requests.ops[slot])) {
       const from = requests.offsets[slot] + offset;
       this.#arenas.copyFromArena(requests.arenas[slot], from, writer.bytes, writer.dataStart, length);
       return;
@@ -278,6 +289,6 @@ export class HostQueue {
     this.#ids[slot] = NOT_SENT;
     this.#outstanding--;
     if (status !== 0) this.#complete(slot, statusResult(status));
-    else this.#complete(slot, ops[slot] === Op.flush ? 0 : lengths[slot]);
+    else this.#complete(slot, hasRange(ops[slot]) ? lengths[slot] : 0);
   }
 }

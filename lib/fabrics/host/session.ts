@@ -1,6 +1,7 @@
 import { constants } from 'node:os';
 import type { Failure } from '../../base/errors.js';
 import { explain, QpairError } from '../../base/errors.js';
+import { changesData } from '../../base/operations.js';
 import { type Clock, RequestTable } from '../../base/request.js';
 import { formatDuration } from '../../base/units.js';
 import type { Steps } from '../../nvme/steps.js';
@@ -11,7 +12,7 @@ import { type Association, ATTEMPT_TICK_NS, associate, BEATS, firstOf, type Rout
 import { linkError, protocolError } from './channel.js';
 import { Fence } from './fence.js';
 import { HeldChanges } from './held.js';
-import { changesData, HostQueue } from './queue.js';
+import { HostQueue } from './queue.js';
 
 /** The result of a request that outlasted the reconnect timeout. */
 export const DISCONNECTED = -constants.errno.ENOTCONN;

@@ -1,6 +1,6 @@
 // What the target says about itself: the Identify pages and the discovery log.
-import { readFileSync } from 'node:fs';
 import { isIPv4 } from 'node:net';
+import { packageVersion } from '../../base/version.js';
 import { COMMAND_BYTES, COMPLETION_BYTES } from '../../nvme/command.js';
 import {
   ControllerField,
@@ -38,12 +38,9 @@ const SGLS_WITH_OFFSETS = 1 | (1 << 20);
 const PAGE_BYTES = 4096;
 const CAPSULE_UNIT_BYTES = 16;
 
-let release: string | undefined;
-
 function firmware(): string {
   try {
-    release ??= String(JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8')).version);
-    return release;
+    return packageVersion();
   } catch {
     return '';
   }

@@ -6,10 +6,10 @@ import { Fifo } from '../fifo.js';
 import { Cargo } from '../freights.js';
 import type { Link } from '../link.js';
 import { Fault, Pdu, ProtocolError, Transfer } from '../pdu.js';
+import { Task } from './command.js';
 import { PATH_BUDGET_BYTES } from './limits.js';
 import type { Responder } from './responder.js';
 import { footprint, type Store, statusFor } from './store.js';
-import { Task } from './task.js';
 
 /** The tasks of one direction. Reads and writes each have their own, so neither waits for the other's memory. */
 class Path {

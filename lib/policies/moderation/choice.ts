@@ -1,5 +1,6 @@
 import { boolean, integer, number } from '../../base/check.js';
-import { type Clock, MAX_DEPTH, Mark, type Op, type Wait } from '../../base/request.js';
+import type { Op } from '../../base/operations.js';
+import { type Clock, MAX_DEPTH, Mark, type Wait } from '../../base/request.js';
 import type { Policy, PolicyChoice } from '../policy.js';
 import { Backlog } from './backlog.js';
 import { InlineModerator } from './inline.js';

@@ -1,4 +1,5 @@
-import { type Clock, Mark, type Op, type Wait } from '../../base/request.js';
+import type { Op } from '../../base/operations.js';
+import { type Clock, Mark, type Wait } from '../../base/request.js';
 import type { Policy } from '../policy.js';
 import { Backlog } from './backlog.js';
 import { Pacer } from './pacer.js';

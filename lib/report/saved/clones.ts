@@ -1,4 +1,4 @@
-import { total } from '../../workload/results/result.js';
+import { total } from '../../base/statistics.js';
 import type { Flow, Percentiles, Rates, SavedJob } from './result.js';
 
 const highest = (values: readonly number[]): number => values.reduce((a, b) => Math.max(a, b), 0);

@@ -2,6 +2,7 @@ import { constants } from 'node:os';
 import { errnoOf } from '../../base/errors.js';
 import { sentenceOf } from '../../base/finding.js';
 import { deviationNs, type Latencies, meanNs, mergeLatencies, percentileNs } from '../../base/histogram.js';
+import { total } from '../../base/statistics.js';
 import { byDirection, DIRECTIONS, type Direction } from '../../workload/jobs/job.js';
 import {
   DEPTH_CLASSES,
@@ -10,7 +11,6 @@ import {
   type JobResult,
   perIo,
   perSecond,
-  total,
 } from '../../workload/results/result.js';
 import { ratesOf } from '../../workload/results/series.js';
 import type {

@@ -1,8 +1,8 @@
 import { errnoText, invalid, show } from '../../base/errors.js';
+import { total } from '../../base/statistics.js';
 import { readTextFile } from '../../base/text-file.js';
 import { formatSize } from '../../base/units.js';
 import { DIRECTIONS } from '../../workload/jobs/job.js';
-import { total } from '../../workload/results/result.js';
 import type { Bin } from '../render/document.js';
 import { groupBy, mergeClones } from './clones.js';
 import { extractJson } from './extract.js';

@@ -1,6 +1,6 @@
 // A result of ours or of fio's, reduced to what the page and the gate need. What it did not record is undefined.
 import { percentileNs } from '../../base/histogram.js';
-import { total } from '../../workload/results/result.js';
+import { total } from '../../base/statistics.js';
 import type { Bin } from '../render/document.js';
 
 /** Latencies in ns, by percent. */

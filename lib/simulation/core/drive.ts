@@ -1,4 +1,5 @@
-import { MAX_DEPTH, type Mark, Op, Wait } from '../../base/request.js';
+import { Op } from '../../base/operations.js';
+import { MAX_DEPTH, type Mark, Wait } from '../../base/request.js';
 import { DeviceModel } from '../../drive-model/model.js';
 import { Schedule } from '../../drive-model/schedule.js';
 import type { DriveSettings } from '../../drive-model/settings.js';

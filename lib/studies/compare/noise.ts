@@ -1,4 +1,4 @@
-import { total } from '../../workload/results/result.js';
+import { median, total } from '../../base/statistics.js';
 
 /** A figure over the rounds. */
 export interface Spread {
@@ -13,9 +13,7 @@ const STUDENT_T = [12.71, 4.3, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26, 2.23, 2
 const LEAST_DIFFERENCE = 0.01;
 
 export function spreadOf(values: readonly number[]): Spread {
-  const sorted = values.toSorted((a, b) => a - b);
-  const median = (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
-  return { median, min: sorted[0], max: sorted[sorted.length - 1] };
+  return { median: median(values), min: Math.min(...values), max: Math.max(...values) };
 }
 
 function significant(values: readonly number[]): boolean {

@@ -1,8 +1,10 @@
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
-import { codeOf, errorOf, messageOf, QpairError } from '../../base/errors.js';
+import { codeOf, messageOf, QpairError, UNSUPPORTED } from '../../base/errors.js';
 import { system } from '../../base/system.js';
 import type { JobResult } from '../../workload/results/result.js';
+import { alternating } from '../rounds.js';
+import { checkResults } from '../timed-jobs.js';
 
 export interface Tournament {
   readonly policies: readonly string[];
@@ -20,9 +22,8 @@ export interface Standings {
   readonly unavailable: { policy: string; reason: string }[];
 }
 
-function checkResults(policy: string, results: readonly JobResult[]): void {
-  const error = results.find((result) => result.error !== undefined)?.error;
-  if (error !== undefined) throw errorOf(error, `under ${policy}`);
+function checkRound(policy: string, results: readonly JobResult[]): void {
+  checkResults(results, `under ${policy}`);
   const [{ read, write, trim }] = results;
   if (read.latency.count + write.latency.count + trim.latency.count === 0) {
     throw new QpairError('ERR_QPAIR_TIMEOUT', `under ${policy} no request completed in a round`, {
@@ -35,23 +36,23 @@ function checkResults(policy: string, results: readonly JobResult[]): void {
 export async function runRounds({ policies, required, rounds, signal, run }: Tournament): Promise<Standings> {
   const runs = new Map(policies.map((policy) => [policy, [] as JobResult[][]]));
   const unavailable: Standings['unavailable'] = [];
-  for (let round = 0; round < rounds; round++) {
-    for (const [policy, earlier] of round % 2 === 0 ? [...runs] : [...runs].reverse()) {
-      let results: JobResult[];
-      try {
-        results = await run(policy, round);
-      } catch (error) {
-        if (required || round > 0 || codeOf(error) !== 'ERR_QPAIR_UNSUPPORTED' || runs.size === 1) throw error;
-        unavailable.push({ policy, reason: messageOf(error) });
-        runs.delete(policy);
-        continue;
-      }
-      if (signal.aborted) {
-        return { runs: new Map([...runs].map(([name, all]) => [name, all.slice(0, round)])), unavailable };
-      }
-      checkResults(policy, results);
-      earlier.push(results);
+  for (const [policy, round] of alternating(policies, rounds)) {
+    const earlier = runs.get(policy);
+    if (earlier === undefined) continue;
+    let results: JobResult[];
+    try {
+      results = await run(policy, round);
+    } catch (error) {
+      if (required || round > 0 || codeOf(error) !== UNSUPPORTED || runs.size === 1) throw error;
+      unavailable.push({ policy, reason: messageOf(error) });
+      runs.delete(policy);
+      continue;
     }
+    if (signal.aborted) {
+      return { runs: new Map([...runs].map(([name, all]) => [name, all.slice(0, round)])), unavailable };
+    }
+    checkRound(policy, results);
+    earlier.push(results);
   }
   return { runs, unavailable };
 }

@@ -1,8 +1,9 @@
 // The keys here are those of `qpair compare --output-format=json`.
 
 import { type Latencies, meanNs, mergeLatencies, percentileNs } from '../../base/histogram.js';
+import { median, total } from '../../base/statistics.js';
 import type { PolicyStats } from '../../policies/policy.js';
-import { iopsOf, type JobResult, perIo, total } from '../../workload/results/result.js';
+import { iopsOf, type JobResult, perIo } from '../../workload/results/result.js';
 import { clearlyHigher, type Spread, spreadOf } from './noise.js';
 
 /** What one policy did in one round. Latency is the first job's, and the rest is the whole queue's. */
@@ -83,7 +84,7 @@ export function recommend(
 ): Recommendation {
   const [best, ...others] = summaries
     .map(({ policy, rounds }) => ({ policy, values: rounds.map((round) => round[key]) }))
-    .sort((a, b) => spreadOf(a.values).median - spreadOf(b.values).median);
+    .sort((a, b) => median(a.values) - median(b.values));
   const tied = others.filter((other) => !clearlyHigher(other.values, best.values));
   return { policy: best.policy, within_noise: tied.map((other) => other.policy) };
 }

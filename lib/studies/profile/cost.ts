@@ -1,8 +1,9 @@
-import { closeSync, openSync, readSync, statSync } from 'node:fs';
+import { readSync, statSync } from 'node:fs';
 import { messageOf } from '../../base/errors.js';
 import { attribute, deviceFolder } from '../../base/sysfs.js';
 import { nowNs, system } from '../../base/system.js';
 import type { DiskInfo } from '../../index.js';
+import { dropCache, hasHoles, withDescriptor } from '../../workload/plan/targets.js';
 import { type Probe, type Usage, withReader } from './probe.js';
 import type { Session, Survey } from './survey.js';
 import type { CopyCost, Measurements, PathCost } from './types.js';
@@ -43,15 +44,6 @@ async function measurePath(
     ),
   );
   return costOf(path, probe.depth, usage, session);
-}
-
-function withDescriptor<T>(path: string, body: (fd: number) => T): T {
-  const fd = openSync(path, 'r');
-  try {
-    return body(fd);
-  } finally {
-    closeSync(fd);
-  }
 }
 
 /** The node of the block device that holds a regular file. */
@@ -108,7 +100,7 @@ async function measureBuffered(survey: Survey, sizeBytes: number): Promise<{ cos
   const { session, target } = survey;
   const spanBytes = Math.min(sizeBytes, session.spanBytes);
   const missing = await survey.step('buffered reads', { direct: false });
-  withDescriptor(target, (fd) => system().dropCache(fd));
+  dropCache(target);
   // Once many blocks are cached, a read next to one would set off read-ahead.
   const miss = await measurePath('buffered', missing, session, spanBytes / session.blockBytes / 4);
   const cachedBytes = await fillCache(survey, spanBytes);
@@ -146,7 +138,7 @@ export async function measureCosts(
   }
   const hasCache = PAGE_CACHE_ENGINES.includes(engine);
   const isFile = hasCache && statSync(target).isFile();
-  if (isFile && withDescriptor(target, (fd) => system().nextHole(fd, 0)) < Math.min(size, session.spanBytes)) {
+  if (isFile && hasHoles(target, 0, Math.min(size, session.spanBytes))) {
     survey.warnings.add(
       'the file has holes or unwritten extents, whose reads never reach the drive; write all of it first',
     );

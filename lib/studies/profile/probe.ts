@@ -1,9 +1,8 @@
 // The loops of `qpair profile`. They only read, and run on the calling thread so that its counters cover them exactly.
-import { invalid, show } from '../../base/errors.js';
 import { Histogram, percentileNs } from '../../base/histogram.js';
 import { nowNs } from '../../base/system.js';
-import { formatSize } from '../../base/units.js';
-import { type Batch, type Disk, type DiskInfo, open } from '../../index.js';
+import { type Disk, type DiskInfo, open } from '../../index.js';
+import { ReadLoop } from '../read-loop.js';
 import { type CycleCounter, type Cycles, deviceInterrupts } from './counters.js';
 
 export interface Probe {
@@ -34,61 +33,37 @@ export interface Usage {
 
 export const WARM_UP_SHARE = 0.2;
 const MAX_CHUNK = 32;
-const GOLDEN_SECTION = 0.618034;
-
-const gcd = (a: number, b: number): number => (b === 0 ? a : gcd(b, a % b));
-
-/** Reads that hop across the span and come back to a block only after all the others. */
-export class Reader {
+/** The ways in which `qpair profile` drives a read loop, and the measuring of what they use. */
+export class Reader extends ReadLoop {
   readonly info: DiskInfo;
-  ios = 0;
-  turns = 0;
   readonly #disk: Disk;
-  readonly #batch: Batch;
-  readonly #buffers: Buffer[];
-  readonly #spanBytes: number;
-  readonly #strideBytes: number;
-  #position: number;
 
-  constructor(disk: Disk, { target, blockBytes, spanBytes, depth }: Probe) {
-    const blocks = Math.floor(Math.min(spanBytes, disk.info.size) / blockBytes);
-    if (blocks === 0) {
-      throw invalid(
-        `${show(target)} has less than one block of ${formatSize(blockBytes)} to read`,
-        'give a larger target',
-      );
-    }
-    let stride = Math.ceil(blocks * GOLDEN_SECTION);
-    while (gcd(stride, blocks) !== 1) stride++;
+  constructor(disk: Disk, { blockBytes, spanBytes }: Probe) {
+    super(disk, blockBytes, spanBytes);
     this.info = disk.info;
     this.#disk = disk;
-    this.#spanBytes = blocks * blockBytes;
-    this.#strideBytes = stride * blockBytes;
-    this.#position = Math.floor(Math.random() * blocks) * blockBytes;
-    this.#buffers = Array.from({ length: depth }, () => disk.allocate(blockBytes));
-    this.#batch = disk.batch();
   }
 
   /** Sends `depth` reads at once and waits for them all, again and again. */
   runBatches(untilNs: number, untilIos = Infinity): void {
-    const depth = this.#buffers.length;
+    const depth = this.depth;
     do {
-      for (let slot = 0; slot < depth; slot++) this.#stage(slot);
-      while (this.#batch.inFlight > 0) this.#reap(this.#batch.inFlight);
+      for (let slot = 0; slot < depth; slot++) this.stage(slot);
+      while (this.batch.inFlight > 0) this.reap(this.batch.inFlight);
     } while (nowNs() < untilNs && this.ios < untilIos);
   }
 
   /** Keeps the queue full, for at least one whole turn of it. It sends in parts, so that the drive never runs dry. */
   runFull(untilNs: number): void {
-    const batch = this.#batch;
-    const depth = this.#buffers.length;
+    const batch = this.batch;
+    const depth = this.depth;
     const chunk = Math.min(MAX_CHUNK, Math.ceil(depth / 4));
     const untilIos = this.ios + depth;
-    if (batch.inFlight === 0) for (let slot = 0; slot < depth; slot++) this.#stage(slot);
+    if (batch.inFlight === 0) for (let slot = 0; slot < depth; slot++) this.stage(slot);
     do {
-      const count = this.#reap(1);
+      const count = this.reap(1);
       for (let index = 0, unsent = 0; index < count; index++) {
-        this.#stage(batch.completed[index]);
+        this.stage(batch.completed[index]);
         if (++unsent < chunk || index === count - 1) continue;
         batch.submit();
         unsent = 0;
@@ -102,10 +77,10 @@ export class Reader {
     let endNs: number;
     do {
       const startNs = nowNs();
-      this.#stage(0);
-      this.#batch.submit();
+      this.stage(0);
+      this.batch.submit();
       const sentNs = nowNs();
-      while (this.#reap(1) === 0);
+      while (this.reap(1) === 0);
       endNs = nowNs();
       totals.record(endNs - startNs);
       submits.record(sentNs - startNs);
@@ -130,26 +105,6 @@ export class Reader {
       cycles: cycles &&
         cyclesBefore && { user: cycles.user - cyclesBefore.user, kernel: cycles.kernel - cyclesBefore.kernel },
     };
-  }
-
-  close(): void {
-    while (this.#batch.inFlight > 0) this.#batch.wait(this.#batch.inFlight);
-    this.#batch.close();
-  }
-
-  #stage(slot: number): void {
-    this.#batch.read(slot, this.#buffers[slot], this.#position);
-    this.#position += this.#strideBytes;
-    if (this.#position >= this.#spanBytes) this.#position -= this.#spanBytes;
-  }
-
-  #reap(min: number): number {
-    const batch = this.#batch;
-    const count = batch.wait(min);
-    for (let index = 0; index < count; index++) batch.result(batch.completed[index]);
-    this.ios += count;
-    this.turns++;
-    return count;
   }
 
   #snapshot() {

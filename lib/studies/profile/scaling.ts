@@ -1,7 +1,8 @@
-import { errorOf, messageOf, QpairError } from '../../base/errors.js';
+import { messageOf, QpairError } from '../../base/errors.js';
+import { total } from '../../base/statistics.js';
 import { defineJobs } from '../../workload/jobs/define.js';
-import { iopsOf, total } from '../../workload/results/result.js';
-import { runJobs } from '../../workload/run/run.js';
+import { iopsOf } from '../../workload/results/result.js';
+import { runToEnd, timedReads } from '../timed-jobs.js';
 import { withReader } from './probe.js';
 import type { Survey } from './survey.js';
 import type { DepthPoint, ScalePoint } from './types.js';
@@ -60,22 +61,11 @@ export interface Load {
 async function runTogether(loads: readonly Load[], description: string): Promise<{ iops: number; cpu_share: number }> {
   const { blockBytes, spanBytes, sliceNs, signal } = loads[0].survey.session;
   await loads[0].survey.step(description);
-  const timing = {
-    runtime: `${Math.ceil(sliceNs / 1e6)}ms`,
-    ramp_time: `${Math.ceil(sliceNs / 2e6)}ms`,
-    time_based: 1,
-  };
   const jobs = loads.flatMap(({ survey, depth, sizeBytes }, index) => {
-    const reads = { rw: 'randread', bs: blockBytes, iodepth: depth, size: Math.min(sizeBytes, spanBytes), direct: 1 };
-    return defineJobs(
-      [{ ...reads, ...timing, norandommap: 1, randseed: index + 1, allow_file_create: 0 }],
-      survey.target,
-    );
+    const shape = { bs: blockBytes, iodepth: depth, size: Math.min(sizeBytes, spanBytes) };
+    return defineJobs([{ ...timedReads(sliceNs), ...shape, norandommap: 1, randseed: index + 1 }], survey.target);
   });
-  const results = await runJobs(jobs, { signal });
-  signal.throwIfAborted();
-  const error = results.find((result) => result.error !== undefined)?.error;
-  if (error !== undefined) throw errorOf(error);
+  const results = await runToEnd(jobs, signal);
   return {
     iops: total(results.map((result) => iopsOf(result))),
     cpu_share: total(results.map(({ cost }) => cost.cpuNs / Math.max(1, cost.elapsedNs))),

@@ -1,15 +1,17 @@
 // Picks Δ and thr for a drive, as section 5.2 of the calibrated interrupts paper does.
 import { setImmediate } from 'node:timers/promises';
-import { errorOf, invalid, unsupported } from '../../base/errors.js';
-import { nowNs, system } from '../../base/system.js';
+import { invalid } from '../../base/errors.js';
+import { median, quantile } from '../../base/statistics.js';
 import { formatSize } from '../../base/units.js';
-import type { Disk } from '../../disk/disk.js';
 import { open } from '../../disk/open.js';
 import type { DiskInfo } from '../../disk/types.js';
 import { MAX_DELAY_NS, MIN_DELAY_NS } from '../../policies/moderation/choice.js';
 import { defineJobs } from '../../workload/jobs/define.js';
 import { iopsOf, type JobResult, perIo } from '../../workload/results/result.js';
-import { runJobs } from '../../workload/run/run.js';
+import { alternating } from '../rounds.js';
+import { runToEnd, timedReads } from '../timed-jobs.js';
+import type { Gaps } from './gaps.js';
+import { measureGaps } from './gaps.js';
 
 export interface TuningPlan {
   readonly target: string;
@@ -18,15 +20,6 @@ export interface TuningPlan {
   /** Of each single measurement. */
   readonly runtimeNs: number;
   readonly signal: AbortSignal;
-}
-
-/** The gaps between completions, when requests are submitted `batch` at a time. */
-export interface Gaps {
-  readonly batch: number;
-  /** In rising order. */
-  readonly gapsNs: Float64Array;
-  /** The share of the time in which other programs had the CPU. */
-  readonly lostShare: number;
 }
 
 export interface SweepPoint {
@@ -50,22 +43,12 @@ export interface Tuning {
 /** Δ covers this share of the gaps. */
 export const GAP_SHARE = 0.9;
 const BATCH = 16;
-const MIN_GAPS = 100;
-const MAX_GAPS = 2 ** 20;
-/** How much longer a slow drive is given to reach `MIN_GAPS`. */
-const PATIENCE_NS = 5e9;
-/** After a look this long, it is worth a system call to ask whether the thread was preempted. */
-const LONG_LOOK_NS = 200_000;
 const BUSY_SHARE = 0.1;
 const BUSY_WARNING = 'other programs took the CPU during the measurement; tune again on an idle machine';
 const ROUNDS = 3;
 /** A curve has levelled off once it is this near its best. CPU time is the noisier, and flattens more slowly. */
 const IOPS_TOLERANCE = 0.05;
 const CPU_TOLERANCE = 0.25;
-
-export function quantile(sorted: ArrayLike<number>, share: number): number {
-  return sorted[Math.max(0, Math.ceil(share * sorted.length) - 1)];
-}
 
 /** The whole microsecond that covers `GAP_SHARE` of the gaps of every workload. */
 export function pickDelta(gaps: readonly Gaps[]): number {
@@ -86,72 +69,6 @@ export function pickThreshold(sweep: readonly SweepPoint[]): Pick<Tuning, 'plate
   return { plateau: level[0].threshold, threshold: cheap.threshold };
 }
 
-/** Turns the looks of a polling loop into gaps between completions. */
-class GapRecorder {
-  readonly gapsNs: number[] = [];
-  lookedNs = nowNs();
-  /** The time in which the thread did not have a CPU, and so saw nothing. */
-  lostNs = 0;
-  #lastNs: number | undefined;
-  #preemptions = system().threadUsage().involuntarySwitches;
-
-  /** Completions that one look finds together are spread evenly over the time since the last look. */
-  looked(found: number): void {
-    const previousNs = this.lookedNs;
-    this.lookedNs = nowNs();
-    const spanNs = this.lookedNs - previousNs;
-    if (spanNs > LONG_LOOK_NS && this.#wasPreempted()) {
-      this.lostNs += spanNs;
-      this.#lastNs = undefined;
-      return;
-    }
-    for (let index = 1; index <= found; index++) {
-      const arrivedNs = previousNs + (spanNs * index) / found;
-      if (this.#lastNs !== undefined) this.gapsNs.push(arrivedNs - this.#lastNs);
-      this.#lastNs = arrivedNs;
-    }
-  }
-
-  #wasPreempted(): boolean {
-    const before = this.#preemptions;
-    this.#preemptions = system().threadUsage().involuntarySwitches;
-    return this.#preemptions > before;
-  }
-}
-
-/** Polls a full queue of random reads, which it submits `size` at a time. */
-function measureGaps(disk: Disk, { target, depth, blockBytes, runtimeNs }: TuningPlan, size: number): Gaps {
-  const blocks = Math.floor(disk.info.size / blockBytes);
-  const buffers = Array.from({ length: depth }, () => disk.allocate(blockBytes));
-  const free = buffers.map((_, slot) => slot);
-  const batch = disk.batch();
-  const recorder = new GapRecorder();
-  const startNs = recorder.lookedNs;
-  const wantsMore = (count: number, elapsedNs: number) =>
-    count < MIN_GAPS ? elapsedNs < runtimeNs + PATIENCE_NS : count < MAX_GAPS && elapsedNs < runtimeNs;
-  try {
-    while (wantsMore(recorder.gapsNs.length, recorder.lookedNs - startNs)) {
-      for (const slot of free.length >= size ? free.splice(-size) : []) {
-        batch.read(slot, buffers[slot], Math.floor(Math.random() * blocks) * blockBytes);
-      }
-      const found = batch.wait(0);
-      recorder.looked(found);
-      for (const slot of batch.completed.subarray(0, found)) {
-        batch.result(slot);
-        free.push(slot);
-      }
-    }
-  } finally {
-    batch.close();
-    for (const buffer of buffers) disk.release(buffer);
-  }
-  const { gapsNs, lostNs, lookedNs } = recorder;
-  if (gapsNs.length < MIN_GAPS) {
-    throw unsupported(`${target} gave only ${gapsNs.length} gaps to measure`, 'raise --runtime, or use a faster drive');
-  }
-  return { batch: size, gapsNs: Float64Array.from(gapsNs).sort(), lostShare: lostNs / (lookedNs - startNs) };
-}
-
 async function surveyGaps(plan: TuningPlan): Promise<Pick<Tuning, 'info' | 'gaps'>> {
   const disk = await open(plan.target, { depth: plan.depth, policy: 'poll' });
   try {
@@ -164,7 +81,7 @@ async function surveyGaps(plan: TuningPlan): Promise<Pick<Tuning, 'info' | 'gaps
     }
     const gaps: Gaps[] = [];
     for (const batch of [1, Math.min(BATCH, plan.depth >> 1)]) {
-      gaps.push(measureGaps(disk, plan, batch));
+      gaps.push(measureGaps(disk, plan.blockBytes, plan.runtimeNs, batch));
       await setImmediate();
       plan.signal.throwIfAborted();
     }
@@ -174,37 +91,25 @@ async function surveyGaps(plan: TuningPlan): Promise<Pick<Tuning, 'info' | 'gaps
   }
 }
 
-/** Measures each threshold once a round, so that a drift in the drive's speed falls on all of them alike. */
 async function sweepThresholds(plan: TuningPlan, deltaNs: number): Promise<Pick<Tuning, 'sweep' | 'warnings'>> {
   const thresholds = Array.from({ length: Math.floor(Math.log2(plan.depth)) }, (_, power) => 2 ** power);
   const runs = thresholds.map((): JobResult[] => []);
-  for (let round = 0; round < ROUNDS; round++) {
-    for (const [index, threshold] of thresholds.entries()) {
-      const job = {
-        name: `threshold-${threshold}`,
-        rw: 'randread',
-        bs: plan.blockBytes,
-        iodepth: plan.depth,
-        direct: 1,
-        allow_file_create: 0,
-        time_based: 1,
-        runtime: `${Math.ceil(plan.runtimeNs / 1e3)}us`,
-        ramp_time: `${Math.ceil(plan.runtimeNs / 2e3)}us`,
-        policy: `adaptive:delta=${deltaNs}ns,threshold=${threshold}`,
-      };
-      const [result] = await runJobs(defineJobs([job], plan.target), { signal: plan.signal });
-      plan.signal.throwIfAborted();
-      if (result.error !== undefined) throw errorOf(result.error);
-      runs[index].push(result);
-    }
+  for (const [threshold] of alternating(thresholds, ROUNDS)) {
+    const job = {
+      ...timedReads(plan.runtimeNs),
+      name: `threshold-${threshold}`,
+      bs: plan.blockBytes,
+      iodepth: plan.depth,
+      policy: `adaptive:delta=${deltaNs}ns,threshold=${threshold}`,
+    };
+    runs[thresholds.indexOf(threshold)].push(...(await runToEnd(defineJobs([job], plan.target), plan.signal)));
   }
   const sweep = runs.map((results, index) => {
-    const median = (value: (result: JobResult) => number) => quantile(Float64Array.from(results, value).sort(), 0.5);
     return {
       threshold: thresholds[index],
-      iops: median((result) => iopsOf(result)),
-      cpuNsPerIo: median((result) => perIo(result, 'cpuNs')),
-      wakeupsPerIo: median((result) => perIo(result, 'wakeups')),
+      iops: median(results.map((result) => iopsOf(result))),
+      cpuNsPerIo: median(results.map((result) => perIo(result, 'cpuNs'))),
+      wakeupsPerIo: median(results.map((result) => perIo(result, 'wakeups'))),
     };
   });
   return { sweep, warnings: [...new Set(runs.flat().flatMap((result) => result.warnings))] };

@@ -1,3 +1,4 @@
+import { quantile } from '../../base/statistics.js';
 import { formatCount, formatDuration } from '../../base/units.js';
 import {
   type Axis,
@@ -10,7 +11,8 @@ import {
   table,
   verdict,
 } from '../../report/render/document.js';
-import { GAP_SHARE, type Gaps, quantile, type SweepPoint, type Tuning } from './index.js';
+import type { Gaps } from './gaps.js';
+import { GAP_SHARE, type SweepPoint, type Tuning } from './index.js';
 
 const PERCENTILES = [10, 25, 50, 75, 90, 99];
 const CURVE_POINTS = 400;

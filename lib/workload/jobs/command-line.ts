@@ -1,5 +1,6 @@
 // From a command line to the jobs that it asks for.
 
+import { hasScheme } from '../../backends/schemes.js';
 import type { Arguments } from '../../base/arguments.js';
 import { invalid, show } from '../../base/errors.js';
 import { look } from '../plan/targets.js';
@@ -10,7 +11,6 @@ import type { Job } from './job.js';
 import { isJobFile, readJobFile } from './job-file.js';
 import { JOB_OPTIONS } from './options.js';
 import { type Section, type Setting, Settings, setting } from './settings.js';
-import { hasScheme } from './values.js';
 
 /** These say where and how to measure, and not what: with no others, the standard suite runs. */
 const SUITE_OPTIONS = `filename directory size offset runtime ramp_time time_based direct buffered invalidate ioengine

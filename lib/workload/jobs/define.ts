@@ -2,8 +2,8 @@
 import { oneOf } from '../../base/check.js';
 import { errorOf, failureOf, invalid, show } from '../../base/errors.js';
 import { MAX_DEPTH } from '../../base/request.js';
-import { parseSize } from '../../base/units.js';
-import { parsePolicy } from '../../policies/index.js';
+import { parseSize, whole } from '../../base/units.js';
+import { parsePolicy } from '../../policies/text.js';
 import { fileStem } from './files.js';
 import { byDirection, directionsOf, type Job, type LogSettings, type QueueSettings } from './job.js';
 import { FIXED_OPTIONS, NOTED_OPTIONS, type OptionName } from './options.js';
@@ -41,7 +41,7 @@ function readFiles(given: Settings, target: string | undefined) {
   if (target !== undefined && given.has('directory')) {
     throw given.refuse('directory', `but the target is ${show(target)}`, 'give only one of them');
   }
-  const fileCount = given.get('nrfiles', value.whole(1, MAX_FILES));
+  const fileCount = given.get('nrfiles', whole(1, MAX_FILES));
   const targets = target === undefined ? (named ?? []) : [target];
   if (targets.length > 0 && fileCount !== undefined && fileCount !== targets.length) {
     throw given.refuse('nrfiles', `but the job names ${targets.length}`, 'leave it out, or give a directory instead');
@@ -108,15 +108,15 @@ function readTiming(given: Settings, warnings: string[]) {
   const timeBased = isOn(given, 'time_based');
   if (timeBased && runtimeNs === Infinity) warnings.push('time_based has no effect without a runtime');
   const rateBytes = given.get('rate', value.perDirection(parseSize));
-  const rateIops = given.get('rate_iops', value.perDirection(value.whole(0)));
-  const flushes = [given.get('fsync', value.whole(0)), given.get('fdatasync', value.whole(0))];
+  const rateIops = given.get('rate_iops', value.perDirection(whole(0)));
+  const flushes = [given.get('fsync', whole(0)), given.get('fdatasync', whole(0))];
   const flushEvery = Math.min(...flushes.map((count) => count || Infinity));
   const sync = given.get('sync', (text, label) => oneOf(['0', '1', 'none', 'sync', 'dsync'])(text || '1', label));
   return {
     ioSize: optionalAmount(given, 'io_size'),
-    maxIos: given.get('number_ios', value.whole(0)) || Infinity,
+    maxIos: given.get('number_ios', whole(0)) || Infinity,
     runtimeNs,
-    loops: given.get('loops', value.whole(0)) || 1,
+    loops: given.get('loops', whole(0)) || 1,
     timeBased: timeBased && runtimeNs < Infinity,
     rampNs: given.get('ramp_time', value.duration('s')) ?? 0,
     startDelayNs: given.get('startdelay', value.duration('s')) ?? 0,
@@ -124,7 +124,7 @@ function readTiming(given: Settings, warnings: string[]) {
     rateIops: byDirection((each) => rateIops?.[each] ?? 0),
     poisson: given.get('rate_process', oneOf(['linear', 'poisson'])) === 'poisson',
     thinkNs: given.get('thinktime', value.duration('us')) ?? 0,
-    thinkBlocks: given.get('thinktime_blocks', value.whole(1)) ?? 1,
+    thinkBlocks: given.get('thinktime_blocks', whole(1)) ?? 1,
     flushEvery: flushEvery === Infinity ? 0 : flushEvery,
     endFlush: isOn(given, 'end_fsync'),
     durable: sync !== undefined && sync !== '0' && sync !== 'none',
@@ -148,11 +148,11 @@ function readPolicy(given: Settings): string {
 
 function readQueue(given: Settings, warnings: string[]) {
   const engine = given.get('ioengine', oneOf(ENGINES)) ?? 'auto';
-  const asked = given.get('iodepth', value.whole(1, MAX_DEPTH)) ?? 1;
+  const asked = given.get('iodepth', whole(1, MAX_DEPTH)) ?? 1;
   const depth = BLOCKING_ENGINES.includes(engine) ? 1 : asked;
   if (depth < asked) warnings.push(`ioengine=${engine} means a depth of 1, so iodepth=${asked} has no effect`);
   const batch = (name: OptionName) => {
-    const count = given.get(name, value.whole(0));
+    const count = given.get(name, whole(0));
     return count === undefined ? undefined : Math.min(count, depth);
   };
   const [submit, min, max] = [
@@ -181,7 +181,7 @@ function readQueue(given: Settings, warnings: string[]) {
 function readGrouping(given: Settings) {
   const onError = isOn(given, 'exitall_on_error') ? ('error' as const) : ('never' as const);
   return {
-    clones: given.get('numjobs', value.whole(1, MAX_JOBS)) ?? 1,
+    clones: given.get('numjobs', whole(1, MAX_JOBS)) ?? 1,
     cpus: given.get('cpus_allowed', value.cpuList) ?? [],
     splitCpus: given.get('cpus_allowed_policy', oneOf(['shared', 'split'])) === 'split',
     stonewall: isOn(given, 'stonewall'),

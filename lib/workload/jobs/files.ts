@@ -1,7 +1,7 @@
 // The names of a job's targets.
 import { join } from 'node:path';
+import { hasScheme } from '../../backends/schemes.js';
 import type { Job } from './job.js';
-import { hasScheme } from './values.js';
 
 /** A job's name as the start of a file's name, which cannot lead into another directory. */
 export function fileStem(jobName: string): string {

@@ -1,12 +1,13 @@
 // qpair puts a job's files under its last `directory`, and gives each clone the next one of a list. fio joins a
 // `filename` to the first directory that is in force when it reads the name. Where the two disagree, nothing is lost.
 import { isAbsolute } from 'node:path';
+import { hasScheme } from '../../backends/schemes.js';
 import { invalid, show } from '../../base/errors.js';
 import { identityOf, statusOf } from '../../base/file-identity.js';
 import { allTargets, pathUnder } from './files.js';
 import { type Job, modifies } from './job.js';
 import type { Section } from './settings.js';
-import { hasScheme, nameList } from './values.js';
+import { nameList } from './values.js';
 
 /** What fio has made of the options so far. */
 interface FioFiles {

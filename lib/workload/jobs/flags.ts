@@ -1,6 +1,7 @@
 // fio takes the word after most of its flags for their value. qpair also lets a flag stand alone before a target, so it
 // must tell the two apart, or a value would become the name of a file to write.
 
+import { hasScheme } from '../../backends/schemes.js';
 import type { Arguments, OptionSpec, OptionSpecs } from '../../base/arguments.js';
 import { invalid, show } from '../../base/errors.js';
 import { statusOf } from '../../base/file-identity.js';
@@ -9,7 +10,6 @@ import { allTargets } from './files.js';
 import { type Job, modifies } from './job.js';
 import { isJobFile } from './job-file.js';
 import { FIXED_OPTIONS, JOB_OPTIONS, mainName } from './options.js';
-import { hasScheme } from './values.js';
 
 const LOG_OPTIONS = ['write_lat_log', 'write_bw_log', 'write_iops_log'];
 

@@ -1,5 +1,6 @@
 import { suggest } from '../../base/check.js';
 import { invalid, type QpairError, show } from '../../base/errors.js';
+import type { Parser } from '../../base/units.js';
 import { JOB_OPTIONS, mainName, type OptionName } from './options.js';
 
 /** One option as it was given. */
@@ -35,9 +36,6 @@ export function setting(spelling: string, value: string | undefined, place?: str
   }
   return { name, value: value ?? '', label };
 }
-
-/** Reads an option's text. `label` names the option in an error. */
-export type Parser<T> = (text: string, label: string) => T;
 
 /** The options in force for one job. A later setting replaces an earlier one. */
 export class Settings {

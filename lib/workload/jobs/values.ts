@@ -1,9 +1,11 @@
 // Parsers for the values of fio's options.
+
+import { hasScheme } from '../../backends/schemes.js';
 import { oneOf } from '../../base/check.js';
 import { invalid, show } from '../../base/errors.js';
-import { parseDuration, parseShare, parseSize } from '../../base/units.js';
+import type { Parser } from '../../base/units.js';
+import { parseDuration, parseShare, parseSize, whole } from '../../base/units.js';
 import { type Amount, type BlockSizes, type ByDirection, byDirection, type Distribution } from './job.js';
-import type { Parser } from './settings.js';
 
 const MAX_BLOCK_BYTES = 2 ** 30;
 const MAX_SPLITS = 64;
@@ -21,16 +23,6 @@ export const flag: Parser<boolean> = (value, label) => {
   }
   return value !== '0';
 };
-
-/** As in fio, a suffix is binary even here: `1k` is 1024. */
-export function whole(min: number, max = Number.MAX_SAFE_INTEGER): Parser<number> {
-  return (value, label) => {
-    const count = /^(\d{1,15}|\d{1,6}(\.\d+)?\s*[kmg]|0x[0-9a-f]{1,12})$/i.test(value) ? parseSize(value, label) : -1;
-    if (count >= min && count <= max) return count;
-    const range = max === Number.MAX_SAFE_INTEGER ? `of at least ${min}` : `from ${min} to ${max}`;
-    throw invalid(`${label} is ${show(value)}`, `give a whole number ${range}`);
-  };
-}
 
 export const seed: Parser<number> = (value, label) => {
   if (!/^(\d{1,20}|0x[0-9a-f]{1,16})$/i.test(value)) throw invalid(`${label} is ${show(value)}`, 'give a whole number');
@@ -130,19 +122,20 @@ export const cpuList: Parser<number[]> = (value, label) => {
   return [...listed.keys()].filter((cpu) => listed[cpu] === 1);
 };
 
-const SCHEME = String.raw`(?:null:|sim:|vfio://|nvme\+tcp://)`;
-const STARTS_WITH_SCHEME = new RegExp(`^${SCHEME}`);
-const BEFORE_SCHEME = new RegExp(`:(?=${SCHEME})`);
-
-/** False for a path. */
-export function hasScheme(target: string): boolean {
-  return STARTS_WITH_SCHEME.test(target);
+function splitBeforeSchemes(list: string): string[] {
+  const parts: string[] = [];
+  let start = 0;
+  for (const { index } of list.matchAll(/:/g)) {
+    if (!hasScheme(list.slice(index + 1))) continue;
+    parts.push(list.slice(start, index));
+    start = index + 1;
+  }
+  return [...parts, list.slice(start)];
 }
 
 /** Names between colons, where `\:` is a colon in a path. A target with a scheme runs until the next such target. */
 export const nameList: Parser<string[]> = (value, label) => {
-  const names = text(value, label)
-    .split(BEFORE_SCHEME)
+  const names = splitBeforeSchemes(text(value, label))
     .flatMap((part) => (hasScheme(part) ? [part] : part.split(/(?<!\\):/)))
     .map((name) => name.trim().replaceAll('\\:', ':'));
   if (names.includes('')) throw invalid(`${label} is ${show(value)}, which has an empty name`, 'write a colon as \\:');

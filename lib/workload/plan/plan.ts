@@ -1,14 +1,14 @@
 // From jobs to tasks: which bytes of which targets each clone uses. Nothing here writes.
 import { dirname, isAbsolute } from 'node:path';
 import { isDeviceFolder } from '../../backends/file/device-folder.js';
-import { invalid, QpairError, show } from '../../base/errors.js';
+import { hasScheme } from '../../backends/schemes.js';
+import { invalid, show } from '../../base/errors.js';
 import { identityOf } from '../../base/file-identity.js';
+import { total } from '../../base/statistics.js';
 import { allTargets, targetNames } from '../jobs/files.js';
 import { type Amount, directionsOf, type Job, modifies } from '../jobs/job.js';
-import { hasScheme } from '../jobs/values.js';
 import { mix } from '../requests/random.js';
 import { largestBytes, sizesOf, unitBytes } from '../requests/sizes.js';
-import { total } from '../results/result.js';
 import { kindOf, look, sizeOf, type TargetKind } from './targets.js';
 import type { Region, Task } from './task.js';
 
@@ -26,7 +26,7 @@ export interface Plan {
 }
 
 async function checkCreatable(job: Job, path: string): Promise<void> {
-  const missing = (cure: string) => new QpairError('ENOENT', `${show(path)} does not exist`, { cure });
+  const missing = (cure: string) => invalid(`${show(path)} does not exist`, cure);
   const folder = dirname(path);
   if (await isDeviceFolder(folder)) throw missing('"qpair doctor" lists the drives');
   if (job.isReadOnly) {

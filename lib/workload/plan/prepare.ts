@@ -1,12 +1,12 @@
 // The last checks, and then the files that a run needs. Until every check has passed, only empty files are made.
 import { rmSync, writeFileSync } from 'node:fs';
 import { explain, invalid, show } from '../../base/errors.js';
+import { total } from '../../base/statistics.js';
 import type { DiskInfo } from '../../disk/types.js';
 import { directionsOf } from '../jobs/job.js';
 import { sizesOf, unitBytes } from '../requests/sizes.js';
 import { SECTOR_BYTES } from '../requests/verify.js';
 import { logPaths } from '../results/logs.js';
-import { total } from '../results/result.js';
 import { fillFile } from './fill.js';
 import type { Plan } from './plan.js';
 import { openFor, type QueuePlan, targetsOf, writesTo } from './queues.js';

@@ -1,15 +1,15 @@
 import { totalmem } from 'node:os';
+import { hasScheme } from '../../backends/schemes.js';
 import { invalid, show } from '../../base/errors.js';
 import { MAX_DEPTH } from '../../base/request.js';
+import { total } from '../../base/statistics.js';
 import { system } from '../../base/system.js';
 import { formatSize } from '../../base/units.js';
 import { type Disk, open } from '../../index.js';
-import { parsePolicy } from '../../policies/index.js';
+import { parsePolicy } from '../../policies/text.js';
 import { modifies, type QueueSettings } from '../jobs/job.js';
 import type { OptionName } from '../jobs/options.js';
-import { hasScheme } from '../jobs/values.js';
 import { bufferBytes } from '../requests/buffers.js';
-import { total } from '../results/result.js';
 import type { Task } from './task.js';
 
 /** The tasks of one thread, which share a disk for each target. */

@@ -1,10 +1,10 @@
 // Looking at targets, without changing them.
 import { closeSync, openSync, type Stats, statfsSync, statSync } from 'node:fs';
 import { keepsDataInMemory } from '../../backends/file/mounts.js';
+import { checkScheme, hasScheme } from '../../backends/schemes.js';
 import { explain, invalid, show } from '../../base/errors.js';
 import { system } from '../../base/system.js';
 import { open } from '../../index.js';
-import { hasScheme } from '../jobs/values.js';
 
 /** `missing` is a file yet to be made, and `emulated` a target whose data nobody can miss. */
 export type TargetKind = 'file' | 'missing' | 'device' | 'emulated';
@@ -18,13 +18,8 @@ export function look(path: string): Stats | undefined {
 }
 
 export function kindOf(target: string): TargetKind {
-  if (hasScheme(target)) return /^(null|sim):/.test(target) ? 'emulated' : 'device';
-  if (/^[a-z][a-z+]*:\/\//i.test(target)) {
-    throw invalid(
-      `the target ${show(target)} has an unknown scheme`,
-      'use a path, null:, sim:, vfio:// or nvme+tcp://',
-    );
-  }
+  const scheme = checkScheme(target);
+  if (scheme !== undefined) return scheme.isEmulated ? 'emulated' : 'device';
   const stats = look(target);
   if (stats === undefined) return 'missing';
   if (stats.isBlockDevice() || stats.isCharacterDevice()) return 'device';
@@ -39,7 +34,8 @@ export async function sizeOf(target: string, kind: TargetKind): Promise<number> 
   return disk.info.size;
 }
 
-function withDescriptor<T>(path: string, use: (fd: number) => T): T {
+/** Opens a path to read, for the length of `use`. */
+export function withDescriptor<T>(path: string, use: (fd: number) => T): T {
   const fd = openSync(path, 'r');
   try {
     return use(fd);

@@ -4,7 +4,7 @@ import { Permutation } from './random.js';
 /** Mixed sizes repeat after this many blocks. A power of two. */
 const MIXED_TABLE_LENGTH = 1024;
 
-function greatestCommonDivisor(a: number, b: number): number {
+export function greatestCommonDivisor(a: number, b: number): number {
   return b === 0 ? a : greatestCommonDivisor(b, a % b);
 }
 

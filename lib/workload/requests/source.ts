@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { Op } from '../../base/request.js';
+import { Op } from '../../base/operations.js';
 import { directionsOf } from '../jobs/job.js';
 import type { Task } from '../plan/task.js';
 import { Cursor } from './cursor.js';

@@ -1,4 +1,5 @@
-import { type Clock, OP_NAMES, Op } from '../../base/request.js';
+import { OP_NAMES, Op } from '../../base/operations.js';
+import type { Clock } from '../../base/request.js';
 import { DIRECTIONS, directionsOf, type Job } from '../jobs/job.js';
 import { Random } from './random.js';
 import { largestBytes, sizesOf, unitBytes } from './sizes.js';
@@ -64,7 +65,8 @@ export class Throttle {
   /** The kind of request that may go now, or `NOT_YET`. As in fio, a mix whose choice is held back takes the other. */
   admit(op: Op, inFlight: number): Op | typeof NOT_YET {
     if (this.#leftBeforeThinking === 0 && !this.#hasThought(inFlight)) return NOT_YET;
-    const other = this.#isMix ? ((op ^ Op.write) as Op) : op;
+    const opposite = op === Op.read ? Op.write : Op.read;
+    const other = this.#isMix ? opposite : op;
     const first = this.#nextDueNs[op] <= Math.max(this.#clock.nowNs, this.#nextDueNs[other]) ? op : other;
     if (this.#leftInBatch > 0) return first;
     this.wakeNs = this.#nextDueNs[first] + this.#batchSpanNs[first];

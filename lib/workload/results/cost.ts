@@ -1,8 +1,9 @@
 import { readdirSync, readFileSync } from 'node:fs';
+import { total } from '../../base/statistics.js';
 import { nowNs, system } from '../../base/system.js';
 import type { Disk } from '../../index.js';
 import type { Driver } from '../run/driver.js';
-import { type Cost, total } from './result.js';
+import type { Cost } from './result.js';
 
 /** The CPU time of each thread that io_uring has started for this one, such as for buffered writes and flushes. */
 function kernelWorkerTimes(): Map<string, number> {

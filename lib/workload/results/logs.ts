@@ -100,11 +100,11 @@ export class Logs {
     if (this.#settings.unixEpoch) this.#originMs = Date.now();
   }
 
-  record(elapsedNs: number, op: number, latencyNs: number, bytes: number, position: number): void {
+  record(elapsedNs: number, direction: number, latencyNs: number, bytes: number, position: number): void {
     const { averageNs } = this.#settings;
     if (averageNs === 0) {
       for (const file of this.#files) {
-        this.#line(file, elapsedNs, figureOf(file.kind, 1, bytes, latencyNs, 0), op, bytes, position);
+        this.#line(file, elapsedNs, figureOf(file.kind, 1, bytes, latencyNs, 0), direction, bytes, position);
       }
       return;
     }
@@ -112,7 +112,7 @@ export class Logs {
       this.#endWindow(averageNs);
       this.#windowStartNs = elapsedNs - (elapsedNs % averageNs);
     }
-    const window = this.#windows[op];
+    const window = this.#windows[direction];
     window.ios++;
     window.bytes += bytes;
     window.latencyNs += latencyNs;
@@ -126,19 +126,19 @@ export class Logs {
   }
 
   #endWindow(lengthNs: number): void {
-    for (const [op, window] of this.#windows.entries()) {
+    for (const [direction, window] of this.#windows.entries()) {
       for (const file of window.ios > 0 ? this.#files : []) {
         const value = figureOf(file.kind, window.ios, window.bytes, window.latencyNs, lengthNs);
-        this.#line(file, this.#windowStartNs + lengthNs, Math.round(value), op, 0, 0);
+        this.#line(file, this.#windowStartNs + lengthNs, Math.round(value), direction, 0, 0);
       }
       window.ios = window.bytes = window.latencyNs = 0;
     }
   }
 
-  #line(file: LogFile, elapsedNs: number, value: number, op: number, bytes: number, position: number): void {
+  #line(file: LogFile, elapsedNs: number, value: number, direction: number, bytes: number, position: number): void {
     file.field(this.#originMs + elapsedNs / 1e6);
     file.field(value);
-    file.field(op);
+    file.field(direction);
     file.field(bytes);
     if (this.#settings.offsets) file.field(position);
     file.endLine();

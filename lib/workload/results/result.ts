@@ -1,5 +1,6 @@
 import type { Failure } from '../../base/errors.js';
 import { type Latencies, mergeLatencies } from '../../base/histogram.js';
+import { total } from '../../base/statistics.js';
 import type { DiskInfo, DiskStats } from '../../disk/types.js';
 import { type ByDirection, byDirection, DIRECTIONS, type Job } from '../jobs/job.js';
 import { mergeSeries, type Series } from './series.js';
@@ -89,10 +90,6 @@ export function perSecond({ runtimeNs }: JobResult | DirectionResult, amount: nu
 /** Such as `perIo(result, 'cpuNs')` and `perIo(result, 'wakeups')`. */
 export function perIo({ cost }: JobResult, key: keyof Cost): number {
   return cost.ios > 0 ? cost[key] / cost.ios : 0;
-}
-
-export function total(values: readonly number[]): number {
-  return values.reduce((sum, value) => sum + value, 0);
 }
 
 function mergeCosts(costs: readonly Cost[]): Cost {

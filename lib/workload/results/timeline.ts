@@ -1,5 +1,5 @@
-import { type Clock, OP_NAMES, Op } from '../../base/request.js';
-import { DIRECTIONS } from '../jobs/job.js';
+import { byOp, OP_NAMES, Op } from '../../base/operations.js';
+import type { Clock } from '../../base/request.js';
 import type { Task } from '../plan/task.js';
 import type { Board } from '../run/board.js';
 import type { Slots } from '../run/slots.js';
@@ -9,6 +9,9 @@ import { DEPTH_CLASSES, type JobResult } from './result.js';
 
 /** How often a busy task samples its series, posts its progress and looks for a stop. It divides a series' interval. */
 const TICK_NS = 10e6;
+
+/** The number of each operation's direction in fio's logs, which leave flushes out. */
+const LOGGED_AS = byOp({ read: 0, write: 1, flush: undefined, trim: 2 });
 
 export type Measurements = Pick<JobResult, 'read' | 'write' | 'trim' | 'flush' | 'depths' | 'runtimeNs'>;
 
@@ -77,15 +80,10 @@ export class Timeline {
     meter.bytes += bytes;
     meter.latency.record(nowNs - issuedNs);
     if (!Number.isNaN(dueNs)) meter.dueLatency.record(Math.round(nowNs - dueNs));
-    if (this.#logs !== undefined && op !== Op.flush && issuedNs >= this.startNs) {
-      this.#logs.record(
-        nowNs - this.startNs,
-        op === Op.trim ? DIRECTIONS.indexOf('trim') : op,
-        nowNs - issuedNs,
-        bytes,
-        slots.positions[slot],
-      );
-    }
+    if (this.#logs === undefined || issuedNs < this.startNs) return;
+    const direction = LOGGED_AS[op];
+    if (direction === undefined) return;
+    this.#logs.record(nowNs - this.startNs, direction, nowNs - issuedNs, bytes, slots.positions[slot]);
   }
 
   /** Call it once `nextTickNs` has passed, before recording anything more. */

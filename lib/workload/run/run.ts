@@ -1,13 +1,14 @@
 import { rmSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
 import { errorOf, explain, type QpairError } from '../../base/errors.js';
+import { total } from '../../base/statistics.js';
 import type { Job } from '../jobs/job.js';
 import { planRun } from '../plan/plan.js';
 import { caveatsOf, prepare } from '../plan/prepare.js';
 import { planStages, type QueuePlan } from '../plan/queues.js';
 import { dropCache } from '../plan/targets.js';
 import type { Task } from '../plan/task.js';
-import { type JobResult, total } from '../results/result.js';
+import type { JobResult } from '../results/result.js';
 import { Board } from './board.js';
 import type { WorkerOrder, WorkerReport } from './worker.js';
 

@@ -1,4 +1,5 @@
-import { type Clock, Op } from '../../base/request.js';
+import { Op, unhandled } from '../../base/operations.js';
+import type { Clock } from '../../base/request.js';
 import type { BlockingOptions } from '../../disk/types.js';
 import type { Job } from '../jobs/job.js';
 import { Buffers } from '../requests/buffers.js';
@@ -54,16 +55,24 @@ export class Sender {
     const { clock, firstSlot, ports } = this.#lane;
     const slots = this.#slots;
     const slot = slots.free[slots.inFlight];
-    if (op === Op.read) {
-      ports[file].read(firstSlot + slot, this.#readBytes[slot], position, length, this.#options);
-    } else if (op === Op.write) {
-      const buffer = this.#buffers.nextWrite(slot, length);
-      this.#verifier?.stamp(buffer, file, position, length);
-      ports[file].write(firstSlot + slot, buffer.bytes, position, length, this.#writeOptions);
-    } else if (op === Op.trim) {
-      ports[file].trim(firstSlot + slot, position, length, this.#options);
-    } else {
-      ports[file].flush(firstSlot + slot, this.#options);
+    switch (op) {
+      case Op.read:
+        ports[file].read(firstSlot + slot, this.#readBytes[slot], position, length, this.#options);
+        break;
+      case Op.write: {
+        const buffer = this.#buffers.nextWrite(slot, length);
+        this.#verifier?.stamp(buffer, file, position, length);
+        ports[file].write(firstSlot + slot, buffer.bytes, position, length, this.#writeOptions);
+        break;
+      }
+      case Op.trim:
+        ports[file].trim(firstSlot + slot, position, length, this.#options);
+        break;
+      case Op.flush:
+        ports[file].flush(firstSlot + slot, this.#options);
+        break;
+      default:
+        unhandled(op);
     }
     slots.inFlight++;
     slots.ops[slot] = op;

@@ -1,5 +1,5 @@
 import { explain, failureOf, type QpairError } from '../../base/errors.js';
-import { Op } from '../../base/request.js';
+import { Op } from '../../base/operations.js';
 import { nowNs } from '../../base/system.js';
 import { formatDuration } from '../../base/units.js';
 import { directionsOf, type Job } from '../jobs/job.js';

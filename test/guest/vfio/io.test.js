@@ -3,12 +3,12 @@ import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { open } from 'qpair';
 import { conformanceCases } from '../../conformance/cases.js';
+import { PORTABLE_POLICIES } from '../../support/policies.js';
 import { drive, FAILING_POSITION } from '../support/system.js';
 import { test } from '../support/test.js';
 import { bind, boundDrive, openUntilEnd, unbind } from './support.js';
 
 const MIB = 1 << 20;
-const POLICIES = ['interrupt', 'poll', 'lhp', 'pas', 'dpas', 'coalesce', 'adaptive', 'cinterrupts'];
 
 function vfioInterrupts(address) {
   // Vector 0 is the admin queue's.
@@ -23,7 +23,7 @@ test('vfio conforms under each policy', { timeoutMs: 400_000 }, async ({ after }
   const drives = [await boundDrive('small', after), await boundDrive('large', after)];
   // These keep the controllers started from one case to the next.
   for (const { target } of drives) await openUntilEnd(target, after);
-  for (const [index, policy] of POLICIES.entries()) {
+  for (const [index, policy] of PORTABLE_POLICIES.entries()) {
     for (const { name, run } of conformanceCases) {
       await run({ target: drives[index % 2].target, options: { policy }, runs: 3 }).catch((cause) => {
         throw new Error(`${policy}: ${name}`, { cause });

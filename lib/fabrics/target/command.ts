@@ -1,7 +1,16 @@
 import { codeOf } from '../../base/errors.js';
+import { changesData, movesData, Op, unhandled } from '../../base/operations.js';
 import { Mark } from '../../base/request.js';
 import { readUint64 } from '../../nvme/bytes.js';
-import { ALL_NAMESPACES, DEALLOCATE, FORCE_UNIT_ACCESS, IoOp, RANGE_BYTES, RangeField } from '../../nvme/command.js';
+import {
+  ALL_NAMESPACES,
+  DEALLOCATE,
+  FORCE_UNIT_ACCESS,
+  IoOp,
+  opOf,
+  RANGE_BYTES,
+  RangeField,
+} from '../../nvme/command.js';
 import { DO_NOT_RETRY, Status } from '../../nvme/status.js';
 import { Capsule, DataKind, LOW_LATENCY, MAX_DATA_BYTES } from '../pdu.js';
 import type { PduReader } from '../reader.js';
@@ -19,6 +28,8 @@ export class Task {
   /** The bytes that cross the wire. */
   readonly length: number;
   readonly mark: Mark;
+  /** Undefined for an opcode that the target does not offer. */
+  readonly #op: Op | undefined;
   readonly #position: number;
   readonly #durable: boolean;
   readonly #deallocate: boolean;
@@ -37,10 +48,12 @@ export class Task {
   /** From the command that `reader` holds. */
   constructor(reader: PduReader, store: Store) {
     const opcode = reader.uint8(Capsule.opcode);
-    const transfers = opcode === IoOp.read || opcode === IoOp.write;
+    const op = opOf(opcode);
+    const transfers = op !== undefined && movesData(op);
     const dword12 = reader.uint32(Capsule.dword12);
     this.id = reader.uint16(Capsule.id);
     this.opcode = opcode;
+    this.#op = op;
     this.#position = transfers ? reader.uint64(Capsule.dword10) * store.blockSize : 0;
     this.#durable = transfers && (dword12 & FORCE_UNIT_ACCESS) !== 0;
     this.#deallocate = (reader.uint32(Capsule.dword11) & DEALLOCATE) !== 0;
@@ -53,7 +66,7 @@ export class Task {
   }
 
   get changesData(): boolean {
-    return this.opcode !== IoOp.read && this.opcode !== IoOp.flush;
+    return this.#op !== undefined && changesData(this.#op);
   }
 
   /** The status if the disk fails. */
@@ -64,14 +77,23 @@ export class Task {
   /** Resolves with `length` once the disk has done all of it. */
   run(store: Store): Promise<number> {
     const options = this.mark === Mark.urgent ? URGENT : undefined;
-    if (this.opcode === IoOp.read) {
-      // A read with FUA returns only data that is durable.
-      if (this.#durable && store.writable) return this.#flushAndRead(store);
-      return store.disk.read(this.data, this.#position, options);
+    const op = this.#op;
+    switch (op) {
+      case Op.read:
+        // A read with FUA returns only data that is durable.
+        if (this.#durable && store.writable) return this.#flushAndRead(store);
+        return store.disk.read(this.data, this.#position, options);
+      case Op.write:
+        return store.disk.write(this.data, this.#position, this.#durable ? DURABLE : options);
+      case Op.flush:
+        return this.#flush(store);
+      case Op.trim:
+        return this.#trim(store);
+      case undefined:
+        throw new Error(`a command with the opcode ${this.opcode} was not refused`);
+      default:
+        return unhandled(op);
     }
-    if (this.opcode === IoOp.write)
-      return store.disk.write(this.data, this.#position, this.#durable ? DURABLE : options);
-    return this.#maintain(store);
   }
 
   #judge(reader: PduReader, store: Store, transfers: boolean): number {
@@ -101,8 +123,12 @@ export class Task {
     return disk.read(this.data, this.#position, URGENT);
   }
 
-  async #maintain({ disk, blocks, blockSize, writable }: Store): Promise<number> {
-    if (this.opcode === IoOp.flush && writable) await disk.flush();
+  async #flush({ disk, writable }: Store): Promise<number> {
+    if (writable) await disk.flush();
+    return 0;
+  }
+
+  async #trim({ disk, blocks, blockSize }: Store): Promise<number> {
     const ranges = Array.from({ length: this.#deallocate ? this.length / RANGE_BYTES : 0 }, (_, index) => ({
       first: readUint64(this.data, index * RANGE_BYTES + RangeField.firstBlock),
       count: this.data.readUInt32LE(index * RANGE_BYTES + RangeField.blocks),

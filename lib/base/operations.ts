@@ -1,0 +1,88 @@
+// What each operation is. native/queue/operations.h mirrors the numbers.
+//
+// Code that treats the operations differently either asks one of the questions below, or has a `switch` that ends in
+// `unhandled`, or a table from `byOp`. A new operation then fails to compile wherever it needs a decision.
+
+export const Op = { read: 0, write: 1, flush: 2, trim: 3 } as const;
+export type OpName = keyof typeof Op;
+export type Op = (typeof Op)[OpName];
+
+/** Indexed by `Op`. */
+export const OP_NAMES = Object.keys(Op) as readonly OpName[];
+
+/** A column that holds an operation for each slot. */
+export type OpColumn = Int32Array & { [slot: number]: Op };
+
+/** An array that is indexed by `Op`. */
+export function byOp<T>(values: Readonly<Record<OpName, T>>): readonly T[] {
+  return OP_NAMES.map((name) => values[name]);
+}
+
+/** The last case of a `switch` over operations. It compiles only if the other cases cover them all. */
+export function unhandled(op: never): never {
+  throw new Error(`there is no operation ${op}`);
+}
+
+/** The system call that `node:fs` would name in the error of each operation. */
+export const SYSCALLS = byOp({ read: 'read', write: 'write', flush: 'fdatasync', trim: 'fallocate' });
+
+/** The operations that have a buffer. Tables that hold only these rely on their being the first two. */
+export type DataOp = typeof Op.read | typeof Op.write;
+
+const { read: READ, write: WRITE, flush: FLUSH, trim: TRIM } = Op;
+
+/** Whether an operation moves data to or from a buffer. */
+export function movesData(op: Op): op is DataOp {
+  switch (op) {
+    case READ:
+    case WRITE:
+      return true;
+    case FLUSH:
+    case TRIM:
+      return false;
+    default:
+      return unhandled(op);
+  }
+}
+
+/** Whether an operation changes what the target holds, so that its order among others matters and a flush covers it. */
+export function changesData(op: Op): boolean {
+  switch (op) {
+    case WRITE:
+    case TRIM:
+      return true;
+    case READ:
+    case FLUSH:
+      return false;
+    default:
+      return unhandled(op);
+  }
+}
+
+/** Whether an operation has a position and a length. If it has, its result is the number of bytes that it covered. */
+export function hasRange(op: Op): boolean {
+  switch (op) {
+    case READ:
+    case WRITE:
+    case TRIM:
+      return true;
+    case FLUSH:
+      return false;
+    default:
+      return unhandled(op);
+  }
+}
+
+/** Whether an operation stores bytes. It may then be durable, grow a file, and leave dirty pages in the page cache. */
+export function storesBytes(op: Op): boolean {
+  switch (op) {
+    case WRITE:
+      return true;
+    case READ:
+    case FLUSH:
+    case TRIM:
+      return false;
+    default:
+      return unhandled(op);
+  }
+}

@@ -1,0 +1,6 @@
+import { choosePolicy, POLICY_NAMES } from '#lib/policies/index.js';
+
+export { POLICY_NAMES };
+
+/** The policies that work on every target. The others need the kernel to poll a device. */
+export const PORTABLE_POLICIES = POLICY_NAMES.filter((name) => ['none', 'auto'].includes(choosePolicy(name).polling));
