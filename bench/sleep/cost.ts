@@ -7,7 +7,7 @@ import { median } from '#lib/base/statistics.js';
 import { system } from '#lib/base/system.js';
 import { choosePolicy } from '#lib/policies/index.js';
 
-export interface Cost {
+export interface PolicyCost {
   ns: number;
   bytes: number;
 }
@@ -50,7 +50,7 @@ function runRound(): void {
 }
 
 for (let slot = 0; slot < depth; slot++) submit(slot);
-const rounds = Array.from({ length: ROUNDS }, (): Cost => {
+const rounds = Array.from({ length: ROUNDS }, (): PolicyCost => {
   const heapBytes = getHeapStatistics().used_heap_size;
   const { cpuNs } = system().threadUsage();
   runRound();

@@ -18,7 +18,7 @@ const MAX_RESIDENT_MB = 120;
 const MAX_GROWTH = 1.1;
 const START_UP_TARGET = 2;
 
-interface Setup {
+interface FootprintSetup {
   rounds: number;
   seconds: number;
 }
@@ -33,7 +33,7 @@ async function bench(options: string, cwd?: string): Promise<{ iops: number; pea
   };
 }
 
-async function scaling({ rounds, seconds }: Setup): Promise<void> {
+async function scaling({ rounds, seconds }: FootprintSetup): Promise<void> {
   const workers = (count: number) => async () =>
     (await bench(`null: --size=1g --ramp_time=500ms --runtime=${seconds} --numjobs=${count}`)).iops;
   const { one, two } = await alternate(rounds, { one: workers(1), two: workers(2) });
@@ -45,7 +45,7 @@ async function scaling({ rounds, seconds }: Setup): Promise<void> {
   );
 }
 
-async function memory({ seconds }: Setup): Promise<void> {
+async function memory({ seconds }: FootprintSetup): Promise<void> {
   const [short, long] = [`--runtime=${seconds}`, `--runtime=${seconds * 10}`];
   const file = '--direct=1 --filename=data';
   const cases = [
@@ -71,7 +71,7 @@ async function memory({ seconds }: Setup): Promise<void> {
   printTable(['Peak resident memory', 'Ten times the', 'Before', 'After', 'Growth', 'Under 120 MB and 10%'], rows);
 }
 
-async function startUp({ rounds }: Setup): Promise<void> {
+async function startUp({ rounds }: FootprintSetup): Promise<void> {
   const timed = (args: string[]) => async () => {
     const startMs = performance.now();
     await node(args);

@@ -54,7 +54,7 @@ interface Target {
 const atMost = (limit: number): Target => ({ text: `≤ ${limit}x`, met: ({ ratio }) => ratio <= limit });
 const atLeast = (limit: number): Target => ({ text: `≥ ${limit}x`, met: ({ ratio }) => ratio >= limit });
 
-interface Workload {
+interface InterruptWorkload {
   readonly name: string;
   readonly jobs: readonly Record<string, string | number>[];
   /** What is compared with what; `cinterrupts` with `interrupt` unless given. */
@@ -63,7 +63,7 @@ interface Workload {
 }
 
 const URGENT = { iodepth: 1, annotation: 'urgent' };
-const WORKLOADS: readonly Workload[] = [
+const WORKLOADS: readonly InterruptWorkload[] = [
   {
     name: 'unmarked, depth 64',
     jobs: [{ iodepth: 64, annotation: 'none' }],
@@ -99,7 +99,7 @@ const WORKLOADS: readonly Workload[] = [
   },
 ];
 
-interface Settings {
+interface InterruptSettings {
   /** Part of the name of the workloads to run. */
   readonly only: string;
   readonly api: string;
@@ -107,7 +107,11 @@ interface Settings {
   readonly runtime: string;
 }
 
-async function compare(target: string, workload: Workload, { api, rounds, runtime }: Settings): Promise<string[][]> {
+async function compare(
+  target: string,
+  workload: InterruptWorkload,
+  { api, rounds, runtime }: InterruptSettings,
+): Promise<string[][]> {
   const measure = (policy: string) => async () => {
     const common = { rw: 'randread', bs: '4k', direct: 1, time_based: 1, runtime, ramp_time: '200ms', api, policy };
     const jobs = workload.jobs.map((job, index) => ({ name: `job${index}`, ...common, ...job }));
@@ -128,7 +132,7 @@ async function compare(target: string, workload: Workload, { api, rounds, runtim
   });
 }
 
-async function report(title: string, target: string, settings: Settings): Promise<void> {
+async function report(title: string, target: string, settings: InterruptSettings): Promise<void> {
   const rows: string[][] = [];
   for (const workload of WORKLOADS.filter(({ name }) => name.includes(settings.only))) {
     rows.push(...(await compare(target, workload, settings)));

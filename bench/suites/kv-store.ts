@@ -15,19 +15,19 @@ const POLICIES = ['interrupt', 'dpas', 'cinterrupts'] as const;
 const POOL_SIZES = [4, 8, 16];
 const ROUNDS = 3;
 
-type Result = Record<WorkloadName, Figures[]>;
+type StoreResult = Record<WorkloadName, Figures[]>;
 
-function contender(assignment: Assignment, poolSize = 4): () => Promise<Result> {
+function contender(assignment: Assignment, poolSize = 4): () => Promise<StoreResult> {
   const env = { ...process.env, UV_THREADPOOL_SIZE: String(poolSize) };
   const args = [CONTENDER, JSON.stringify(assignment)];
   return async () => JSON.parse(execFileSync(process.execPath, args, { env, encoding: 'utf8' }));
 }
 
-function column(rounds: Result[], workload: WorkloadName, figure: keyof Figures): number[] {
+function column(rounds: StoreResult[], workload: WorkloadName, figure: keyof Figures): number[] {
   return rounds.flatMap((round) => round[workload].map((figures) => figures[figure] ?? 0));
 }
 
-function cell(rounds: Result[], workload: WorkloadName): string {
+function cell(rounds: StoreResult[], workload: WorkloadName): string {
   const p99 = formatDuration(median(column(rounds, workload, 'p99Us')) * 1000);
   return `${formatCount(median(column(rounds, workload, 'perSecond')))}, ${p99}`;
 }

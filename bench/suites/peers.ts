@@ -22,7 +22,7 @@ const FIO_TUNING = ['--iomem_align=4096', '--clocksource=cpu', '--disable_slat=1
 const FS_THREADS = ['4', '16', '128'];
 const FS_TARGET = 5;
 
-interface Row {
+interface PeerRow {
   name: string;
   source: 'direct' | 'cache' | 'null';
   depth: number;
@@ -31,14 +31,14 @@ interface Row {
   promise: number;
 }
 
-const ROWS: Row[] = [
+const ROWS: PeerRow[] = [
   { name: 'Direct, depth 1', source: 'direct', depth: 1, loop: 0.95, promise: 0.75 },
   { name: 'Direct, depth 128', source: 'direct', depth: 128, loop: 1, promise: 0.9 },
   { name: 'Page cache, depth 128', source: 'cache', depth: 128, loop: 1.1, promise: 0.9 },
   { name: '`null:`, depth 128', source: 'null', depth: 128, loop: 2, promise: 0.5 },
 ];
 
-interface Setup {
+interface PeerSetup {
   target: string;
   sizeBytes: number;
   rounds: number;
@@ -51,7 +51,13 @@ async function outputOf(command: string, args: string[], env = {}): Promise<stri
 }
 
 /** Both programs are given this same job, and both record the latency of every read. It warms up for as long again. */
-async function runJob(command: string[], row: Row, setup: Setup, seconds: number, own: string[]): Promise<number> {
+async function runJob(
+  command: string[],
+  row: PeerRow,
+  setup: PeerSetup,
+  seconds: number,
+  own: string[],
+): Promise<number> {
   const [program, ...first] = command;
   const time = `${Math.round(seconds * 1000)}ms`;
   const job = [
@@ -67,7 +73,7 @@ async function runJob(command: string[], row: Row, setup: Setup, seconds: number
   return JSON.parse(output.slice(output.indexOf('{'))).jobs[0].read.iops;
 }
 
-function fio(row: Row, setup: Setup, batching: string, seconds: number): Promise<number> {
+function fio(row: PeerRow, setup: PeerSetup, batching: string, seconds: number): Promise<number> {
   const [submit, least] = batching.split(':');
   return runJob(['fio'], row, setup, seconds, [
     ...FIO_TUNING,
@@ -77,7 +83,7 @@ function fio(row: Row, setup: Setup, batching: string, seconds: number): Promise
   ]);
 }
 
-async function nodeFs(row: Row, setup: Setup, threads: string, seconds: number): Promise<number> {
+async function nodeFs(row: PeerRow, setup: PeerSetup, threads: string, seconds: number): Promise<number> {
   const args = [setup.target, setup.sizeBytes, row.depth, seconds, Number(row.source === 'direct')].map(String);
   return Number(await outputOf(process.execPath, [NODE_FS, ...args], { UV_THREADPOOL_SIZE: threads }));
 }
@@ -97,7 +103,7 @@ function cell(ours: number[], theirs: number[], target: number): string {
   return `${times.toFixed(2)}x (${target}x ${verdict(times >= target)})`;
 }
 
-async function measure(row: Row, setup: Setup): Promise<string[]> {
+async function measure(row: PeerRow, setup: PeerSetup): Promise<string[]> {
   console.error(`${row.name}...`);
   if (row.source === 'cache') await finished(createReadStream(setup.target, { end: setup.sizeBytes - 1 }).resume());
   const deep = row.depth > 1;

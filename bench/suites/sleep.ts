@@ -7,7 +7,7 @@ import { median } from '#lib/base/statistics.js';
 import { nowNs, system } from '#lib/base/system.js';
 import { withScratchFile } from '#lib/workload/plan/scratch.js';
 import { alternate, printTable, ratio, verdict } from '../rounds.js';
-import type { Cost } from '../sleep/cost.js';
+import type { PolicyCost } from '../sleep/cost.js';
 import { measureReads, type Reading, type Run, SlicedTask } from '../sleep/reads.js';
 
 const DRIVE = 'sim:latency=200us,jitter=5%';
@@ -122,7 +122,7 @@ async function contention(): Promise<void> {
 async function cost(): Promise<void> {
   // `poll` does next to nothing, and so shows the share of the loop that drives them.
   const cases = ['poll', 'lhp', 'pas', 'dpas'].flatMap((name) => [1, 32].map((depth) => ({ name, depth })));
-  const measure = async (workerData: object): Promise<Cost> =>
+  const measure = async (workerData: object): Promise<PolicyCost> =>
     (await once(new Worker(new URL('../sleep/cost.js', import.meta.url), { workerData }), 'message'))[0];
   const costs = await alternate(ROUNDS, Object.fromEntries(cases.map((each, at) => [at, () => measure(each)])));
   const rows = cases.map((each, at) => ({

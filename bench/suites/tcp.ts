@@ -31,7 +31,7 @@ interface Cell {
   writes: number;
 }
 
-interface Result {
+interface TcpTrial {
   iops: number;
   meanNs: number;
   p99Ns: number;
@@ -69,7 +69,7 @@ async function startRig(query: string, [hostCpu, targetCpu]: number[]): Promise<
 const latenciesNs = new Float64Array(MAX_SAMPLES);
 
 /** Random reads and writes, each replaced as it completes. */
-function measure({ child, disk }: Rig, { depth, kib, writes }: Cell, ms: number): Result {
+function measure({ child, disk }: Rig, { depth, kib, writes }: Cell, ms: number): TcpTrial {
   const bytes = kib * 1024;
   const buffers = Array.from({ length: depth }, () => disk.allocate(bytes));
   const sentNs = new Float64Array(depth);
@@ -116,8 +116,8 @@ async function runCell(rigs: Record<string, Rig>, cell: Cell, rounds: number, ms
     i10: runner(tuned),
     pinof: runner('batching=pinof'),
   });
-  const column = (name: keyof typeof runs, key: keyof Result) => runs[name].map((result) => result[key]);
-  const versus = (name: keyof typeof runs, key: keyof Result) => ratio(column('pinof', key), column(name, key));
+  const column = (name: keyof typeof runs, key: keyof TcpTrial) => runs[name].map((result) => result[key]);
+  const versus = (name: keyof typeof runs, key: keyof TcpTrial) => ratio(column('pinof', key), column(name, key));
   return { ...cell, column, versus };
 }
 
@@ -139,7 +139,7 @@ function report(cells: Awaited<ReturnType<typeof runCell>>[]): void {
     const mean = Math.exp(values.reduce((sum, value) => sum + Math.log(value), 0) / values.length);
     console.log(`${what}: ${times(mean)}, ${verdict(met(mean))}`);
   };
-  const ratios = (chosen: typeof cells, name: 'none' | 'i10', key: keyof Result) =>
+  const ratios = (chosen: typeof cells, name: 'none' | 'i10', key: keyof TcpTrial) =>
     chosen.map(({ versus }) => versus(name, key));
   const headline = cells.filter(({ depth, kib, writes }) => depth === 32 && kib === 4 && writes === 50);
   const [lone, deep] = [cells.filter(({ depth }) => depth === 1), cells.filter(({ depth }) => depth > 1)];

@@ -1,13 +1,13 @@
 // The software cost of the user-space driver, without PCIe.
 import { alternate, printTable, verdict } from '../rounds.js';
 import { measureInChild } from '../vfio/child.js';
-import { DEPTH, medianCost, type Setup } from '../vfio/cost.js';
+import { DEPTH, type DriverSetup, medianCost } from '../vfio/cost.js';
 
 const ROUNDS = 5;
 const BUDGET_NS = 100;
 const MAX_DOORBELLS = 0.1;
 
-const SETUPS: readonly Setup[] = [
+const SETUPS: readonly DriverSetup[] = [
   { controllers: 1, policy: 'poll', perLook: DEPTH },
   { controllers: 1, policy: 'interrupt', perLook: DEPTH },
   { controllers: 1, policy: 'poll', perLook: 32 },

@@ -4,7 +4,7 @@ import { median } from '#lib/base/statistics.js';
 import { nowNs, system } from '#lib/base/system.js';
 import { InstantQueue, type Model, plugModel } from './instant.js';
 
-export interface Setup {
+export interface DriverSetup {
   readonly controllers: number;
   readonly policy: 'poll' | 'interrupt';
   /** How many completions each look finds. The article's loop found 30 to 50. */
@@ -12,7 +12,7 @@ export interface Setup {
 }
 
 /** All for one I/O. */
-export interface Cost {
+export interface DriverCost {
   /** The thread's CPU time, with the controller's work in it. */
   readonly cpuNs: number;
   /** The same, less the time spent in the controller. */
@@ -78,7 +78,7 @@ class Loop {
   }
 }
 
-function runSlice(loops: readonly Loop[], perLook: number): Cost {
+function runSlice(loops: readonly Loop[], perLook: number): DriverCost {
   const sum = (read: (loop: Loop) => number) => loops.reduce((total, loop) => total + read(loop), 0);
   const totals = () => [
     sum((loop) => loop.controllerNs),
@@ -96,8 +96,8 @@ function runSlice(loops: readonly Loop[], perLook: number): Cost {
   return { cpuNs, driverNs: cpuNs - controllerNs, submissionDoorbells, completionDoorbells };
 }
 
-export function medianCost(costs: readonly Cost[]): Cost {
-  const of = (key: keyof Cost) => median(costs.map((cost) => cost[key]));
+export function medianCost(costs: readonly DriverCost[]): DriverCost {
+  const of = (key: keyof DriverCost) => median(costs.map((cost) => cost[key]));
   return {
     cpuNs: of('cpuNs'),
     driverNs: of('driverNs'),
@@ -107,7 +107,7 @@ export function medianCost(costs: readonly Cost[]): Cost {
 }
 
 /** The median of `slices` runs of a quarter of a million reads. */
-export async function measureCost({ controllers, policy, perLook }: Setup, slices: number): Promise<Cost> {
+export async function measureCost({ controllers, policy, perLook }: DriverSetup, slices: number): Promise<DriverCost> {
   const start = async () => {
     const model = await plugModel();
     return { model, disk: await open(model.target, { depth: DEPTH, policy }) };

@@ -14,7 +14,7 @@ import {
 } from '../nvme/features.js';
 import { describeStatus } from '../nvme/status.js';
 import { finish } from '../nvme/steps.js';
-import { type Controller, isDeviceNode, openController } from './controller.js';
+import { type AdminHandle, isDeviceNode, openController } from './controller.js';
 
 /** A change to a drive's coalescing that is still in force. */
 export interface CoalescingChange extends AsyncDisposable {
@@ -36,7 +36,7 @@ export function parseDriveCoalescing(text: string): DriveCoalescing {
   return setting;
 }
 
-async function openDrive(target: string): Promise<Controller> {
+async function openDrive(target: string): Promise<AdminHandle> {
   // The setting reaches every user of the drive, so a file does not stand for the drive that holds it.
   const isFile = existsSync(string(target, 'the target')) && !isDeviceNode(target);
   const controller = isFile ? undefined : await openController(target);
@@ -63,7 +63,7 @@ function restoreAtExit(admin: Admin, previous: DriveCoalescing): void {
 
 /** Changes an open controller's coalescing. The change closes the controller when it is restored. */
 export async function changeCoalescing(
-  { admin, close }: Controller,
+  { admin, close }: AdminHandle,
   setting: DriveCoalescing,
 ): Promise<CoalescingChange> {
   let cancel = () => {};

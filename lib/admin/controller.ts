@@ -9,7 +9,7 @@ import { deviceFolder, entries } from '../base/sysfs.js';
 import type { Admin } from '../nvme/admin.js';
 
 /** An open way to send a controller admin commands. */
-export interface Controller {
+export interface AdminHandle {
   readonly admin: Admin;
   close(): Promise<void>;
 }
@@ -29,7 +29,7 @@ export function controllersOf(folder: string): string[] {
 }
 
 /** Undefined if the target is neither an NVMe drive nor a file on one. */
-export async function openController(target: string): Promise<Controller | undefined> {
+export async function openController(target: string): Promise<AdminHandle | undefined> {
   const scheme = schemeOf(target);
   if (scheme?.isEmulated) return undefined;
   if (scheme !== undefined) {

@@ -1,8 +1,8 @@
 import { findUser, planBind } from '../backends/vfio/binding.js';
-import type { Command } from './shared/command.js';
+import type { Subcommand } from './shared/command.js';
 import { PLAN_OPTIONS, runPlan } from './shared/driver-plan.js';
 
-export const command: Command = {
+export const command: Subcommand = {
   usage: 'CONTROLLER... [OPTIONS]',
   description: [
     'Moves NVMe controllers from the kernel to vfio-pci, so that they open as vfio://ADDRESS/NAMESPACE.',

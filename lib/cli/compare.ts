@@ -14,7 +14,7 @@ import { modifies } from '../workload/jobs/job.js';
 import { isJobFile } from '../workload/jobs/job-file.js';
 import { JOB_OPTIONS } from '../workload/jobs/options.js';
 import { runJobs } from '../workload/run/run.js';
-import { type Command, OUTPUT_FORMAT } from './shared/command.js';
+import { OUTPUT_FORMAT, type Subcommand } from './shared/command.js';
 import { guardFiles } from './shared/file-guard.js';
 import { HTML } from './shared/results.js';
 import { finishDrives, recordDrives, recordRun } from './shared/run-record.js';
@@ -110,7 +110,7 @@ async function compare(
   };
 }
 
-export const command: Command = {
+export const command: Subcommand = {
   usage: '[TARGET] [OPTIONS]',
   description:
     'Runs one workload under each policy in alternating, pinned rounds, and recommends one for latency and one for CPU.\n' +

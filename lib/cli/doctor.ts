@@ -2,7 +2,7 @@ import { isWrongCall, QpairError } from '../base/errors.js';
 import { diagnose } from '../doctor/index.js';
 import { formatDiagnosis } from '../report/diagnosis.js';
 import { kindOf } from '../workload/plan/targets.js';
-import { type Command, OUTPUT_FORMAT } from './shared/command.js';
+import { OUTPUT_FORMAT, type Subcommand } from './shared/command.js';
 import { guardFiles } from './shared/file-guard.js';
 
 function namesNoFile(target: string): boolean {
@@ -13,7 +13,7 @@ function namesNoFile(target: string): boolean {
   }
 }
 
-export const command: Command = {
+export const command: Subcommand = {
   usage: '[TARGET] [OPTIONS]',
   description: [
     'Lists the drives, and tries each engine and policy on TARGET with one read. For each that fails it gives the',

@@ -1,8 +1,8 @@
 #!/usr/bin/env node
-import type { Command } from './shared/command.js';
+import type { Subcommand } from './shared/command.js';
 
 // Everything else loads on demand, so that `qpair --help` costs little more than starting Node.
-const COMMANDS: Readonly<Record<string, readonly [summary: string, load: () => Promise<{ command: Command }>]>> = {
+const COMMANDS: Readonly<Record<string, readonly [summary: string, load: () => Promise<{ command: Subcommand }>]>> = {
   bench: ["measure a drive or a file, with fio's options and job files", () => import('./bench/index.js')],
   doctor: ['say which engines and policies work here, and how to get the rest', () => import('./doctor.js')],
   compare: ['find the best way to wait on a drive', () => import('./compare.js')],
@@ -28,7 +28,7 @@ function overview(): string {
   return `Usage: qpair COMMAND [OPTIONS]\n\n${commands}\nRun "qpair COMMAND --help" for its options.\n`;
 }
 
-function help(name: string, command: Command): string {
+function help(name: string, command: Subcommand): string {
   const rows = Object.entries(command.options)
     .filter(([, spec]) => spec.help !== '')
     .map(([option, spec]) => [`--${option}${spec.value === undefined ? '' : `=${spec.value}`}`, spec.help] as const);

@@ -3,7 +3,7 @@ import { invalid, show } from '../base/errors.js';
 import { parseDuration, parseSize } from '../base/units.js';
 import { profile } from '../studies/profile/index.js';
 import { profileBlocks } from '../studies/profile/view.js';
-import { type Command, OUTPUT_FORMAT } from './shared/command.js';
+import { OUTPUT_FORMAT, type Subcommand } from './shared/command.js';
 import { guardFiles } from './shared/file-guard.js';
 import { HTML } from './shared/results.js';
 import { finishDrives, recordDrives, recordRun } from './shared/run-record.js';
@@ -26,7 +26,7 @@ function readOptions(args: Arguments) {
   return { blockBytes, runtimeNs, sizeBytes };
 }
 
-export const command: Command = {
+export const command: Subcommand = {
   usage: '[TARGET…] [OPTIONS]',
   description:
     'Finds whether the drive, the kernel or the CPU is the limit, from latency, the cost of a read, and scaling.\n' +

@@ -2,10 +2,10 @@ import { invalid } from '../base/errors.js';
 import { renderText } from '../report/render/document.js';
 import { renderPage, writePage } from '../report/render/page.js';
 import { resultsBlocks } from '../report/results-page.js';
-import { type Finding, judge, missesOf } from '../report/saved/gate.js';
+import { type GateCheck, judge, missesOf } from '../report/saved/gate.js';
 import { readSavedResult } from '../report/saved/read.js';
 import { percentileOf, type SavedResult } from '../report/saved/result.js';
-import { type Command, OUTPUT_FORMAT } from './shared/command.js';
+import { OUTPUT_FORMAT, type Subcommand } from './shared/command.js';
 import { guardFiles } from './shared/file-guard.js';
 import { announce, RESULT_OPTIONS, readGate } from './shared/results.js';
 
@@ -13,7 +13,7 @@ const MAX_RESULTS = 64;
 const TITLE = 'qpair report';
 const DEFAULT_PAGE = 'qpair-report.html';
 
-function summaryOf(result: SavedResult, findings: readonly Finding[] | undefined): object {
+function summaryOf(result: SavedResult, findings: readonly GateCheck[] | undefined): object {
   const jobs = result.jobs.map((job) => ({
     name: job.name,
     error: job.error ?? null,
@@ -31,7 +31,7 @@ function summaryOf(result: SavedResult, findings: readonly Finding[] | undefined
   return { file: result.label, jobs, gate };
 }
 
-export const command: Command = {
+export const command: Subcommand = {
   usage: 'A.json [B.json …] [OPTIONS]',
   description:
     "Lays saved results, ours or fio's, side by side on one offline page, and holds them to a baseline or to limits.\n" +

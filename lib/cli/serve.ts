@@ -19,7 +19,7 @@ import { digitsOr } from '../fabrics/url.js';
 import { parsePolicy } from '../policies/text.js';
 import { shellWord } from '../report/facts.js';
 import { kindOf } from '../workload/plan/targets.js';
-import { type Command, OUTPUT_FORMAT } from './shared/command.js';
+import { OUTPUT_FORMAT, type Subcommand } from './shared/command.js';
 import { guardFiles } from './shared/file-guard.js';
 
 const WARNINGS_PER_MINUTE = 60;
@@ -111,7 +111,7 @@ async function run(args: Arguments): Promise<number> {
   }
 }
 
-export const command: Command = {
+export const command: Subcommand = {
   usage: 'TARGET [OPTIONS]',
   description:
     'Exports a target over NVMe/TCP until SIGTERM or Ctrl-C: read-only and on loopback, unless told otherwise.\n' +

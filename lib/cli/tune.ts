@@ -8,7 +8,7 @@ import { writePage } from '../report/render/page.js';
 import { printable } from '../report/render/table.js';
 import { tune } from '../studies/tune/index.js';
 import { tuningDocument, tuningReport } from '../studies/tune/view.js';
-import { type Command, OUTPUT_FORMAT } from './shared/command.js';
+import { OUTPUT_FORMAT, type Subcommand } from './shared/command.js';
 import { guardFiles } from './shared/file-guard.js';
 import { interruptible } from './shared/signals.js';
 
@@ -48,7 +48,7 @@ async function run(args: Arguments): Promise<number> {
   });
 }
 
-export const command: Command = {
+export const command: Subcommand = {
   usage: 'TARGET [OPTIONS]',
   description:
     'Picks the settings of the adaptive and cinterrupts policies: Δ from the gaps between completions, and the\n' +

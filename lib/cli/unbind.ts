@@ -1,8 +1,8 @@
 import { planUnbind } from '../backends/vfio/binding.js';
-import type { Command } from './shared/command.js';
+import type { Subcommand } from './shared/command.js';
 import { PLAN_OPTIONS, runPlan } from './shared/driver-plan.js';
 
-export const command: Command = {
+export const command: Subcommand = {
   usage: 'CONTROLLER... [OPTIONS]',
   description: [
     "Gives NVMe controllers back to the kernel's driver.",

@@ -5,7 +5,7 @@ import { invalid, QpairError, show } from '../base/errors.js';
 import type { DataOp } from '../base/operations.js';
 import { byOp, OP_NAMES, Op, SYSCALLS } from '../base/operations.js';
 import { Mark } from '../base/request.js';
-import { isDetached, placeOf } from './memory/buffers.js';
+import { isDetached, locationOf } from './memory/buffers.js';
 import { type Request, UNMARKED } from './request.js';
 import type { Annotation, BlockingOptions, Position, RequestOptions } from './types.js';
 
@@ -111,7 +111,7 @@ export class Checker {
     if (op === Op.write && !(aligned && this.#writable)) this.#checkChange(request, this.#blockMask);
     if (start + bytes > this.#endBytes) this.#fit(request);
 
-    const place = aligned ? placeOf(buffer) : undefined;
+    const place = aligned ? locationOf(buffer) : undefined;
     if (place !== undefined && (place.offset & this.#memoryMask) === 0 && bytes <= place.length) {
       place.region.hold();
       request.region = place.region;

@@ -14,14 +14,14 @@ const LOCK_RETRY_MS = 5;
 /** The key of `stats()` that counts each operation. */
 const COUNTER_NAMES = byOp({ read: 'reads', write: 'writes', flush: 'flushes', trim: 'trims' } as const);
 
-export interface CoreOptions {
+export interface DiskCoreOptions {
   readonly target: string;
   readonly policyName: string;
   readonly write: boolean;
   readonly maxWaiting: number;
 }
 
-const unclosed = new FinalizationRegistry<Core>((core) => {
+const unclosed = new FinalizationRegistry<DiskCore>((core) => {
   const warn = (outcome: string) => {
     const text = `${core.info.target} was garbage collected while open, and ${outcome}; call close(), or use autoClose`;
     process.emitWarning(text, { code: 'QPAIR_UNCLOSED' });
@@ -37,16 +37,16 @@ const unclosed = new FinalizationRegistry<Core>((core) => {
  * shows that the program has lost the disk, which is then closed.
  */
 export class Lease {
-  readonly core: Core;
+  readonly core: DiskCore;
 
-  constructor(core: Core) {
+  constructor(core: DiskCore) {
     this.core = core;
     unclosed.register(this, core, core);
   }
 }
 
 /** One open target: what a disk, its views and its batch share. */
-export class Core {
+export class DiskCore {
   readonly info: Omit<DiskInfo, 'size'> & { size: number };
   readonly checker: Checker;
   readonly queue: Queue;
@@ -62,7 +62,7 @@ export class Core {
   /** Why streams lost bytes that they had called back for, until they have told the program. */
   readonly #unreported = new Set<Error>();
 
-  constructor(backend: Backend, policy: Policy, { target, policyName, write, maxWaiting }: CoreOptions) {
+  constructor(backend: Backend, policy: Policy, { target, policyName, write, maxWaiting }: DiskCoreOptions) {
     const { device } = backend;
     const { sizeBytes: size, blockSize, direct, engine, polling, resizable = false } = device;
     const warnings = device.warnings.sentences;

@@ -6,7 +6,7 @@ import { OP_NAMES, Op } from '../base/operations.js';
 import { Mark } from '../base/request.js';
 import { Batch } from './batch.js';
 import * as checks from './checker.js';
-import type { Core, Lease } from './core.js';
+import type { DiskCore, Lease } from './core.js';
 import { allocate, release } from './memory/buffers.js';
 import { type Request, UNMARKED } from './request.js';
 import type { Call } from './scheduling/call.js';
@@ -26,7 +26,7 @@ export class Disk {
   readonly info: DiskInfo;
 
   readonly #lease: Lease;
-  readonly #core: Core;
+  readonly #core: DiskCore;
   /** For requests with no annotation of their own. */
   readonly #mark: Request['mark'];
 
@@ -228,7 +228,7 @@ export class Disk {
         if (call.mark === UNMARKED || call.mark === Mark.barrier) call.mark = last ? Mark.barrier : Mark.none;
       }
     } catch (error) {
-      for (const call of calls) call.vacate();
+      for (const call of calls) call.releaseMemory();
       throw error;
     }
     const results = await Promise.allSettled(calls.map((call) => scheduler.start(call, options)));

@@ -8,7 +8,7 @@ import { median } from '../base/statistics.js';
 import { nowNs, system } from '../base/system.js';
 import { choosePolicy, type PolicyOption } from '../policies/index.js';
 import { SideCoreChoice } from '../policies/moderation/choice.js';
-import { Core, Lease } from './core.js';
+import { DiskCore, Lease } from './core.js';
 import { Disk } from './disk.js';
 
 export interface OpenOptions {
@@ -73,5 +73,5 @@ export async function open(target: string, options?: OpenOptions): Promise<Disk>
     policy instanceof SideCoreChoice
       ? await (await import('./side-core/index.js')).openOnSideCore(target, backendOptions, policy)
       : { machine: policy.create({ depth, wakeCostNs }), backend: await openBackend(target, backendOptions) };
-  return new Disk(new Lease(new Core(backend, machine, { target, policyName: policy.name, write, maxWaiting })));
+  return new Disk(new Lease(new DiskCore(backend, machine, { target, policyName: policy.name, write, maxWaiting })));
 }

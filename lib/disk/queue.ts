@@ -16,7 +16,7 @@ const { cached: CACHED, durable: DURABLE, quiet: QUIET } = Flag;
 const NO_MARK = UNMARKED;
 
 /** The counts that a queue keeps for `stats()`. */
-class Tally {
+class QueueCounts {
   /** By `Op`. */
   readonly requests = new Float64Array(OP_NAMES.length);
   readonly bytes = new Float64Array(OP_NAMES.length);
@@ -41,7 +41,7 @@ export class Queue {
   readonly delivered: Int32Array;
   /** By slot, its latest request; undefined for a pinned transfer that is in flight or went well. */
   readonly requests: (Request | undefined)[];
-  readonly tally = new Tally();
+  readonly tally = new QueueCounts();
   /** Requests that are staged, with the device, or held back by the policy or by `syncs`. */
   undelivered = 0;
   /** Pieces that the next `enter` will submit. */
@@ -151,7 +151,7 @@ export class Queue {
     this.#announced = resumed;
 
     let count = this.policy.looked(delivered, finished, this.wait);
-    if (this.syncs.active && count > 0) count = this.syncs.sift(delivered, count);
+    if (this.syncs.active && count > 0) count = this.syncs.filterFinished(delivered, count);
     this.#accountDelivered(count);
     this.undelivered -= count;
     return count;
@@ -238,6 +238,6 @@ export class Queue {
       tally.errors++;
     }
     if (storesBytes(op) && done > 0) this.grow(request.position + done);
-    request.vacate();
+    request.releaseMemory();
   }
 }

@@ -32,7 +32,7 @@ export class Request {
   error: QpairError | undefined;
 
   /** Lets go of its memory. */
-  vacate(): void {
+  releaseMemory(): void {
     if (this.region !== undefined) {
       this.region.drop();
       this.region = undefined;

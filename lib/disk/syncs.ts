@@ -80,7 +80,7 @@ export class Syncs {
   }
 
   /** Takes the syncs that must wait out of a list of finished slots, adds those that may go, and returns its length. */
-  sift(slots: Int32Array, count: number): number {
+  filterFinished(slots: Int32Array, count: number): number {
     const held = this.#held;
     const finished: Sync[] = [];
     let kept = 0;
@@ -93,10 +93,10 @@ export class Syncs {
     for (const sync of finished) this.#examine(sync);
     for (const sync of finished) {
       this.#running.delete(sync.slot);
-      if (sync.request.error === undefined && this.#relies(sync.request)) sync.overlaps = this.#begun;
+      if (sync.request.error === undefined && this.#dependsOnWriteBack(sync.request)) sync.overlaps = this.#begun;
       held.push(sync);
     }
-    const oldest = this.#oldestSuspect();
+    const oldest = this.#oldestReporter();
     for (const sync of held.splice(0)) {
       if (this.refuses(sync.request) || sync.overlaps < oldest) slots[kept++] = sync.slot;
       else held.push(sync);
@@ -107,24 +107,24 @@ export class Syncs {
   }
 
   /** Whether a sync's success depends on a write-back whose failure another could have been told of. */
-  #relies({ op }: Request): boolean {
+  #dependsOnWriteBack({ op }: Request): boolean {
     return op === Op.flush || (this.#writesSyncAll && !this.#direct);
   }
 
   /** Whether a sync can be told of a failure that is not its own. */
-  #isSuspect({ op }: Request): boolean {
+  #mayReportOthers({ op }: Request): boolean {
     return op === Op.flush || this.#writesSyncAll;
   }
 
-  #oldestSuspect(): number {
-    for (const { request, number } of this.#running.values()) if (this.#isSuspect(request)) return number;
+  #oldestReporter(): number {
+    for (const { request, number } of this.#running.values()) if (this.#mayReportOthers(request)) return number;
     return Infinity;
   }
 
   /** Looks at the device's own result, since a cancelled request already has another error. */
   #examine({ slot, request }: Sync): void {
     const result = this.#results[slot];
-    if (result >= 0 || NOT_RUN.includes(result) || !this.#isSuspect(request)) return;
+    if (result >= 0 || NOT_RUN.includes(result) || !this.#mayReportOthers(request)) return;
     const failure = this.#pieces.failure(request, result);
     if (request.op === Op.flush || this.#cachedWrites || !REFUSALS.includes(result)) {
       this.lose(failure);

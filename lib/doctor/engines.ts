@@ -5,7 +5,7 @@ import { vfioObstacles } from '../backends/vfio/diagnose.js';
 import type { Finding } from '../base/finding.js';
 import { attribute } from '../base/sysfs.js';
 import type { ListedDrive } from './drives.js';
-import { failed, type Outcome, tryRead } from './probe.js';
+import { failed, type ProbeAttempt, tryRead } from './probe.js';
 
 const PCI_ADDRESS = /[0-9a-f]{4,}:[0-9a-f]{2}:[0-9a-f]{2}\.[0-7]/i;
 
@@ -24,7 +24,7 @@ function vfioTarget(path: string): string | undefined {
 }
 
 /** The two engines that speak NVMe: on the target's namespace or, with no target, on the machine's first. */
-async function probeNvme(target: string | undefined, drives: readonly ListedDrive[]): Promise<Outcome[]> {
+async function probeNvme(target: string | undefined, drives: readonly ListedDrive[]): Promise<ProbeAttempt[]> {
   const path = target ?? drives.find((drive) => drive.passthrough !== null)?.target;
   const namespace = path !== undefined && isDeviceNode(path) ? findNamespace(path) : undefined;
   const bound = target === undefined ? drives.find((drive) => schemeOf(drive.target)?.engine === 'vfio') : undefined;
@@ -47,7 +47,7 @@ async function probeNvme(target: string | undefined, drives: readonly ListedDriv
 export async function probeEngines(
   { target, subject, direct }: { target: string | undefined; subject: string; direct: boolean },
   drives: readonly ListedDrive[],
-): Promise<Outcome[]> {
+): Promise<ProbeAttempt[]> {
   const engine = schemeOf(subject)?.engine;
   if (engine !== undefined) return [await tryRead(engine, subject, {})];
   const namespace = findNamespace(subject);

@@ -16,7 +16,7 @@ import type { OpenOptions } from '../disk/open.js';
 import { POLICY_NAMES } from '../policies/index.js';
 import { type ListedDrive, listDrives } from './drives.js';
 import { probeEngines, vfioNotes } from './engines.js';
-import { type Outcome, type Probe, tryRead } from './probe.js';
+import { type Probe, type ProbeAttempt, tryRead } from './probe.js';
 import { diskSkews, machineSkews } from './skews.js';
 
 export interface Diagnosis {
@@ -35,7 +35,7 @@ export interface Diagnosis {
   readonly notes: readonly Finding[];
 }
 
-async function probePolicies(subject: string, direct: boolean): Promise<Outcome[]> {
+async function probePolicies(subject: string, direct: boolean): Promise<ProbeAttempt[]> {
   const choices = POLICY_NAMES.flatMap((name): [string, OpenOptions['policy']][] =>
     name === 'poll'
       ? [
@@ -44,7 +44,7 @@ async function probePolicies(subject: string, direct: boolean): Promise<Outcome[
         ]
       : [[name, name]],
   );
-  const outcomes: Outcome[] = [];
+  const outcomes: ProbeAttempt[] = [];
   for (const [name, policy] of choices) outcomes.push(await tryRead(name, subject, { policy, direct }));
   return outcomes;
 }

@@ -17,7 +17,7 @@ export interface Probe {
   readonly cure: string | null;
 }
 
-export interface Outcome {
+export interface ProbeAttempt {
   readonly probe: Probe;
   /** The fallbacks that the disk took, if the read worked. */
   readonly fallbacks?: readonly Finding[];
@@ -29,7 +29,7 @@ const READ_TIMEOUT_MS = 30_000;
 const BUFFER_BYTES = 16 * 2 ** 20;
 
 /** A probe that did not work, whether or not a read was tried. */
-export function failed(name: string, target: string | null, { cause, cure }: Finding): Outcome {
+export function failed(name: string, target: string | null, { cause, cure }: Finding): ProbeAttempt {
   return { probe: { name, target, works: false, polling: null, cause, cure } };
 }
 
@@ -39,7 +39,7 @@ export async function tryRead(
   target: string,
   options: OpenOptions,
   largeBuffer = false,
-): Promise<Outcome> {
+): Promise<ProbeAttempt> {
   try {
     const disk = await open(target, { ...options, depth: 4 });
     try {

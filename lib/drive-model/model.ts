@@ -1,7 +1,7 @@
 import { byOp, movesData, type Op } from '../base/operations.js';
 import type { Clock } from '../base/request.js';
-import { Random } from './random.js';
-import type { Change, DriveSettings } from './settings.js';
+import { RandomStream } from './random.js';
+import type { DriveSettings, LatencyChange } from './settings.js';
 
 /** When a drive would finish each request. It has no clock of its own, so it serves real and virtual time alike. */
 export class DeviceModel {
@@ -15,14 +15,14 @@ export class DeviceModel {
   readonly #usualNs: Float64Array;
   readonly #gapNs: number;
   readonly #nsPerByte: number;
-  readonly #jitter: Random;
-  readonly #errors: Random;
+  readonly #jitter: RandomStream;
+  readonly #errors: RandomStream;
   #ios = 0;
   #traceIndex = 0;
   #firstNs = 0;
   #freeAtNs = 0;
   #nextStep = 0;
-  #step: Change = { factor: 1, fixedNs: 0 };
+  #step: LatencyChange = { factor: 1, fixedNs: 0 };
 
   /** Reads and writes take their latencies from `traceNs` in turn, and start it again at its end. */
   constructor(settings: DriveSettings, traceNs?: Float64Array) {
@@ -34,8 +34,8 @@ export class DeviceModel {
     );
     this.#gapNs = 1e9 / settings.iops;
     this.#nsPerByte = 1e9 / settings.bytesPerSecond;
-    this.#jitter = new Random(settings.seed, 0);
-    this.#errors = new Random(settings.seed, 1);
+    this.#jitter = new RandomStream(settings.seed, 0);
+    this.#errors = new RandomStream(settings.seed, 1);
   }
 
   /** Takes the next request, and sets `dueNs` and `failed`. */

@@ -1,5 +1,5 @@
 /** A seeded stream of numbers: a counter passed through a 32-bit mixer. */
-export class Random {
+export class RandomStream {
   readonly #state = new Int32Array(1);
 
   /** Streams of one seed are independent, so that turning one feature on does not change the draws of another. */

@@ -1,6 +1,6 @@
 import type { Clock, Wait } from '../base/request.js';
-import { Random } from './random.js';
-import type { DriveSettings, Order } from './settings.js';
+import { RandomStream } from './random.js';
+import type { CompletionOrder, DriveSettings } from './settings.js';
 
 /** The requests inside a drive, in the order of their completions, and the wake-ups that a kernel would give for them. */
 export class Schedule {
@@ -12,8 +12,8 @@ export class Schedule {
   readonly #ring: Int32Array;
   readonly #mask: number;
   readonly #loud: Uint8Array;
-  readonly #order: Order;
-  readonly #random: Random;
+  readonly #order: CompletionOrder;
+  readonly #random: RandomStream;
   #head = 0;
   #loudCount = 0;
 
@@ -23,7 +23,7 @@ export class Schedule {
     this.#mask = this.#ring.length - 1;
     this.#loud = new Uint8Array(depth);
     this.#order = settings.order;
-    this.#random = new Random(settings.seed, 2);
+    this.#random = new RandomStream(settings.seed, 2);
   }
 
   /** The time of the next completion; Infinity if nothing is in flight. */

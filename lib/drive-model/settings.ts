@@ -5,25 +5,25 @@ import { checkSettings, splitSettings } from '../base/settings.js';
 import { parseCount, parseDuration, parseShare, parseSize } from '../base/units.js';
 
 /** A latency in terms of the usual one: `usual * factor + fixedNs`. */
-export interface Change {
+export interface LatencyChange {
   readonly factor: number;
   readonly fixedNs: number;
 }
 
 /** A lasting change. It starts once this much time and this many requests have passed since the first request. */
-export interface Step extends Change {
+export interface Step extends LatencyChange {
   readonly afterNs: number;
   readonly afterIos: number;
 }
 
 /** A change for the last `forNs` of every `everyNs`. */
-export interface Spike extends Change {
+export interface Spike extends LatencyChange {
   readonly everyNs: number;
   readonly forNs: number;
 }
 
 const ORDERS = ['due', 'fifo', 'random'] as const;
-export type Order = (typeof ORDERS)[number];
+export type CompletionOrder = (typeof ORDERS)[number];
 
 export interface DriveSettings {
   readNs: number;
@@ -31,10 +31,10 @@ export interface DriveSettings {
   /** Of a flush or a trim; undefined for the same as a write. */
   flushNs: number | undefined;
   /** How far a latency strays either way, as a change whose result is that distance. */
-  jitter: Change;
+  jitter: LatencyChange;
   iops: number;
   bytesPerSecond: number;
-  order: Order;
+  order: CompletionOrder;
   steps: Step[];
   spike: Spike | undefined;
   errorShare: number;
@@ -69,7 +69,7 @@ function share(text: string, what: string): number {
   return within(parseShare(text, what), 0, 1, text, what, '0% to 100%');
 }
 
-function change(text: string, what: string): Change {
+function change(text: string, what: string): LatencyChange {
   if (!/x$/i.test(text)) return { factor: 0, fixedNs: duration(text, what) };
   const factor = text.length > 1 ? Number(text.slice(0, -1)) : Number.NaN;
   return { factor: within(factor, 0, 1e6, text, what, 'a factor such as 4x or 0.25x'), fixedNs: 0 };
@@ -99,7 +99,7 @@ function spike(text: string, what: string): Spike {
   return { everyNs, forNs, ...change(latency, `the latency of ${what}`) };
 }
 
-function jitter(text: string, what: string): Change {
+function jitter(text: string, what: string): LatencyChange {
   return /s$/i.test(text) ? { factor: 0, fixedNs: duration(text, what) } : { factor: share(text, what), fixedNs: 0 };
 }
 
@@ -114,9 +114,9 @@ function seed(text: string, what: string): number {
   return within(value, 0, 2 ** 32 - 1, text, what, 'a whole number from 0 to 4294967295');
 }
 
-type Reader = (text: string, what: string, drive: DriveSettings) => Partial<DriveSettings>;
+type SettingReader = (text: string, what: string, drive: DriveSettings) => Partial<DriveSettings>;
 
-const READERS: Readonly<Record<string, Reader>> = {
+const READERS: Readonly<Record<string, SettingReader>> = {
   latency: (text, what) => ({ readNs: duration(text, what), writeNs: duration(text, what) }),
   read: (text, what) => ({ readNs: duration(text, what) }),
   write: (text, what) => ({ writeNs: duration(text, what) }),

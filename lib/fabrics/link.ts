@@ -144,10 +144,10 @@ export class Link implements Carrier {
   /** Tells the peer why it is being dropped, if that can be done at once. */
   terminate(type: Pdu, fault: Fault): void {
     if (this.blocked) return;
-    const farewell = this.writerTo(this);
-    farewell.begin(Cargo.command, type);
-    farewell.uint16(Terminate.fault, fault);
-    farewell.finish(Mark.urgent);
+    const writer = this.writerTo(this);
+    writer.begin(Cargo.command, type);
+    writer.uint16(Terminate.fault, fault);
+    writer.finish(Mark.urgent);
   }
 
   /** With `discard`, nothing that is still in the socket reaches the peer later. */

@@ -12,7 +12,7 @@ export interface Admin {
 }
 
 /** Runs a command that must succeed, and returns its result. `action` ends "could not …". */
-export function* demand(admin: Admin, action: string, command: Command, data?: Uint8Array): Steps<number> {
+export function* runOrThrow(admin: Admin, action: string, command: Command, data?: Uint8Array): Steps<number> {
   const { status, result } = yield* admin.run(command, data);
   if (status === 0) return result;
   throw errorOf(describeStatus(status), `${admin.name} could not ${action}`);
@@ -34,6 +34,6 @@ export function* readLog(admin: Admin, page: number, lengthBytes: number, offset
     dword11: lastDword >>> 16,
     dword12: offset,
   };
-  yield* demand(admin, `read log page 0x${page.toString(16)}`, command, data);
+  yield* runOrThrow(admin, `read log page 0x${page.toString(16)}`, command, data);
   return data;
 }

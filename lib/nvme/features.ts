@@ -1,5 +1,5 @@
 import { invalid, show, unsupported } from '../base/errors.js';
-import { type Admin, demand } from './admin.js';
+import { type Admin, runOrThrow } from './admin.js';
 import { AdminOp, type Command } from './command.js';
 import { describeStatus, Status, statusCode } from './status.js';
 import type { Steps } from './steps.js';
@@ -16,7 +16,7 @@ export const Feature = {
 /** Asks for `wanted` I/O queue pairs, before any is made. Returns how many the controller grants, which may be more. */
 export function* requestQueues(admin: Admin, wanted: number): Steps<number> {
   const command = { opcode: AdminOp.setFeatures, dword10: Feature.queueCount, dword11: (wanted - 1) * 0x10001 };
-  const granted = yield* demand(admin, `grant ${wanted} queues`, command);
+  const granted = yield* runOrThrow(admin, `grant ${wanted} queues`, command);
   return Math.min(granted & 0xffff, granted >>> 16) + 1;
 }
 

@@ -1,5 +1,5 @@
 import { codeOf, QpairError, unsupported } from '../base/errors.js';
-import { type Admin, demand } from './admin.js';
+import { type Admin, runOrThrow } from './admin.js';
 import { asBuffer, readText, readUint64 } from './bytes.js';
 import { AdminOp, MAX_BLOCKS } from './command.js';
 import type { Steps } from './steps.js';
@@ -156,7 +156,7 @@ function* tryIdentify(admin: Admin, cns: number, namespaceId: number): Steps<Buf
 
 export function* identifyController(admin: Admin): Steps<ControllerIdentity> {
   const data = Buffer.alloc(IDENTIFY_BYTES);
-  yield* demand(admin, 'identify itself', { opcode: AdminOp.identify, dword10: Cns.controller }, data);
+  yield* runOrThrow(admin, 'identify itself', { opcode: AdminOp.identify, dword10: Cns.controller }, data);
   return parseController(data);
 }
 

@@ -11,13 +11,13 @@ const SHOWN_PERCENTILES = [50, 90, 99, 99.9, 99.99];
 const SHOWN_TARGETS = 4;
 const SHOWN_BAD_BLOCKS = 100;
 
-interface Entry {
+interface NamedResult {
   readonly name: string;
   readonly result: JobResult;
 }
 
 /** Clones, and jobs of the same name, are told apart by a number. */
-function entriesOf(results: readonly JobResult[]): Entry[] {
+function entriesOf(results: readonly JobResult[]): NamedResult[] {
   return results.map((result) => {
     const namesakes = results.filter(({ job }) => job.name === result.job.name);
     return { name: result.job.name + (namesakes.length > 1 ? `.${namesakes.indexOf(result)}` : ''), result };
@@ -38,7 +38,7 @@ function describePath({ job, disks: [{ info }] }: JobResult): string {
 }
 
 /** One row for each distinct value, which names its jobs unless it holds for them all. */
-function factRows(label: string, entries: readonly Entry[], describe: (result: JobResult) => string): string[][] {
+function factRows(label: string, entries: readonly NamedResult[], describe: (result: JobResult) => string): string[][] {
   const names = new Map<string, string[]>();
   for (const { name, result } of entries) names.set(describe(result), [...(names.get(describe(result)) ?? []), name]);
   return [...names].map(([text, jobs], at) => [
@@ -62,7 +62,7 @@ function driveRows(drives: readonly DriveRecord[]): string[][] {
   return [...new Set(lines)].map((line, at) => [at > 0 ? '' : 'Drive', line]);
 }
 
-function throughputTable(entries: readonly Entry[]): string {
+function throughputTable(entries: readonly NamedResult[]): string {
   const rows = entries.flatMap(({ name, result }) => {
     const used = DIRECTIONS.filter((direction) => result[direction].latency.count > 0);
     const cost = [
@@ -87,7 +87,7 @@ function throughputTable(entries: readonly Entry[]): string {
   return formatTable(['Job', '', 'IOPS', 'Bandwidth', 'Moved', 'Time', 'CPU', 'CPU per I/O', 'Wake-ups per I/O'], rows);
 }
 
-function latencyTable(entries: readonly Entry[]): string {
+function latencyTable(entries: readonly NamedResult[]): string {
   const wanted = entries.flatMap(({ result: { job } }) =>
     'percentile_list' in job.options ? job.percentiles : SHOWN_PERCENTILES,
   );
@@ -108,7 +108,7 @@ function latencyTable(entries: readonly Entry[]): string {
   return rows.length > 0 ? formatTable(header, rows) : '';
 }
 
-function verificationText({ name, result: { verification } }: Entry): string {
+function verificationText({ name, result: { verification } }: NamedResult): string {
   if (verification === undefined) return '';
   const { checkedBlocks, badBlocks, listed } = verification;
   const shown = listed.slice(0, SHOWN_BAD_BLOCKS);
@@ -122,7 +122,7 @@ function verificationText({ name, result: { verification } }: Entry): string {
   return summary + formatTable([], rows, '  ') + more;
 }
 
-function policyText({ name, result: { disks } }: Entry): string {
+function policyText({ name, result: { disks } }: NamedResult): string {
   const facts = sleepFacts(disks[0].stats.policy);
   return facts.length > 0
     ? `Policy ${disks[0].info.policy} in ${printable(name)}\n${formatTable([], facts, '  ')}`

@@ -1,5 +1,5 @@
 import { formatCount, formatDuration } from '../base/units.js';
-import type { Costs, Outcome } from '../simulation/core/core.js';
+import type { CoreCosts, CoreFigures } from '../simulation/core/core.js';
 import type { ExperimentResult } from '../simulation/core/figures.js';
 import { type Block, bars, formatShare, heading, paragraph, table, type Unit } from './render/document.js';
 
@@ -8,15 +8,15 @@ export interface FigureResult {
   readonly experiments: readonly ExperimentResult[];
 }
 
-interface Column {
+interface MetricColumn {
   readonly label: string;
   readonly unit: Unit;
   readonly format: (value: number) => string;
   /** Null where the workload has no such thread. */
-  readonly value: (outcome: Outcome) => number | null;
+  readonly value: (outcome: CoreFigures) => number | null;
 }
 
-const COLUMNS: readonly Column[] = [
+const COLUMNS: readonly MetricColumn[] = [
   { label: 'sync latency', unit: 'ns', format: formatDuration, value: (outcome) => outcome.sync.latencyNs },
   { label: 'async IOPS', unit: 'count', format: formatCount, value: (outcome) => outcome.async.iops || null },
   { label: 'async latency', unit: 'ns', format: formatDuration, value: (outcome) => outcome.async.latencyNs },
@@ -26,7 +26,7 @@ const COLUMNS: readonly Column[] = [
 
 function experimentBlocks(figure: number, { workload, outcomes, ratios }: ExperimentResult): Block[] {
   const columns = COLUMNS.filter((column) => outcomes.some((outcome) => column.value(outcome) !== null));
-  const cell = ({ value, format }: Column, outcome: Outcome) => format(value(outcome) ?? 0);
+  const cell = ({ value, format }: MetricColumn, outcome: CoreFigures) => format(value(outcome) ?? 0);
   return [
     heading(`Figure ${figure}: ${workload}`),
     table(
@@ -52,7 +52,7 @@ function experimentBlocks(figure: number, { workload, outcomes, ratios }: Experi
   ];
 }
 
-export function figuresReport(costs: Costs, figures: readonly FigureResult[]): Block[] {
+export function figuresReport(costs: CoreCosts, figures: readonly FigureResult[]): Block[] {
   const setup =
     'Simulated in virtual time: the microbenchmarks of the calibrated interrupts paper, on one core. ' +
     `An interrupt costs ${formatDuration(costs.interruptNs)}, and ${formatDuration(costs.reapNs)} for each completion.`;

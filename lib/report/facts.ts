@@ -3,7 +3,7 @@ import { type Block, table } from './render/document.js';
 import { isRecord } from './saved/field.js';
 import { sleepFacts } from './sleep.js';
 
-export interface Column {
+export interface FactColumn {
   readonly name: string;
   readonly facts: ReadonlyMap<string, string>;
 }
@@ -12,7 +12,7 @@ export const ABSENT = '–';
 const COLUMNS_PER_TABLE = 6;
 
 /** Tables with a column for each set of facts that is not empty, and a row for each name that any of them has. */
-export function sideBySide(corner: string, all: readonly Column[]): Block[] {
+export function sideBySide(corner: string, all: readonly FactColumn[]): Block[] {
   const columns = all.filter(({ facts }) => facts.size > 0);
   const tables: Block[] = [];
   for (let start = 0; start < columns.length; start += COLUMNS_PER_TABLE) {

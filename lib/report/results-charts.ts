@@ -2,11 +2,11 @@ import {
   type Axis,
   type Bin,
   type Block,
+  type ChartSeries,
   chart,
   distribution,
   type Point,
   paragraph,
-  type Series,
 } from './render/document.js';
 import { type Flow, percentileOf } from './saved/result.js';
 
@@ -34,14 +34,14 @@ export function tailChart(
   title: string,
   sets: readonly { name: string; percentile(percent: number): number | undefined }[],
 ): Block {
-  const series = sets.map(({ name, percentile }): Series => {
+  const series = sets.map(({ name, percentile }): ChartSeries => {
     const points = TAIL_PERCENTS.map((percent): Point => [100 / (100 - percent), percentile(percent) ?? Number.NaN]);
     return { name, points, style: 'marked' };
   });
   return chart({ title, x: NINES, y: { label: 'latency', unit: 'ns', log: true }, series });
 }
 
-function overTime({ name, flow }: NamedFlow, key: 'iops' | 'bytesPerSecond'): Series {
+function overTime({ name, flow }: NamedFlow, key: 'iops' | 'bytesPerSecond'): ChartSeries {
   const { series } = flow;
   if (series === undefined) {
     return { name: `${name} (mean)`, style: 'dashed', points: [0, flow.runtimeNs].map((at): Point => [at, flow[key]]) };

@@ -2,7 +2,7 @@ import { formatCount, formatDuration, formatSize } from '../base/units.js';
 import { ABSENT, commandLine, policyFacts, sideBySide } from './facts.js';
 import { type Block, code, formatShare, heading, paragraph, table, verdict } from './render/document.js';
 import { flowCharts, type NamedFlow } from './results-charts.js';
-import { type Finding, missesOf } from './saved/gate.js';
+import { type GateCheck, missesOf } from './saved/gate.js';
 import { percentileOf, queueIosOf, type SavedJob, type SavedResult } from './saved/result.js';
 
 interface NamedJob {
@@ -36,7 +36,7 @@ function cpuTable(jobs: readonly NamedJob[]): Block {
   return table(['job', 'user', 'kernel', 'CPU per I/O', 'context switches per I/O', 'wake-ups per I/O'], rows);
 }
 
-function gateBlocks(gated: ReadonlyMap<SavedResult, readonly Finding[]>): Block[] {
+function gateBlocks(gated: ReadonlyMap<SavedResult, readonly GateCheck[]>): Block[] {
   return [...gated].flatMap(([{ label }, findings]) => {
     const misses = missesOf(findings);
     const ordered = [...misses, ...findings.filter((finding) => finding.outcome !== 'miss')];
@@ -50,7 +50,7 @@ function gateBlocks(gated: ReadonlyMap<SavedResult, readonly Finding[]>): Block[
   });
 }
 
-function troubles(results: readonly SavedResult[], jobs: readonly NamedJob[]): Block[] {
+function problemBlocks(results: readonly SavedResult[], jobs: readonly NamedJob[]): Block[] {
   return [
     ...results.flatMap(({ label, interrupted }) => (interrupted ? [verdict(`${label} was interrupted.`)] : [])),
     ...jobs.flatMap(({ name, job }) => (job.error === undefined ? [] : [verdict(`${name} failed: ${job.error}`)])),
@@ -67,7 +67,7 @@ function settingsOf(job: SavedJob): Map<string, string> {
 /** One or more results side by side, with what the gate found for those that it judged. */
 export function resultsBlocks(
   results: readonly SavedResult[],
-  gated: ReadonlyMap<SavedResult, readonly Finding[]>,
+  gated: ReadonlyMap<SavedResult, readonly GateCheck[]>,
 ): Block[] {
   const jobs = results.flatMap((result) =>
     result.jobs.map((job) => {
@@ -83,7 +83,7 @@ export function resultsBlocks(
   const policies = sideBySide('', counted);
   return [
     ...gateBlocks(gated),
-    ...troubles(results, jobs),
+    ...problemBlocks(results, jobs),
     heading('Throughput and latency'),
     figuresTable(flows),
     ...flowCharts(flows),

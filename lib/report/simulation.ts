@@ -1,5 +1,5 @@
 import { formatDuration } from '../base/units.js';
-import type { Timeline } from '../simulation/simulate.js';
+import type { RequestTimes } from '../simulation/simulate.js';
 import type { Summary } from '../simulation/summary.js';
 import {
   type Block,
@@ -16,7 +16,7 @@ import { sleepFacts } from './sleep.js';
 const MAX_POINTS = 300;
 
 /** A long run is drawn as the means of stretches of requests: the lines of single ones would hide each other. */
-export function timelineChart(title: string, { submittedNs, deviceNs, sleepNs, observedNs }: Timeline): Chart {
+export function timelineChart(title: string, { submittedNs, deviceNs, sleepNs, observedNs }: RequestTimes): Chart {
   const length = Math.ceil(submittedNs.length / MAX_POINTS);
   const means = (values: Float64Array) =>
     Array.from({ length: Math.ceil(values.length / length) }, (_, at): Point => {

@@ -1,5 +1,5 @@
 import { Op } from '../base/operations.js';
-import { Random } from '../drive-model/random.js';
+import { RandomStream } from '../drive-model/random.js';
 import type { Trace } from '../drive-model/trace/index.js';
 
 /** The direction and size of each request of a simulation, indexed by its number. */
@@ -17,7 +17,7 @@ export interface Mix {
 
 /** `count` requests: those of a trace that has them, over again if need be, or else drawn from `mix`. */
 export function makeRequests(count: number, mix: Mix, traced?: Trace['requests']): Requests {
-  const random = new Random(mix.seed, 3);
+  const random = new RandomStream(mix.seed, 3);
   const ops = new Uint8Array(count);
   const lengths = new Int32Array(count);
   for (let index = 0; index < count; index++) {

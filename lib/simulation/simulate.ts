@@ -16,7 +16,7 @@ export interface Scenario {
 }
 
 /** What became of each request, indexed by its number. */
-export interface Timeline {
+export interface RequestTimes {
   readonly submittedNs: Float64Array;
   readonly deviceNs: Float64Array;
   /** How long the thread slept, without the wake-ups, while the request was in flight. */
@@ -24,8 +24,8 @@ export interface Timeline {
   readonly observedNs: Float64Array;
 }
 
-export interface Outcome {
-  readonly timeline: Timeline;
+export interface SimulationRun {
+  readonly timeline: RequestTimes;
   /** Requests that were complete when the thread woke. */
   readonly overs: number;
   /** Over all requests: the time that the thread was awake before the completion, and that it was late after it. */
@@ -44,7 +44,7 @@ class Simulation {
   readonly #policy: Policy;
   readonly #model: DeviceModel;
   readonly #schedule: Schedule;
-  readonly #timeline: Timeline;
+  readonly #timeline: RequestTimes;
   readonly #wait = new Wait();
   readonly #found: Int32Array;
   /** By slot: the request's number, and `#sleptNs` and `#earlyNs` as it was submitted. */
@@ -74,7 +74,7 @@ class Simulation {
     this.#earlyBeforeNs = new Float64Array(depth);
   }
 
-  run(): Outcome {
+  run(): SimulationRun {
     const found = this.#found;
     for (let slot = 0; slot < this.#scenario.depth; slot++) this.#submit(slot);
     for (let left = this.#scenario.requests.ops.length; left > 0; ) {
@@ -145,6 +145,6 @@ class Simulation {
 }
 
 /** Runs a policy against a device model in virtual time. The same arguments always give the same outcome. */
-export function simulate(choice: PolicyChoice, scenario: Scenario): Outcome {
+export function simulate(choice: PolicyChoice, scenario: Scenario): SimulationRun {
   return new Simulation(choice, scenario).run();
 }

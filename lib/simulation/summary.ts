@@ -1,6 +1,6 @@
 import { quantile, total } from '../base/statistics.js';
 import type { PolicyStats } from '../policies/policy.js';
-import type { Outcome } from './simulate.js';
+import type { SimulationRun } from './simulate.js';
 
 /** One entry of `policies` in the JSON of `qpair simulate`. */
 export interface Summary {
@@ -21,7 +21,7 @@ export interface Summary {
 
 const share = (part: number, whole: number) => (whole === 0 ? 0 : part / whole);
 
-export function summarize(policy: string, outcome: Outcome): Summary {
+export function summarize(policy: string, outcome: SimulationRun): Summary {
   const { deviceNs, observedNs } = outcome.timeline;
   const ios = deviceNs.length;
   const totalDeviceNs = total(deviceNs);

@@ -2,7 +2,7 @@ import { onExit } from '../base/cleanup.js';
 import { explain, messageOf } from '../base/errors.js';
 import { makeFile } from './file.js';
 import { makeLoop } from './loop.js';
-import type { Made, Shape } from './maker.js';
+import type { DeviceShape, MadeDevice } from './maker.js';
 import { makeNullBlk } from './null-blk.js';
 
 /** `'drive'` is the one named in `QPAIR_TEST_DEVICE`. */
@@ -22,7 +22,7 @@ export interface TestDevice extends AsyncDisposable {
 
 export const MAKERS = { null_blk: makeNullBlk, loop: makeLoop, file: makeFile } as const;
 
-export function toDevice(kind: TestDeviceKind, made: Made, size: number, warnings: string[] = []): TestDevice {
+export function toDevice(kind: TestDeviceKind, made: MadeDevice, size: number, warnings: string[] = []): TestDevice {
   const cancel = onExit(made.remove);
   let removed = false;
   const remove = async () => {
@@ -39,7 +39,7 @@ export function toDevice(kind: TestDeviceKind, made: Made, size: number, warning
 }
 
 /** The best device that can be made here from nothing. */
-export async function makeDisposable(shape: Shape): Promise<TestDevice> {
+export async function makeDisposable(shape: DeviceShape): Promise<TestDevice> {
   const warnings: string[] = [];
   for (const kind of ['null_blk', 'loop'] as const) {
     try {

@@ -2,9 +2,9 @@ import fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { errorOf, failureOf } from '../base/errors.js';
-import type { Made, Shape } from './maker.js';
+import type { DeviceShape, MadeDevice } from './maker.js';
 
-function makeIn(parent: string, size: number): Made {
+function makeIn(parent: string, size: number): MadeDevice {
   const folder = fs.mkdtempSync(join(resolve(parent), 'qpair-device-'));
   const remove = () => fs.rmSync(folder, { recursive: true, force: true });
   try {
@@ -20,7 +20,7 @@ function makeIn(parent: string, size: number): Made {
 }
 
 /** A sparse file that allows direct I/O, which /tmp does not where it is an older kernel's tmpfs. */
-export async function makeFile({ size }: Shape): Promise<Made> {
+export async function makeFile({ size }: DeviceShape): Promise<MadeDevice> {
   const errors: unknown[] = [];
   for (const parent of [tmpdir(), '/var/tmp']) {
     try {

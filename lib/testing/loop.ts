@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import { onExit } from '../base/cleanup.js';
 import { codeOf, messageOf, unsupported } from '../base/errors.js';
 import { makeFile } from './file.js';
-import { type Made, NODE_CURE, runTool, type Shape } from './maker.js';
+import { type DeviceShape, type MadeDevice, NODE_CURE, runTool } from './maker.js';
 
 async function attach(path: string, blockSize: number): Promise<string> {
   try {
@@ -18,7 +18,7 @@ async function attach(path: string, blockSize: number): Promise<string> {
  * A loop device that the kernel removes at its last close, over a file that has no name.
  * So nothing is left behind even by a process that is killed.
  */
-export async function makeLoop(shape: Shape): Promise<Made> {
+export async function makeLoop(shape: DeviceShape): Promise<MadeDevice> {
   const file = await makeFile(shape);
   const cancel = onExit(file.remove);
   const target = await attach(file.target, shape.blockSize).finally(() => {

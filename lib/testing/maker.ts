@@ -5,13 +5,13 @@ import { promisify } from 'node:util';
 export const MIB = 2 ** 20;
 export const NODE_CURE = "share the host's devices (in Docker, -v /dev:/dev)";
 
-export interface Shape {
+export interface DeviceShape {
   /** In bytes: a whole number of MiB. */
   readonly size: number;
   readonly blockSize: number;
 }
 
-export interface Made {
+export interface MadeDevice {
   readonly target: string;
   /** It blocks, so that it can also run as the process exits. */
   remove(): void;

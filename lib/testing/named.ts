@@ -6,7 +6,7 @@ import { setTimeout } from 'node:timers/promises';
 import { codeOf, errorOf, explain, failureOf, invalid, QpairError, show } from '../base/errors.js';
 import { formatSize } from '../base/units.js';
 import { open } from '../disk/open.js';
-import type { Made, Shape } from './maker.js';
+import type { DeviceShape, MadeDevice } from './maker.js';
 
 export const VARIABLE = 'QPAIR_TEST_DEVICE';
 
@@ -31,7 +31,7 @@ async function takeTurn(target: string): Promise<Server> {
 }
 
 /** The drive that the user named, once it has passed the write guard. Nothing on it is changed here. */
-export async function takeNamedDrive(target: string, { size }: Shape): Promise<Made> {
+export async function takeNamedDrive(target: string, { size }: DeviceShape): Promise<MadeDevice> {
   const lock = await takeTurn(target);
   try {
     const disk = await open(target, { write: true });

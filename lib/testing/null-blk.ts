@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { explain, unsupported } from '../base/errors.js';
-import { type Made, MIB, NODE_CURE, runTool, type Shape } from './maker.js';
+import { type DeviceShape, type MadeDevice, MIB, NODE_CURE, runTool } from './maker.js';
 
 const CONFIGFS = '/sys/kernel/config/nullb';
 const NEEDS_ROOT = 'run as root (in Docker, with --privileged)';
@@ -21,7 +21,7 @@ async function loadDriver(): Promise<void> {
   );
 }
 
-function powerOn(folder: string, name: string, { size, blockSize }: Shape): string {
+function powerOn(folder: string, name: string, { size, blockSize }: DeviceShape): string {
   const settings = { size: size / MIB, blocksize: blockSize, memory_backed: 1, discard: 1, poll_queues: 1, power: 1 };
   for (const [setting, value] of Object.entries(settings)) {
     // An older kernel lacks the later settings, and its device does without.
@@ -35,7 +35,7 @@ function powerOn(folder: string, name: string, { size, blockSize }: Shape): stri
 }
 
 /** A null_blk device that keeps its data in memory and has a poll queue. */
-export async function makeNullBlk(shape: Shape): Promise<Made> {
+export async function makeNullBlk(shape: DeviceShape): Promise<MadeDevice> {
   await loadDriver();
   const name = `qpair-${randomBytes(4).toString('hex')}`;
   const folder = join(CONFIGFS, name);

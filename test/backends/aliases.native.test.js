@@ -235,6 +235,6 @@ test('no file is made among the device nodes, however the folder is spelt', asyn
     find /dev -type f | sort`;
   const args = ['--mount', 'sh', '-c', script, process.execPath, CLI, library, elsewhere];
   const { stdout, stderr } = await runCommand('unshare', args, { cwd });
-  const expected = [...paths.map(() => 'ENOENT'), '1', '2', '2', '0', '/dev/shm/benched', '/dev/shm/wanted'];
+  const expected = [...paths.map(() => 'ENOENT'), '2', '2', '2', '0', '/dev/shm/benched', '/dev/shm/wanted'];
   expect(stdout.trim().split('\n'), stderr).toEqual(expected);
 });

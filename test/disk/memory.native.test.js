@@ -12,7 +12,8 @@ test.each([
 ])('the pool reuses collected buffers of %i bytes, %i at a time, before new memory', async (bytes, count) => {
   const { stdout, stderr } = await runScript(`
     import { setImmediate as turn } from 'node:timers/promises';
-    import { allocate, placeOf } from '#lib/disk/memory/buffers.js';
+    import { allocate } from '#lib/disk/memory/buffers.js';
+import { placeOf } from '#lib/base/file-identity.js';
     const regions = new Set();
     const litter = () => {
       for (let index = 0; index < ${count}; index++) regions.add(placeOf(allocate(${bytes})).region);

@@ -28,3 +28,23 @@ test('only native/binding sees N-API', () => {
   );
   expect([...new Set(users.map(dirname))]).toEqual(['binding']);
 });
+
+test('no two types have the same name', () => {
+  const declared = ['lib', 'bench', 'examples'].flatMap((folder) =>
+    filesIn(folder, /\.ts$/).flatMap((file) =>
+      [...read(folder, file).matchAll(/^(?:export )?(?:abstract )?(?:interface|type|class) (\w+)/gm)].map(
+        ([, name]) => name,
+      ),
+    ),
+  );
+  expect(declared).toContain('Disk');
+  expect(declared.filter((name, at) => declared.indexOf(name) !== at)).toEqual([]);
+});
+
+test('no folder of the source has more than 15 files', () => {
+  const folders = ['lib', 'native'].flatMap((top) =>
+    filesIn(top, /\.(ts|cc|h)$/).map((file) => dirname(join(top, file))),
+  );
+  const crowded = [...new Set(folders)].filter((folder) => folders.filter((each) => each === folder).length > 15);
+  expect(crowded).toEqual([]);
+});

@@ -1,4 +1,4 @@
-import { Random } from '#lib/drive-model/random.js';
+import { Random } from '#lib/workload/requests/random.js';
 
 /** Seeded choices. Each `stream` of a seed is independent of the others. */
 export class Dice {

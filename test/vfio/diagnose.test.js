@@ -30,7 +30,7 @@ function machine(devices, { memlock = 'unlimited', capabilities = '0', nodes = [
 }
 
 const problems = (address, root) =>
-  vfioObstacles(address, root).map(({ subject, problem }) => `${subject}: ${problem}`);
+  vfioObstacles(address, root).map(({ subject, cause, cure }) => `${subject}: ${cause}; ${cure}`);
 
 describe('findings', () => {
   const bound = [DRIVE, NVME, 'vfio-pci', 7];

@@ -1,7 +1,7 @@
 import { defineJobs } from '#lib/workload/jobs/define.js';
 import { planRun } from '#lib/workload/plan/plan.js';
-import { Board } from '#lib/workload/run/board.js';
-import { Stream } from '#lib/workload/run/stream.js';
+import { Issuer } from '#lib/workload/run/issuer.js';
+import { RunStatus } from '#lib/workload/run/status.js';
 
 /**
  * Runs one job in virtual time, against a drive that takes `latencyNs(request)` for each request.
@@ -28,9 +28,9 @@ export async function runModel(options, { latencyNs = () => 100_000, store = () 
       flush: (slot, given) => add('flush', slot, 0, 0, given),
     };
   };
-  const stream = new Stream(task, {
+  const issuer = new Issuer(task, {
     clock,
-    board: Board.create(1),
+    status: RunStatus.create(1),
     epoch: 1000,
     firstSlot: 0,
     ports: task.regions.map((_, file) => port(file)),
@@ -39,19 +39,19 @@ export async function runModel(options, { latencyNs = () => 100_000, store = () 
     onMeasuring() {},
     dropCaches() {},
   });
-  stream.start();
+  issuer.start();
   for (;;) {
     for (let again = true; again; ) {
       const before = requests.length;
-      again = stream.issue();
+      again = issuer.issue();
       if (requests.length > before) batches.push(requests.length - before);
     }
-    if (stream.finished) return { requests, batches, result: stream.finish() };
-    clock.nowNs = Math.ceil(Math.min(stream.wakeNs, ...inFlight.map(({ endNs }) => endNs)));
+    if (issuer.finished) return { requests, batches, result: issuer.finish() };
+    clock.nowNs = Math.ceil(Math.min(issuer.wakeNs, ...inFlight.map(({ endNs }) => endNs)));
     if (clock.nowNs === Infinity) throw new Error('the job waits for nothing');
     const done = inFlight.filter(({ endNs }) => endNs <= clock.nowNs);
     inFlight = inFlight.filter(({ endNs }) => endNs > clock.nowNs);
     const column = (key) => Int32Array.from(done, (request) => request[key]);
-    stream.completeAll(column('slot'), column('length'), done.length);
+    issuer.completeAll(column('slot'), column('length'), done.length);
   }
 }

@@ -25,7 +25,7 @@ async function missingBytes(fd: number, position: number, length: number): Promi
 }
 
 /** Tries for the space in a nameless file beside `path`, which gives it all back. This sees reserves and quotas too. */
-async function rehearse(path: string, bytes: number): Promise<void> {
+async function tryInScratchFile(path: string, bytes: number): Promise<void> {
   let fd: number | undefined;
   try {
     fd = await openFd(dirname(await realpath(path)), O_TMPFILE | constants.O_RDWR, 0o600);
@@ -51,7 +51,7 @@ export async function preallocate(path: string, fd: number, position: number, le
         cure: 'free some space, or ask for less',
       });
     }
-    if (missing > available / 2) await rehearse(path, missing);
+    if (missing > available / 2) await tryInScratchFile(path, missing);
   }
   await calls.preallocate(fd, position, length);
 }

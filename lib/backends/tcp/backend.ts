@@ -3,7 +3,7 @@ import type { Failure } from '../../base/errors.js';
 import { Flag, RequestTable, type Wait, WaitMode } from '../../base/request.js';
 import { nowNs, system } from '../../base/system.js';
 import { Warnings } from '../../base/warnings.js';
-import { DISCONNECTED, Session, type SessionParts } from '../../fabrics/host/session.js';
+import { DISCONNECTED, HostSession, type SessionParts } from '../../fabrics/host/session.js';
 import type { Sockets } from '../../fabrics/sockets.js';
 import { type Backend, type BackendStats, type Device, NO_DESCRIPTOR, READY } from '../backend.js';
 
@@ -11,7 +11,7 @@ import { type Backend, type BackendStats, type Device, NO_DESCRIPTOR, READY } fr
 export class TcpBackend implements Backend {
   readonly table: RequestTable;
   readonly device: Device;
-  readonly #session: Session;
+  readonly #session: HostSession;
   readonly #sockets: Sockets;
   readonly #descriptor: Int32Array;
   readonly #system = system();
@@ -36,7 +36,7 @@ export class TcpBackend implements Backend {
     };
     this.#sockets = parts.sockets;
     this.#descriptor = Int32Array.of(parts.sockets.descriptor());
-    this.#session = new Session({ ...parts, complete: (slot, result) => this.#complete(slot, result) });
+    this.#session = new HostSession({ ...parts, complete: (slot, result) => this.#complete(slot, result) });
   }
 
   enter(submitCount: number, wait: Wait): number {

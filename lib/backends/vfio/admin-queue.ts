@@ -9,7 +9,7 @@ import {
   encodeCommand,
 } from '../../nvme/command.js';
 import { type Capabilities, doorbellOffset, Register } from '../../nvme/controller.js';
-import { PAGE_BYTES, type Session } from './native.js';
+import { PAGE_BYTES, type VfioSession } from './native.js';
 
 const ENTRIES = 16;
 const SUBMISSIONS = 0;
@@ -20,14 +20,20 @@ const FROM_CONTROLLER = 2;
 
 /** The admin queues of a controller, with one command at a time. Use it only under the controller's lock. */
 export class AdminQueue {
-  readonly #session: Session;
+  readonly #session: VfioSession;
   readonly #capabilities: Capabilities;
   readonly #address: number;
   readonly #memory: Buffer;
   /** How many commands have completed, on all threads. The heads, the tail and the phase follow from it. */
   readonly #count: Uint32Array;
 
-  constructor(session: Session, capabilities: Capabilities, address: number, memory: ArrayBuffer, count: Uint32Array) {
+  constructor(
+    session: VfioSession,
+    capabilities: Capabilities,
+    address: number,
+    memory: ArrayBuffer,
+    count: Uint32Array,
+  ) {
     this.#session = session;
     this.#capabilities = capabilities;
     this.#address = address;

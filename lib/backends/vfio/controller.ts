@@ -15,15 +15,15 @@ import { requestQueues } from '../../nvme/features.js';
 import { immediately, type Steps } from '../../nvme/steps.js';
 import { AdminQueue } from './admin-queue.js';
 import { describeErrno, Loss } from './failures.js';
-import type { Session } from './native.js';
-import { Task } from './shared-steps.js';
+import type { VfioSession } from './native.js';
+import { SharedSteps } from './shared-steps.js';
 
 /** Two for each vector that native/vfio/pci_device.cc routes. */
 const MAX_QUEUES = 258;
 const MIN_ADMIN_TIMEOUT_MS = 30_000;
 
 /** The words that all threads share. */
-const Note = {
+const SharedWord = {
   /** The epoch in which the controller was started. In any other, it must be started again. */
   startedEpoch: 0,
   /** Set while the lock is held. Whoever finds it set on taking the lock follows a thread that was cut off. */
@@ -38,9 +38,9 @@ const Note = {
 const INTERRUPTED = Symbol('interrupted');
 
 /** This thread's work under the lock of each controller. */
-const holders = new Map<string, Task<unknown>>();
+const holders = new Map<string, SharedSteps<unknown>>();
 
-function registersOf(name: string, session: Session): Registers {
+function registersOf(name: string, session: VfioSession): Registers {
   return {
     name,
     read32: (offset) => immediately(session.read32(offset)),
@@ -53,9 +53,9 @@ function registersOf(name: string, session: Session): Registers {
  * One disk's way to control a controller that it shares with the other disks of the process. No thread is in charge:
  * each takes the lock in turn, and puts right whatever state it finds.
  */
-export class Controller implements Admin {
+export class VfioController implements Admin {
   readonly name: string;
-  readonly session: Session;
+  readonly session: VfioSession;
   readonly capabilities: Capabilities;
   /** For each queue id, what its creator noted. A reset clears it. */
   readonly queueNotes: Uint32Array;
@@ -66,28 +66,34 @@ export class Controller implements Admin {
   readonly #adminQueue: AdminQueue;
   #epoch = 0;
 
-  static *attach(name: string, session: Session, timeoutMs: number): Steps<Controller> {
-    return new Controller(name, session, yield* readCapabilities(registersOf(name, session)), timeoutMs);
+  static *attach(name: string, session: VfioSession, timeoutMs: number): Steps<VfioController> {
+    return new VfioController(name, session, yield* readCapabilities(registersOf(name, session)), timeoutMs);
   }
 
-  private constructor(name: string, session: Session, capabilities: Capabilities, timeoutMs: number) {
+  private constructor(name: string, session: VfioSession, capabilities: Capabilities, timeoutMs: number) {
     const { address, memory, notes } = session.shareAdmin();
     this.name = name;
     this.session = session;
     this.capabilities = capabilities;
     this.#timeoutMs = timeoutMs;
     this.#notes = new Uint32Array(notes);
-    this.queueNotes = this.#notes.subarray(Note.queues);
-    this.#adminQueue = new AdminQueue(session, capabilities, address, memory, this.#notes.subarray(Note.adminCount));
+    this.queueNotes = this.#notes.subarray(SharedWord.queues);
+    this.#adminQueue = new AdminQueue(
+      session,
+      capabilities,
+      address,
+      memory,
+      this.#notes.subarray(SharedWord.adminCount),
+    );
   }
 
   get queueCount(): number {
-    return this.#notes[Note.queueCount];
+    return this.#notes[SharedWord.queueCount];
   }
 
   /** False if the controller may need to be started, which `exclusively` would see to. */
   get settled(): boolean {
-    return this.#notes[Note.busy] === 0 && this.#notes[Note.startedEpoch] === this.session.epoch();
+    return this.#notes[SharedWord.busy] === 0 && this.#notes[SharedWord.startedEpoch] === this.session.epoch();
   }
 
   /** Runs `work` on a started controller, with no other thread at work on it. A reset may make it run again. */
@@ -108,7 +114,7 @@ export class Controller implements Admin {
       if (!this.checkHealth()) throw this.#failure();
       if (this.session.epoch() !== this.#epoch) throw INTERRUPTED;
       if (late) {
-        this.#notes[Note.startedEpoch] = 0;
+        this.#notes[SharedWord.startedEpoch] = 0;
         const what = `admin command 0x${command.opcode.toString(16)} in ${timeoutMs} ms`;
         throw new QpairError('ERR_QPAIR_TIMEOUT', `${this.name} did not answer ${what}`, {
           cure: 'try again, which resets it',
@@ -138,8 +144,8 @@ export class Controller implements Admin {
   }
 
   *#shutDownIfUnused(): Steps<void> {
-    if (this.session.queuePairCount() > 0 || this.#notes[Note.startedEpoch] !== this.session.epoch()) return;
-    this.#notes[Note.startedEpoch] = 0;
+    if (this.session.queuePairCount() > 0 || this.#notes[SharedWord.startedEpoch] !== this.session.epoch()) return;
+    this.#notes[SharedWord.startedEpoch] = 0;
     if (this.checkHealth()) yield* shutDownController(registersOf(this.name, this.session), this.shutdownMs);
   }
 
@@ -149,18 +155,18 @@ export class Controller implements Admin {
       holders.get(this.name)?.step();
       yield;
     }
-    const task = new Task(this.#holding(work));
+    const task = new SharedSteps(this.#holding(work));
     holders.set(this.name, task);
     return yield* task.join();
   }
 
   *#holding<T>(work: () => Steps<T>): Steps<T> {
-    if (this.#notes[Note.busy] !== 0) this.#notes[Note.startedEpoch] = 0;
-    this.#notes[Note.busy] = 1;
+    if (this.#notes[SharedWord.busy] !== 0) this.#notes[SharedWord.startedEpoch] = 0;
+    this.#notes[SharedWord.busy] = 1;
     try {
       return yield* work();
     } finally {
-      this.#notes[Note.busy] = 0;
+      this.#notes[SharedWord.busy] = 0;
       holders.delete(this.name);
       this.session.unlock();
     }
@@ -171,7 +177,7 @@ export class Controller implements Admin {
       try {
         this.#epoch = this.session.epoch();
         if (this.session.failure() !== 0 && this.session.queuePairCount() > 0) throw this.#failure();
-        if (this.#notes[Note.startedEpoch] !== this.#epoch) yield* this.#start();
+        if (this.#notes[SharedWord.startedEpoch] !== this.#epoch) yield* this.#start();
         return yield* work();
       } catch (error) {
         if (error !== INTERRUPTED) throw error;
@@ -181,15 +187,15 @@ export class Controller implements Admin {
 
   *#start(): Steps<void> {
     const registers = registersOf(this.name, this.session);
-    this.#notes[Note.startedEpoch] = 0;
+    this.#notes[SharedWord.startedEpoch] = 0;
     try {
       yield* disableController(registers, this.capabilities);
       this.#epoch = this.session.renew();
       this.queueNotes.fill(0);
       this.#adminQueue.install();
       yield* enableController(registers, this.capabilities);
-      this.#notes[Note.queueCount] = Math.min(yield* requestQueues(this, MAX_QUEUES), MAX_QUEUES);
-      this.#notes[Note.startedEpoch] = this.#epoch;
+      this.#notes[SharedWord.queueCount] = Math.min(yield* requestQueues(this, MAX_QUEUES), MAX_QUEUES);
+      this.#notes[SharedWord.startedEpoch] = this.#epoch;
     } catch (error) {
       if (error !== INTERRUPTED && this.checkHealth()) this.session.abandon(Loss.unresponsive);
       throw error;

@@ -9,10 +9,10 @@ import { finish, type Steps } from '../../nvme/steps.js';
 import type { Backend, BackendOptions, Device } from '../backend.js';
 import type { Claim } from '../file/guard.js';
 import { NativeQueue } from '../native-queue.js';
-import { Controller } from './controller.js';
+import { VfioController } from './controller.js';
 import { findObstacle, MEMLOCK_CURE } from './diagnose.js';
 import { describeErrno } from './failures.js';
-import { MAX_TRANSFER_BYTES, type QueuePair, type Session, vfio } from './native.js';
+import { MAX_TRANSFER_BYTES, type QueuePair, type VfioSession, vfio } from './native.js';
 import { claimOtherPorts } from './ports.js';
 import { createQueues, deleteQueues } from './queues.js';
 import { parseTarget, type VfioTarget } from './target.js';
@@ -38,13 +38,13 @@ interface Prepared {
 class VfioBackend extends NativeQueue implements Backend {
   readonly device: Device;
   readonly admin: Admin;
-  readonly #controller: Controller;
+  readonly #controller: VfioController;
   readonly #pair: QueuePair;
   readonly #watchdog: Watchdog;
   readonly #claim: Claim | undefined;
 
   constructor(
-    controller: Controller,
+    controller: VfioController,
     { pair, device }: Prepared,
     claim: Claim | undefined,
     depth: number,
@@ -87,7 +87,7 @@ class VfioBackend extends NativeQueue implements Backend {
   }
 }
 
-async function release(controller: Controller, pair: QueuePair | undefined): Promise<void> {
+async function release(controller: VfioController, pair: QueuePair | undefined): Promise<void> {
   try {
     // Queues that will not go are idle and harmless, and the next to need their ids deletes them.
     if (pair !== undefined) await finish(deleteQueues(controller, pair)).catch(() => {});
@@ -99,7 +99,7 @@ async function release(controller: Controller, pair: QueuePair | undefined): Pro
 }
 
 function* prepare(
-  controller: Controller,
+  controller: VfioController,
   { namespaceId, timeoutNs }: VfioTarget,
   options: BackendOptions,
 ): Steps<Prepared> {
@@ -144,7 +144,7 @@ function* prepare(
   return { identity, pair, device };
 }
 
-async function openSession(target: string, pciAddress: string): Promise<Session> {
+async function openSession(target: string, pciAddress: string): Promise<VfioSession> {
   const session = vfio().openVfioSession(pciAddress);
   try {
     await session.opened;
@@ -163,11 +163,11 @@ export async function openBackend(target: string, options: BackendOptions): Prom
     throw unsupported(`${target} bypasses the kernel, and so its hybrid polling`, 'use lhp, pas or dpas');
   }
   const session = await openSession(target, parsed.pciAddress);
-  let controller: Controller | undefined;
+  let controller: VfioController | undefined;
   let pair: QueuePair | undefined;
   let claim: Claim | undefined;
   try {
-    const attached = await finish(Controller.attach(parsed.pciAddress, session, parsed.timeoutNs / 1e6));
+    const attached = await finish(VfioController.attach(parsed.pciAddress, session, parsed.timeoutNs / 1e6));
     controller = attached;
     const prepared = await finish(attached.exclusively(() => prepare(attached, parsed, options)));
     pair = prepared.pair;

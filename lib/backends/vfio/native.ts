@@ -39,7 +39,7 @@ export interface Overdue {
 }
 
 /** One disk's hold on the controller that the threads of the process share. See native/vfio/controller.h. */
-export interface Session {
+export interface VfioSession {
   /** Nothing else may be called until this has resolved. */
   readonly opened: Promise<unknown>;
   read32(offset: number): number;
@@ -65,7 +65,7 @@ export interface Session {
 }
 
 interface Vfio {
-  openVfioSession(pciAddress: string): Session;
+  openVfioSession(pciAddress: string): VfioSession;
   /** A command's time runs from the first call that finds it in flight. */
   findOverdueCommands(handle: QueueHandle): Overdue[];
   /** Whether the pair holds its requests back until its rings are created. */

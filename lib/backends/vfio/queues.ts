@@ -1,7 +1,7 @@
-import { demand } from '../../nvme/admin.js';
+import { runOrThrow } from '../../nvme/admin.js';
 import { AdminOp, type Command } from '../../nvme/command.js';
 import type { Steps } from '../../nvme/steps.js';
-import type { Controller } from './controller.js';
+import type { VfioController } from './controller.js';
 import { type QueuePair, type Ring, vfio } from './native.js';
 
 const CONTIGUOUS = 1;
@@ -10,24 +10,30 @@ const INTERRUPTS = 2;
 /** What exists at the controller under one queue id. */
 const Built = { nothing: 0, completionQueue: 1, both: 2 } as const;
 
-function* create(controller: Controller, what: string, command: Command, address: number): Steps<void> {
+function* create(controller: VfioController, what: string, command: Command, address: number): Steps<void> {
   const pointing = { name: controller.name, run: () => controller.run(command, undefined, address) };
-  yield* demand(pointing, `create ${what}`, command);
+  yield* runOrThrow(pointing, `create ${what}`, command);
 }
 
-function* deleteRing(controller: Controller, { id }: Ring): Steps<void> {
+function* deleteRing(controller: VfioController, { id }: Ring): Steps<void> {
   const notes = controller.queueNotes;
   if (notes[id] === Built.both) {
-    yield* demand(controller, `delete submission queue ${id}`, { opcode: AdminOp.deleteSubmissionQueue, dword10: id });
+    yield* runOrThrow(controller, `delete submission queue ${id}`, {
+      opcode: AdminOp.deleteSubmissionQueue,
+      dword10: id,
+    });
     notes[id] = Built.completionQueue;
   }
   if (notes[id] === Built.completionQueue) {
-    yield* demand(controller, `delete completion queue ${id}`, { opcode: AdminOp.deleteCompletionQueue, dword10: id });
+    yield* runOrThrow(controller, `delete completion queue ${id}`, {
+      opcode: AdminOp.deleteCompletionQueue,
+      dword10: id,
+    });
     notes[id] = Built.nothing;
   }
 }
 
-function* createRing(controller: Controller, ring: Ring): Steps<void> {
+function* createRing(controller: VfioController, ring: Ring): Steps<void> {
   const { id, vector } = ring;
   // A worker that was terminated leaves its queues behind.
   yield* deleteRing(controller, ring);
@@ -48,7 +54,7 @@ function* createRing(controller: Controller, ring: Ring): Steps<void> {
 }
 
 /** Creates the rings of a suspended pair at the controller, and lets its requests go. */
-export function createQueues(controller: Controller, pair: QueuePair): Steps<void> {
+export function createQueues(controller: VfioController, pair: QueuePair): Steps<void> {
   return controller.exclusively(function* () {
     const epoch = controller.session.epoch();
     for (const ring of pair.rings) yield* createRing(controller, ring);
@@ -56,7 +62,7 @@ export function createQueues(controller: Controller, pair: QueuePair): Steps<voi
   });
 }
 
-export function deleteQueues(controller: Controller, pair: QueuePair): Steps<void> {
+export function deleteQueues(controller: VfioController, pair: QueuePair): Steps<void> {
   return controller.exclusively(function* () {
     for (const ring of pair.rings) yield* deleteRing(controller, ring);
   });

@@ -1,7 +1,7 @@
 import type { Steps } from '../../nvme/steps.js';
 
 /** Steps that any number of callers may move along, from the event loop or from a blocking call. */
-export class Task<T> {
+export class SharedSteps<T> {
   readonly #steps: Steps<T>;
   #outcome: { value: T } | { error: unknown } | undefined;
 

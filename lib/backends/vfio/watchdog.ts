@@ -1,10 +1,10 @@
 import { AdminOp } from '../../nvme/command.js';
 import { immediately, type Steps } from '../../nvme/steps.js';
-import type { Controller } from './controller.js';
+import type { VfioController } from './controller.js';
 import { Loss } from './failures.js';
 import { type Overdue, type QueuePair, vfio } from './native.js';
 import { createQueues } from './queues.js';
-import { Task } from './shared-steps.js';
+import { SharedSteps } from './shared-steps.js';
 
 const MAX_TICK_NS = 1e9;
 const TICKS_PER_TIMEOUT = 4;
@@ -17,13 +17,13 @@ const STEP_MS = 1;
 export class Watchdog {
   /** When `run` is next due. The pair has just looked at its rings by then, which makes up for a lost interrupt. */
   readonly alarmNs: Float64Array;
-  readonly #controller: Controller;
+  readonly #controller: VfioController;
   readonly #pair: QueuePair;
   readonly #tickNs: number;
-  #repair: Task<void> | undefined;
+  #repair: SharedSteps<void> | undefined;
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(controller: Controller, pair: QueuePair, timeoutNs: number) {
+  constructor(controller: VfioController, pair: QueuePair, timeoutNs: number) {
     this.alarmNs = new Float64Array(pair.alarm);
     this.#controller = controller;
     this.#pair = pair;
@@ -52,7 +52,7 @@ export class Watchdog {
   // A repair's error is dropped. It leaves the controller unsettled or abandoned, and the requests learn of it that way.
   #begin(repair: Steps<void> | undefined): void {
     if (repair === undefined) return;
-    this.#repair = new Task(repair);
+    this.#repair = new SharedSteps(repair);
     // The repair holds a lock that other threads need, so it must go on even if this disk falls idle.
     this.#timer = setInterval(() => this.#step(), STEP_MS).unref();
   }

@@ -7,14 +7,14 @@ import { writeOutput } from '../../report/render/output.js';
 import { printable } from '../../report/render/table.js';
 import type { DriveRecord } from '../../report/saved/fio-document.js';
 import { fioDocument, formatDocument } from '../../report/saved/fio-json.js';
-import { type Request, readRequest } from '../../workload/jobs/command-line.js';
+import { type BenchRequest, readRequest } from '../../workload/jobs/command-line.js';
 import { allTargets } from '../../workload/jobs/files.js';
 import { checkLogPrefixes, JOB_FLAGS } from '../../workload/jobs/flags.js';
 import { type Job, modifies } from '../../workload/jobs/job.js';
 import { logPaths } from '../../workload/results/logs.js';
 import { groupResults, type JobResult } from '../../workload/results/result.js';
 import { runJobs } from '../../workload/run/run.js';
-import type { Command } from '../shared/command.js';
+import type { Subcommand } from '../shared/command.js';
 import { guardFiles } from '../shared/file-guard.js';
 import { clearProgress, showProgress } from '../shared/progress.js';
 import { planResults, RESULT_OPTIONS } from '../shared/results.js';
@@ -22,12 +22,12 @@ import { finishDrives, recordDrives, recordRun } from '../shared/run-record.js';
 import { interruptible } from '../shared/signals.js';
 import { withCoalescing, withNullBlk, withScratch } from './place.js';
 
-interface Outcome {
+interface BenchRun {
   readonly results: JobResult[];
   readonly drives: DriveRecord[];
 }
 
-async function measure(args: Arguments, jobs: readonly Job[], signal: AbortSignal): Promise<Outcome> {
+async function measure(args: Arguments, jobs: readonly Job[], signal: AbortSignal): Promise<BenchRun> {
   const eta = oneOf(['auto', 'always', 'never'])(args.value('eta') ?? 'auto', '--eta');
   const live = eta !== 'never' && process.stderr.isTTY;
   const allowDestroy = args.flag('allow-destroy') || args.flag('null-blk');
@@ -55,7 +55,7 @@ function print(path: string | undefined, text: string): void {
   }
 }
 
-function complain(results: readonly JobResult[], interrupted: boolean): void {
+function printProblems(results: readonly JobResult[], interrupted: boolean): void {
   const lines = new Set([
     ...results.flatMap(({ warnings }) => warnings.map((warning) => `warning: ${warning}`)),
     ...results.flatMap(({ job, error }) =>
@@ -66,11 +66,11 @@ function complain(results: readonly JobResult[], interrupted: boolean): void {
   for (const line of lines) process.stderr.write(`qpair: ${printable(line)}\n`);
 }
 
-function guardRun(args: Arguments, { jobs, jobFiles, homeless }: Request): Promise<void> {
+function guardRun(args: Arguments, { jobs, jobFiles, scratchJobs }: BenchRequest): Promise<void> {
   const written = allTargets(jobs.filter(modifies));
   checkLogPrefixes(
     args,
-    jobs.filter((job) => !homeless.includes(job)),
+    jobs.filter((job) => !scratchJobs.includes(job)),
   );
   // The directory of a log need not exist where a job file is only checked.
   const clones = args.flag('parse-only') ? [] : jobs.flatMap((job) => Array.from({ length: job.clones }, () => job));
@@ -105,13 +105,13 @@ async function run(args: Arguments): Promise<number> {
       bins: format === 'json+',
     });
     print(args.value('output'), format === 'normal' ? benchText(results, drives) : formatDocument(document));
-    complain(results, interrupted);
+    printProblems(results, interrupted);
     const passed = results.length > 0 && (await plan.finish(document));
     return passed && results.every(({ error }) => error === undefined) ? 0 : 1;
   });
 }
 
-export const command: Command = {
+export const command: Subcommand = {
   usage: '[TARGET] [JOB.fio…] [OPTIONS]',
   description: `Measures a file, a drive, null:, sim:, vfio:// or nvme+tcp://. With no target it uses a scratch file.
 With no workload options it runs a short suite of reads. Workload options have fio's names, meanings and defaults.`,

@@ -1,6 +1,6 @@
 // What `qpair bench` sets up around a run, and takes down after it.
 import { invalid, show } from '../../base/errors.js';
-import type { Request } from '../../workload/jobs/command-line.js';
+import type { BenchRequest } from '../../workload/jobs/command-line.js';
 import type { Job } from '../../workload/jobs/job.js';
 import { withScratchDirectory } from '../../workload/plan/scratch.js';
 
@@ -10,15 +10,15 @@ const NULL_BLK_BYTES = 256 * 2 ** 20;
 type Use<T> = (jobs: readonly Job[]) => Promise<T>;
 
 /** Gives the jobs that name no file one scratch file between them. */
-export function withScratch<T>({ jobs, homeless, scratchParent }: Request, use: Use<T>): Promise<T> {
-  if (homeless.length === 0) return use(jobs);
+export function withScratch<T>({ jobs, scratchJobs, scratchParent }: BenchRequest, use: Use<T>): Promise<T> {
+  if (scratchJobs.length === 0) return use(jobs);
   return withScratchDirectory(scratchParent, (directory) => {
-    const house = (job: Job): Job => {
+    const moveToScratch = (job: Job): Job => {
       const sized = job.fileSizeBytes !== undefined || (job.size !== undefined && 'bytes' in job.size);
       const fileSizeBytes = sized ? job.fileSizeBytes : SCRATCH_BYTES;
       return { ...job, directories: [directory], targets: job.fileCount === 1 ? ['data'] : [], fileSizeBytes };
     };
-    return use(jobs.map((job) => (homeless.includes(job) ? house(job) : job)));
+    return use(jobs.map((job) => (scratchJobs.includes(job) ? moveToScratch(job) : job)));
   });
 }
 
@@ -29,7 +29,7 @@ function reachOf({ size, fileSizeBytes, offset, offsetIncrement, clones }: Job):
 }
 
 /** Runs every job on a disposable device. */
-export async function withNullBlk<T>({ jobs }: Request, use: Use<T>): Promise<T> {
+export async function withNullBlk<T>({ jobs }: BenchRequest, use: Use<T>): Promise<T> {
   const named = jobs.flatMap((job) => [...job.targets, ...job.directories])[0];
   if (named !== undefined)
     throw invalid('--null-blk makes its own device', `leave out it or the target ${show(named)}`);

@@ -1,7 +1,7 @@
 import type { Arguments, OptionSpec, OptionSpecs } from '../../base/arguments.js';
 
 /** One `qpair NAME`. Its module exports it as `command`, and main.ts lists that. */
-export interface Command {
+export interface Subcommand {
   /** What follows the command's name in the usage line. */
   readonly usage: string;
   readonly description: string;

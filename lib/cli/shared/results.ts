@@ -10,8 +10,8 @@ import type { FioDocument } from '../../report/saved/fio-document.js';
 import {
   type Baseline,
   checkBaseline,
-  type Finding,
   type Gate,
+  type GateCheck,
   judge,
   matchJobs,
   missesOf,
@@ -82,7 +82,7 @@ export function readGate(args: Arguments): Gate | undefined {
 }
 
 /** Says what moved, on standard error. Returns whether the result passed. */
-export function announce({ label }: SavedResult, findings: readonly Finding[]): boolean {
+export function announce({ label }: SavedResult, findings: readonly GateCheck[]): boolean {
   const misses = missesOf(findings).length;
   const checks = findings.filter((finding) => finding.outcome !== 'note').length;
   const lines = findings

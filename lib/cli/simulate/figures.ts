@@ -7,7 +7,7 @@ import { parseDuration } from '../../base/units.js';
 import { type FigureResult, figuresReport } from '../../report/core-figures.js';
 import { renderText } from '../../report/render/document.js';
 import { writePage } from '../../report/render/page.js';
-import type { Costs } from '../../simulation/core/core.js';
+import type { CoreCosts } from '../../simulation/core/core.js';
 import { FIGURE_NAMES, FITTED_COSTS, type FigureName, runFigure } from '../../simulation/core/figures.js';
 import { guardFiles } from '../shared/file-guard.js';
 
@@ -27,14 +27,14 @@ function readFigures(args: Arguments): FigureName[] {
   return FIGURE_NAMES.filter((name) => names.length === 0 || names.includes(name) || names.includes('all'));
 }
 
-function readCosts(args: Arguments): Costs {
+function readCosts(args: Arguments): CoreCosts {
   const text = args.value('interrupt-cost');
   if (text === undefined) return FITTED_COSTS;
   const costNs = parseDuration(text, '--interrupt-cost', 'us');
   return { ...FITTED_COSTS, interruptNs: number(0, MAX_INTERRUPT_NS)(costNs, '--interrupt-cost, in ns,') };
 }
 
-function toDocument(costs: Costs, figures: readonly FigureResult[]): object {
+function toDocument(costs: CoreCosts, figures: readonly FigureResult[]): object {
   const experiments = figures.flatMap(({ figure, experiments }) =>
     experiments.map(({ workload, outcomes, ratios }) => ({
       figure,

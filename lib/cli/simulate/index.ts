@@ -16,7 +16,7 @@ import { makeRequests } from '../../simulation/requests.js';
 import { type Scenario, simulate } from '../../simulation/simulate.js';
 import { summarize } from '../../simulation/summary.js';
 import { blockBytes, percent } from '../../workload/jobs/values.js';
-import { type Command, OUTPUT_FORMAT } from '../shared/command.js';
+import { OUTPUT_FORMAT, type Subcommand } from '../shared/command.js';
 import { guardFiles } from '../shared/file-guard.js';
 import { CORE_OPTIONS, runCore } from './figures.js';
 
@@ -98,7 +98,7 @@ async function run(args: Arguments): Promise<number> {
   return 0;
 }
 
-export const command: Command = {
+export const command: Subcommand = {
   usage: '[sim:MODEL] [OPTIONS]',
   description:
     'Runs the policies against a device model or a trace, in virtual time. The same call gives the same result.\n' +

@@ -32,14 +32,14 @@ export function release(buffer: Uint8Array): void {
 }
 
 /** Where a buffer lies. `offset` counts from the start of the arena. */
-export interface Place {
+export interface BufferLocation {
   readonly region: Region;
   readonly offset: number;
   readonly length: number;
 }
 
 /** A constructor that returns its argument lets a subclass add a private field to any object. */
-class Carrier {
+class FieldAdder {
   constructor(target: object) {
     // biome-ignore lint/correctness/noConstructorReturn: that is its purpose
     return target;
@@ -47,31 +47,31 @@ class Carrier {
 }
 
 /** Remembers a buffer's place on the buffer, unseen. Looking it up again would cost a fifth of a promise's I/O. */
-class Placed extends Carrier {
-  readonly #place: Place;
+class LocatedBuffer extends FieldAdder {
+  readonly #location: BufferLocation;
 
-  constructor(buffer: Uint8Array, place: Place) {
+  constructor(buffer: Uint8Array, location: BufferLocation) {
     super(buffer);
-    this.#place = place;
+    this.#location = location;
   }
 
-  static get(buffer: object): Place | undefined {
-    return #place in buffer ? buffer.#place : undefined;
+  static get(buffer: object): BufferLocation | undefined {
+    return #location in buffer ? buffer.#location : undefined;
   }
 }
 
 /** The place of a buffer from `allocate`, or of a part of one. */
-export function placeOf(buffer: Uint8Array): Place | undefined {
-  return Placed.get(buffer) ?? findPlace(buffer);
+export function locationOf(buffer: Uint8Array): BufferLocation | undefined {
+  return LocatedBuffer.get(buffer) ?? findLocation(buffer);
 }
 
-function findPlace(buffer: Uint8Array): Place | undefined {
+function findLocation(buffer: Uint8Array): BufferLocation | undefined {
   const region = byMemory.get(buffer.buffer);
   const { byteOffset, length } = buffer;
   if (region === undefined || byteOffset + length > region.sizeBytes) return undefined;
-  const place = { region, offset: region.offset + byteOffset, length };
-  if (Object.isExtensible(buffer)) new Placed(buffer, place);
-  return place;
+  const location = { region, offset: region.offset + byteOffset, length };
+  if (Object.isExtensible(buffer)) new LocatedBuffer(buffer, location);
+  return location;
 }
 
 /** Whether a buffer's memory was released or transferred away. */

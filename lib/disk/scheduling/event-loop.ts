@@ -25,7 +25,7 @@ export function afterPromises(callback: () => void): () => void {
 }
 
 /** Carries out a policy's waits in the event loop: a sleep is time given back, and a poll comes in bounded turns. */
-export class LoopWaiter {
+export class EventLoopWaiter {
   readonly #queue: Queue;
   readonly #deliver: (count: number) => void;
   readonly #idle: () => boolean;

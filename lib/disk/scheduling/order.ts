@@ -11,7 +11,7 @@ const FOLIO_BYTES = 2 << 20;
 const EXIT_PATIENCE_MS = 5000;
 
 /** What the order needs of a disk's scheduler. */
-export interface Member {
+export interface OrderedDisk {
   readonly direct: boolean;
   readonly writable: boolean;
   /** A size that the target really has. */
@@ -23,8 +23,8 @@ export interface Member {
 }
 
 /** A write stream that has taken bytes, from `from` up to `to`, and has made no request of them yet. */
-export interface Holder {
-  readonly member: Member;
+export interface HoldingStream {
+  readonly member: OrderedDisk;
   readonly from: number;
   readonly to: number;
   writeOut(): void;
@@ -35,7 +35,7 @@ function overlap(first: Call, second: Call, unitBytes: number): boolean {
   return start - (start % unitBytes) < Math.min(first.position + first.length, second.position + second.length);
 }
 
-function conflict(first: Call, firstMember: Member, second: Call, secondMember: Member): boolean {
+function conflict(first: Call, firstMember: OrderedDisk, second: Call, secondMember: OrderedDisk): boolean {
   const mixed = (firstMember.direct && !first.cached) !== (secondMember.direct && !second.cached);
   return overlap(first, second, mixed && storesBytes(first.op) && storesBytes(second.op) ? FOLIO_BYTES : 1);
 }
@@ -64,20 +64,20 @@ function finishAll(): void {
  */
 export class WriteOrder {
   busy = false;
-  readonly members = new Set<Member>();
+  readonly members = new Set<OrderedDisk>();
 
   readonly #identity: string | undefined;
   /** Whether it has both direct and buffered disks that may write. */
   #mixed = false;
-  readonly #holders = new Set<Holder>();
+  readonly #holders = new Set<HoldingStream>();
   /** The streams' requests that are not over. */
-  readonly #calls = new Map<Call, Member>();
+  readonly #calls = new Map<Call, OrderedDisk>();
 
   private constructor(identity: string | undefined) {
     this.#identity = identity;
   }
 
-  static join({ inode }: Device, member: Member): WriteOrder {
+  static join({ inode }: Device, member: OrderedDisk): WriteOrder {
     const order = (inode && byIdentity.get(inode.identity)) ?? new WriteOrder(inode?.identity);
     if (inode !== undefined) byIdentity.set(inode.identity, order);
     order.members.add(member);
@@ -85,29 +85,29 @@ export class WriteOrder {
     return order;
   }
 
-  leave(member: Member): void {
+  leave(member: OrderedDisk): void {
     this.members.delete(member);
     this.#countMembers();
     if (this.members.size === 0 && this.#identity !== undefined) byIdentity.delete(this.#identity);
   }
 
-  hold(holder: Holder): void {
+  hold(holder: HoldingStream): void {
     this.#holders.add(holder);
     this.#update();
   }
 
-  release(holder: Holder): void {
+  release(holder: HoldingStream): void {
     this.#holders.delete(holder);
     this.#update();
   }
 
   /** Has the streams of one disk, or of all, make requests of the bytes that they hold. */
-  writeOut(member?: Member): void {
+  writeOut(member?: OrderedDisk): void {
     for (const holder of this.#holders) if (member === undefined || holder.member === member) holder.writeOut();
   }
 
   /** Has the streams write out what a new request must follow, and returns the requests that it must wait for. */
-  admit(call: Call, member: Member): Set<Call> {
+  admit(call: Call, member: OrderedDisk): Set<Call> {
     if (call.op === Op.flush) {
       // The scheduler keeps a flush behind the writes of its own disk.
       this.writeOut(member);
@@ -127,13 +127,13 @@ export class WriteOrder {
     );
   }
 
-  writeOutRange(from: number, to: number, except?: Holder): void {
+  writeOutRange(from: number, to: number, except?: HoldingStream): void {
     for (const holder of this.#holders)
       if (holder !== except && holder.from < to && from < holder.to) holder.writeOut();
   }
 
   /** Enters a stream's request, and returns those that it must wait for. `partial` says that it shares a block. */
-  enter(call: Call, member: Member, partial: boolean): Set<Call> {
+  enter(call: Call, member: OrderedDisk, partial: boolean): Set<Call> {
     const earlier = this.#conflicts(call, member, partial || this.#mixed ? this.members : []);
     this.#calls.set(call, member);
     this.#update();
@@ -182,7 +182,7 @@ export class WriteOrder {
   }
 
   /** The streams' requests that conflict with a call, and any other writes and trims of `rivals` that do. */
-  #conflicts(call: Call, member: Member, rivals: Iterable<Member>): Set<Call> {
+  #conflicts(call: Call, member: OrderedDisk, rivals: Iterable<OrderedDisk>): Set<Call> {
     const earlier = new Set<Call>();
     for (const [other, owner] of this.#calls) if (conflict(other, owner, call, member)) earlier.add(other);
     for (const rival of rivals) {

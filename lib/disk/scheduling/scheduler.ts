@@ -5,19 +5,19 @@ import type { Queue } from '../queue.js';
 import type { RequestOptions } from '../types.js';
 import { Call, Epoch, Line } from './call.js';
 import { watch } from './cancel.js';
-import { afterPromises, LoopWaiter } from './event-loop.js';
-import { type Member, WriteOrder } from './order.js';
+import { afterPromises, EventLoopWaiter } from './event-loop.js';
+import { type OrderedDisk, WriteOrder } from './order.js';
 
 /** How long a blocking call waits on one disk before it looks at the others that it depends on. */
 const LOOK_NS = 100_000;
 
 /** Shares a queue's slots among promises, blocking calls and streams, and settles them. */
-export class Scheduler implements Member {
+export class Scheduler implements OrderedDisk {
   /** Calls that have no slot yet. */
   waiting = 0;
   readonly direct: boolean;
   readonly writable: boolean;
-  readonly loop: LoopWaiter;
+  readonly waiter: EventLoopWaiter;
   readonly order: WriteOrder;
 
   readonly #queue: Queue;
@@ -58,7 +58,7 @@ export class Scheduler implements Member {
     this.#freeSlots = Int32Array.from({ length: depth }, (_, index) => depth - 1 - index);
     this.#freeCount = depth;
     const idle = () => this.#freeCount === depth;
-    this.loop = new LoopWaiter(queue, (count) => this.#deliver(count), idle);
+    this.waiter = new EventLoopWaiter(queue, (count) => this.#deliver(count), idle);
   }
 
   /** How many more calls can be taken. A stream's are not counted, as it makes several on one turn of `ready`. */
@@ -90,7 +90,7 @@ export class Scheduler implements Member {
       this.#watch(call, options);
     }
     this.#enlist(call, this.order.busy ? this.order.admit(call, this) : undefined, false);
-    this.loop.schedule();
+    this.waiter.schedule();
     return promise;
   }
 
@@ -99,7 +99,7 @@ export class Scheduler implements Member {
     this.#streamCalls++;
     call.whenOver(() => this.#streamCalls--);
     this.#enlist(call, earlier, false);
-    this.loop.schedule();
+    this.waiter.schedule();
   }
 
   /** Rejects a call, unless the device already has it. */
@@ -121,7 +121,7 @@ export class Scheduler implements Member {
         this.order.look();
       }
     }
-    if (!alone) this.loop.schedule();
+    if (!alone) this.waiter.schedule();
     const { error } = call;
     this.#recycle(call);
     if (error !== undefined) throw error;
@@ -134,7 +134,7 @@ export class Scheduler implements Member {
     queue.plan(1);
     queue.wait.untilNs = Math.min(queue.wait.untilNs, nowNs() + LOOK_NS);
     this.#deliver(queue.enter());
-    this.loop.schedule();
+    this.waiter.schedule();
   }
 
   *changes(): Iterable<Call> {
@@ -160,7 +160,7 @@ export class Scheduler implements Member {
 
   /** Called once, with nothing in flight. */
   close(): void {
-    this.loop.close();
+    this.waiter.close();
     this.order.leave(this);
   }
 
@@ -192,7 +192,7 @@ export class Scheduler implements Member {
       this.#blocked.remove(call);
       this.#line.push(call);
       this.#refill();
-      this.loop.schedule();
+      this.waiter.schedule();
     };
     for (const other of earlier) other.whenOver(onOver);
     this.#blocked.push(call);
@@ -298,10 +298,10 @@ export class Scheduler implements Member {
     if (call.line === undefined) return;
     call.line.remove(call);
     this.waiting--;
-    call.vacate();
+    call.releaseMemory();
     this.#finish(call);
     this.#refill();
-    this.loop.schedule();
+    this.waiter.schedule();
   }
 
   /** Lets in as many as there is room for, and sees what they did with it before it lets in more. */

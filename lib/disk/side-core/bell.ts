@@ -19,7 +19,7 @@ export class Bell {
   readonly #asleep: Int32Array;
   #listening = false;
   /** Rings whose posts are still to be taken. A post can arrive after the sleeper has woken for another reason. */
-  #owed = 0;
+  #pendingPosts = 0;
 
   /** `asleep` is one shared word. The second thread passes the first one's `fd`. */
   constructor(asleep: Int32Array, fd?: number) {
@@ -35,9 +35,9 @@ export class Bell {
   }
 
   settle(): void {
-    if (this.#listening && Atomics.exchange(this.#asleep, 0, 0) === 0) this.#owed++;
+    if (this.#listening && Atomics.exchange(this.#asleep, 0, 0) === 0) this.#pendingPosts++;
     this.#listening = false;
-    if (this.#owed > 0) this.#owed -= this.#event.take();
+    if (this.#pendingPosts > 0) this.#pendingPosts -= this.#event.take();
   }
 
   ring(): void {

@@ -43,7 +43,7 @@ export class SlotRing {
 }
 
 /** One thread's view of the shared memory. */
-export class Channel {
+export class CoreChannel {
   readonly memory: SharedArrayBuffer;
   readonly table: RequestTable;
   readonly submissions: SlotRing;
@@ -78,7 +78,7 @@ export class Channel {
 }
 
 /** The side core's `workerData`. */
-export interface Setup {
+export interface CoreSetup {
   readonly target: string;
   readonly options: BackendOptions;
   readonly rules: Rules;

@@ -2,14 +2,14 @@ import { MessageChannel, type MessagePort, receiveMessageOnPort, Worker } from '
 import type { Failure } from '../../base/errors.js';
 import { errorOf, messageOf } from '../../base/errors.js';
 import { Warnings } from '../../base/warnings.js';
-import type { Channel, CoreCall, Notice, Opened, Setup } from './channel.js';
+import type { CoreCall, CoreChannel, CoreSetup, Notice, Opened } from './channel.js';
 
 /** The owner's handle on the side core's thread: calls to it, and what it has told. Only a call keeps the process alive. */
 export class CoreThread {
   readonly warnings = new Warnings();
   opened: Opened | undefined;
 
-  readonly #channel: Channel;
+  readonly #channel: CoreChannel;
   readonly #worker: Worker;
   readonly #port: MessagePort;
   readonly #calls = new Map<number, (failure: Failure | undefined) => void>();
@@ -20,7 +20,7 @@ export class CoreThread {
   #endReason = 'it was stopped';
 
   /** `onEnd` runs when the thread has ended, for whatever reason. */
-  constructor(channel: Channel, setup: Omit<Setup, 'port'>, onEnd: () => void) {
+  constructor(channel: CoreChannel, setup: Omit<CoreSetup, 'port'>, onEnd: () => void) {
     const { port1, port2 } = new MessageChannel();
     this.#channel = channel;
     this.#port = port1;

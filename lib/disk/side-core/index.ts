@@ -11,7 +11,7 @@ import type { Policy } from '../../policies/policy.js';
 import { closeListeners } from '../memory/pool.js';
 import { Bell } from './bell.js';
 import type { Opened } from './channel.js';
-import { Channel } from './channel.js';
+import { CoreChannel } from './channel.js';
 import { CoreThread } from './core-thread.js';
 import { SharedCounters } from './counters.js';
 
@@ -19,8 +19,8 @@ import { SharedCounters } from './counters.js';
 const LOST = -constants.errno.ECANCELED;
 
 /** What the disk's thread holds of a side core. */
-interface Link {
-  readonly channel: Channel;
+interface CoreConnection {
+  readonly channel: CoreChannel;
   readonly bell: Bell;
   readonly coreBell: Bell;
   readonly thread: CoreThread;
@@ -38,13 +38,13 @@ class SideCoreBackend implements Record<keyof Backend, unknown>, Backend {
   readonly admin = undefined;
   readonly #totals: SharedCounters<'systemCalls' | 'helperCpuNs'>;
   readonly #details: SharedCounters;
-  readonly #link: Link;
+  readonly #link: CoreConnection;
   readonly #bellFds: Int32Array;
   readonly #inFlight: Uint8Array;
   readonly #wakeCore = () => this.#link.coreBell.ring();
   #wakeups = 0;
 
-  constructor(link: Link, { device, controls, counters }: Opened) {
+  constructor(link: CoreConnection, { device, controls, counters }: Opened) {
     const { channel, bell, thread } = link;
     this.#link = link;
     this.table = channel.table;
@@ -117,15 +117,15 @@ class SideCoreBackend implements Record<keyof Backend, unknown>, Backend {
   }
 }
 
-function connect(target: string, options: BackendOptions, rules: Rules): Link {
-  const channel = new Channel(options.depth);
+function connect(target: string, options: BackendOptions, rules: Rules): CoreConnection {
+  const channel = new CoreChannel(options.depth);
   const bell = new Bell(channel.ownerAsleep);
   const coreBell = new Bell(channel.coreAsleep);
   const setup = { target, options, rules, memory: channel.memory, ownerFd: bell.fd, coreFd: coreBell.fd };
   return { channel, bell, coreBell, thread: new CoreThread(channel, setup, () => bell.ring()) };
 }
 
-async function disconnect({ thread, bell, coreBell }: Link): Promise<void> {
+async function disconnect({ thread, bell, coreBell }: CoreConnection): Promise<void> {
   await thread.stop();
   bell.close();
   coreBell.close();
@@ -137,7 +137,7 @@ export async function openOnSideCore(
   options: BackendOptions,
   choice: SideCoreChoice,
 ): Promise<{ backend: Backend; machine: Policy }> {
-  let link: Link | undefined;
+  let link: CoreConnection | undefined;
   try {
     link = connect(target, options, choice.rules);
     const { thread } = link;

@@ -3,7 +3,7 @@ import { Flag, type Mark, Wait } from '../../base/request.js';
 import { system, type Waker } from '../../base/system.js';
 import { ExactModerator } from '../../policies/moderation/exact.js';
 import { Bell } from './bell.js';
-import type { Channel, Notice, Opened, Setup } from './channel.js';
+import type { CoreChannel, CoreSetup, Notice, Opened } from './channel.js';
 import { SharedCounters } from './counters.js';
 
 /** How long an idle side core polls before it sleeps: long enough for the owner to wake and submit again. */
@@ -14,7 +14,7 @@ const PUBLISH_NS = 1e6;
 /** The side core's loop. It submits for the owner, polls the queue, and rings when the algorithm fires an interrupt. */
 export class Poller {
   readonly #backend: Backend;
-  readonly #channel: Channel;
+  readonly #channel: CoreChannel;
   readonly #moderator: ExactModerator;
   readonly #ownerBell: Bell;
   readonly #bell: Bell;
@@ -31,7 +31,7 @@ export class Poller {
   #undelivered = 0;
   #resuming: NodeJS.Immediate | undefined;
 
-  constructor(backend: Backend, channel: Channel, setup: Setup, ownerBell: Bell) {
+  constructor(backend: Backend, channel: CoreChannel, setup: CoreSetup, ownerBell: Bell) {
     this.#backend = backend;
     this.#channel = channel;
     this.#moderator = new ExactModerator(setup.rules, setup.options.depth);

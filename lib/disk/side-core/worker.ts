@@ -7,11 +7,11 @@ import { explain, failureOf } from '../../base/errors.js';
 import { system } from '../../base/system.js';
 import { Bell } from './bell.js';
 import type { CoreCall } from './channel.js';
-import { Channel, type Notice, type Setup } from './channel.js';
+import { CoreChannel, type CoreSetup, type Notice } from './channel.js';
 import { Poller } from './poller.js';
 
-const setup: Setup = workerData;
-const channel = new Channel(setup.options.depth, setup.memory);
+const setup: CoreSetup = workerData;
+const channel = new CoreChannel(setup.options.depth, setup.memory);
 const ownerBell = new Bell(channel.ownerAsleep, setup.ownerFd);
 const notify = (notice: Notice) => setup.port.postMessage(notice);
 let opened: { backend: Backend; poller: Poller } | undefined;

@@ -1,7 +1,7 @@
 import { addAbortSignal, Writable } from 'node:stream';
 import { QpairError } from '../../base/errors.js';
 import { Mark } from '../../base/request.js';
-import type { Core } from '../core.js';
+import type { DiskCore } from '../core.js';
 import type { Request } from '../request.js';
 import { type Done, endStream, type StreamDisk, type WriteStreamOptions, whenRoom } from './shared.js';
 import { Writer } from './writer.js';
@@ -9,12 +9,12 @@ import { Writer } from './writer.js';
 /** Calls back for a chunk once its `Writer` has it. From then on the disk answers for those bytes. */
 export class DiskWriteStream extends Writable {
   readonly #disk: StreamDisk;
-  readonly #core: Core;
+  readonly #core: DiskCore;
   readonly #writer: Writer;
   readonly #options: WriteStreamOptions;
 
   /** `mark` is for a stream with no annotation. */
-  constructor(disk: StreamDisk, core: Core, mark: Request['mark'], options: WriteStreamOptions) {
+  constructor(disk: StreamDisk, core: DiskCore, mark: Request['mark'], options: WriteStreamOptions) {
     const { annotation, signal } = options;
     const onFailure = (error: Error) => queueMicrotask(() => this.destroy(error));
     const writer = new Writer(core, options, annotation === undefined ? mark : Mark[annotation], onFailure);

@@ -1,11 +1,11 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import { explain, type QpairError } from '../../base/errors.js';
 import { Op } from '../../base/operations.js';
-import type { Core } from '../core.js';
+import type { DiskCore } from '../core.js';
 import { MAX_POOLED_BYTES, type Scratch, takeScratch } from '../memory/pool.js';
 import type { Request } from '../request.js';
 import { Call } from '../scheduling/call.js';
-import type { Holder } from '../scheduling/order.js';
+import type { HoldingStream } from '../scheduling/order.js';
 import type { Scheduler } from '../scheduling/scheduler.js';
 import { DEFAULT_DEPTH, DEFAULT_REQUEST_BYTES, roundDown, roundUp, type WriteStreamOptions } from './shared.js';
 
@@ -16,7 +16,7 @@ const MAX_IDLE_CHECKS = 10;
 const MAX_CACHED_BYTES = 64 << 10;
 
 /** Memory that stands for the target's bytes from `base` up to `limit`. */
-interface Window {
+interface StagingBuffer {
   /** It may be too small for them all, and is then replaced as they come. */
   scratch: Scratch;
   readonly base: number;
@@ -31,7 +31,7 @@ interface Window {
  * Whole pages or blocks are written directly. Part of a file's page goes through the page cache. Part of a device's
  * block is read, patched and written back, while the disk's `WriteOrder` keeps other writes off it.
  */
-export class Writer implements Holder {
+export class Writer implements HoldingStream {
   readonly member: Scheduler;
   /** The bytes that it holds. `to` is also where the next chunk goes. */
   from: number;
@@ -40,13 +40,13 @@ export class Writer implements Holder {
   /** The first request that failed. Nothing is written after it. */
   failure: QpairError | undefined;
 
-  readonly #core: Core;
+  readonly #core: DiskCore;
   readonly #mark: Request['mark'];
   readonly #onFailure: (error: QpairError) => void;
   readonly #unitBytes: number;
   readonly #flightBytes: number;
   readonly #calls = new Set<Call>();
-  #filling: Window | undefined;
+  #filling: StagingBuffer | undefined;
   #windowsInFlight = 0;
   /** Whether the last window was filled. If not, the next starts small, as a stream may have little to write. */
   #filledLast = false;
@@ -58,7 +58,12 @@ export class Writer implements Holder {
   readonly #wantProgress: (() => void)[] = [];
 
   /** `onFailure` is called while the queue delivers, so it must run none of the program's code at once. */
-  constructor(core: Core, options: WriteStreamOptions, mark: Request['mark'], onFailure: (error: QpairError) => void) {
+  constructor(
+    core: DiskCore,
+    options: WriteStreamOptions,
+    mark: Request['mark'],
+    onFailure: (error: QpairError) => void,
+  ) {
     const { direct, resizable, blockSize } = core.info;
     const pageBytes = resizable ? core.queue.backend.device.inode?.pageBytes : undefined;
     this.member = core.scheduler;
@@ -132,7 +137,7 @@ export class Writer implements Holder {
   }
 
   /** A file grows by one request at a time, so there the requests are larger, and the next is ready behind it. */
-  #openWindow(firstBytes: number): Window | undefined {
+  #openWindow(firstBytes: number): StagingBuffer | undefined {
     const grows = this.#grows(this.to + this.requestBytes);
     const bytes = Math.min(grows ? this.#flightBytes : this.requestBytes, MAX_POOLED_BYTES);
     const depth = Math.max(this.#flightBytes / bytes, grows ? 2 : 1);
@@ -148,7 +153,7 @@ export class Writer implements Holder {
     return this.#filling;
   }
 
-  #enlarge(window: Window, to: number): void {
+  #enlarge(window: StagingBuffer, to: number): void {
     const { scratch, base, limit } = window;
     window.scratch = takeScratch(Math.min(2 * (to - base), limit - base));
     window.scratch.bytes.set(scratch.bytes.subarray(0, this.to - base));
@@ -162,7 +167,7 @@ export class Writer implements Holder {
     else this.#timer?.refresh();
   }
 
-  #send(window: Window, from: number, to: number): void {
+  #send(window: StagingBuffer, from: number, to: number): void {
     const wholeFrom = Math.min(roundUp(from, this.#unitBytes), to);
     const wholeTo = Math.max(roundDown(to, this.#unitBytes), wholeFrom);
     const ragged = wholeTo - wholeFrom < to - from;
@@ -175,7 +180,7 @@ export class Writer implements Holder {
     if (wholeTo < to) this.#writePart(window, wholeTo, to);
   }
 
-  #writePart(window: Window, from: number, to: number): void {
+  #writePart(window: StagingBuffer, from: number, to: number): void {
     if (this.#core.info.resizable) {
       const call = this.#write(window, from, to);
       call.cached = call.unaligned = true;
@@ -198,7 +203,7 @@ export class Writer implements Holder {
     this.#submit(this.#write(window, start, end), window, from, true);
   }
 
-  #write({ scratch, base }: Window, from: number, to: number): Call {
+  #write({ scratch, base }: StagingBuffer, from: number, to: number): Call {
     return this.#call(Op.write, scratch, from - base, from, to);
   }
 
@@ -215,7 +220,7 @@ export class Writer implements Holder {
   }
 
   /** `from` is the first of the stream's bytes that depends on the request. */
-  #submit(call: Call, window: Window, from: number, partial: boolean): void {
+  #submit(call: Call, window: StagingBuffer, from: number, partial: boolean): void {
     const earlier = this.member.order.enter(call, this.member, partial);
     // If a later request grew the file first, a kill could leave zeroes before it that nobody sent.
     if (this.#grows(call.position + call.length)) for (const own of this.#calls) earlier.add(own);

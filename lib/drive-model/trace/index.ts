@@ -3,7 +3,7 @@ import { readTextFile } from '../../base/text-file.js';
 import { MAX_LATENCY_NS } from '../settings.js';
 import { findLayout, type Layout } from './layout.js';
 import { amountOf, type DecimalMark, provenMark, quantityOf } from './numbers.js';
-import { forEachRow, type Row } from './rows.js';
+import { forEachRow, type TraceRow } from './rows.js';
 
 export interface Trace {
   readonly latenciesNs: Float64Array;
@@ -20,7 +20,7 @@ const ARCHIVE_MAGICS = ['PK\x03\x04', '\x1f\x8b', '\xd0\xcf\x11\xe0'];
 const SUMMARY = /^(grand |sub)?(totals?|sum|average|mean):?$/i;
 
 /** Gathers the latency of each row as text: how to read `1,234` may show only in a later row. */
-class Gatherer {
+class LatencyCollector {
   readonly #name: string;
   readonly #layout: Layout;
   readonly #cells: string[] = [];
@@ -29,13 +29,13 @@ class Gatherer {
   readonly #lengths: number[] = [];
   #mark: DecimalMark | undefined;
 
-  constructor(head: readonly Row[], column: string | undefined, name: string) {
+  constructor(head: readonly TraceRow[], column: string | undefined, name: string) {
     this.#name = name;
     this.#layout = findLayout(head, column, name);
     for (const row of head.slice(this.#layout.start)) this.add(row);
   }
 
-  add({ line, cells, comment }: Row): void {
+  add({ line, cells, comment }: TraceRow): void {
     const { column, width, fio } = this.#layout;
     if (comment || (column > 0 && SUMMARY.test(cells[0]))) return;
     if (cells.length > width) {
@@ -98,13 +98,13 @@ export function parseTrace(text: string, name: string, column?: string): Trace {
   if (ARCHIVE_MAGICS.some((magic) => text.startsWith(magic))) {
     throw invalid(`${name} is a workbook or is compressed`, 'save it as CSV, or unpack it');
   }
-  const head: Row[] = [];
-  let gatherer: Gatherer | undefined;
+  const head: TraceRow[] = [];
+  let collector: LatencyCollector | undefined;
   forEachRow(text, name, (row) => {
-    if (gatherer !== undefined) gatherer.add(row);
-    else if (head.push(row) === HEAD_ROWS) gatherer = new Gatherer(head, column, name);
+    if (collector !== undefined) collector.add(row);
+    else if (head.push(row) === HEAD_ROWS) collector = new LatencyCollector(head, column, name);
   });
-  return (gatherer ?? new Gatherer(head, column, name)).finish();
+  return (collector ?? new LatencyCollector(head, column, name)).finish();
 }
 
 export function readTrace(path: string, column?: string): Trace {

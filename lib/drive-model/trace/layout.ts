@@ -1,7 +1,7 @@
 import { suggest } from '../../base/check.js';
 import { invalid, show } from '../../base/errors.js';
 import { amountOf, provenMark, quantityOf, unitNs } from './numbers.js';
-import type { Row } from './rows.js';
+import type { TraceRow } from './rows.js';
 
 /** Where a trace keeps its latencies. */
 export interface Layout {
@@ -54,7 +54,7 @@ function bareName(cell: string): string {
 }
 
 /** The columns of `row` that carry the name asked for, or else that look like a latency's. */
-function namedColumns(row: Row, wanted: string | undefined): number[] {
+function namedColumns(row: TraceRow, wanted: string | undefined): number[] {
   const name = wordsOf(wanted ?? '').join(' ');
   const tests: ((cell: string) => boolean)[] =
     wanted === undefined
@@ -69,13 +69,13 @@ const isNumber = (cell: string | undefined) => quantityOf(cell) !== undefined;
 const looksNumeric = (cell: string | undefined) =>
   /^([-+−.]?\d\S*|nan|[-+]?inf(inity)?)$/i.test(cell ?? '') || isNumber(cell);
 
-function isFio({ cells }: Row): boolean {
+function isFio({ cells }: TraceRow): boolean {
   const integers = cells.every((cell) => /^(\d+|0x[\da-f]+)$/i.test(cell));
   return integers && cells.length >= 4 && cells.length <= 7 && /^[012]$/.test(cells[2]);
 }
 
 /** A row of units may stand below the header, with a dash for a column that states none. */
-function underHeader(rows: readonly Row[], at: number, column: number): Layout {
+function underHeader(rows: readonly TraceRow[], at: number, column: number): Layout {
   const below = rows[at + 1]?.cells[column] ?? '';
   const unitBelow = bareName(below) === '' || bareName(below) === 'in' ? unitIn(below) : undefined;
   return {
@@ -88,7 +88,7 @@ function underHeader(rows: readonly Row[], at: number, column: number): Layout {
 }
 
 /** The last row that names the column before its numbers begin, which passes over titles and export details. */
-function byName(rows: readonly Row[], wanted: string | undefined, name: string): Layout | undefined {
+function byName(rows: readonly TraceRow[], wanted: string | undefined, name: string): Layout | undefined {
   let header: { at: number; columns: number[] } | undefined;
   for (const [at, row] of rows.entries()) {
     if (!row.comment && (header?.columns ?? [0]).some((column) => isNumber(row.cells[column]))) break;
@@ -111,7 +111,7 @@ function byName(rows: readonly Row[], wanted: string | undefined, name: string):
 }
 
 /** Whether a column's title rules it out as the latency. A clock's values never fall. */
-function holdsSomethingElse(title: string, rows: readonly Row[], column: number): boolean {
+function holdsSomethingElse(title: string, rows: readonly TraceRow[], column: number): boolean {
   const name = bareName(title);
   if (!CLOCK_NAME.test(name)) return OTHER_NAME.test(name);
   const digits = rows.flatMap((row) => (row.comment ? [] : (quantityOf(row.cells[column])?.digits ?? [])));
@@ -121,7 +121,7 @@ function holdsSomethingElse(title: string, rows: readonly Row[], column: number)
 }
 
 /** With no name to go by: the column asked for by number, fio's, or the only one that holds a number. */
-function byPlace(rows: readonly Row[], wanted: number | undefined, name: string): Layout {
+function byPlace(rows: readonly TraceRow[], wanted: number | undefined, name: string): Layout {
   const start = rows.findIndex((row) => !row.comment && row.cells.some(looksNumeric));
   if (start < 0) throw invalid(`${name} holds no latencies`, 'give one a line, such as 120 or 0.12ms');
   const first = rows[start];
@@ -148,7 +148,7 @@ function byPlace(rows: readonly Row[], wanted: number | undefined, name: string)
 }
 
 /** Works out the layout from a trace's first rows. `column` is a name, or a number counted from 1. */
-export function findLayout(rows: readonly Row[], column: string | undefined, name: string): Layout {
+export function findLayout(rows: readonly TraceRow[], column: string | undefined, name: string): Layout {
   if (column !== undefined && /^\d+$/.test(column)) {
     if (Number(column) === 0) throw invalid(`column 0 of ${name} does not exist`, 'columns are counted from 1');
     return byPlace(rows, Number(column) - 1, name);

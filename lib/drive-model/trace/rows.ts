@@ -1,7 +1,7 @@
 import { CsvError, parse } from 'csv-parse/sync';
 import { invalid } from '../../base/errors.js';
 
-export interface Row {
+export interface TraceRow {
   readonly line: number;
   /** Trimmed, and without the empty ones at the end. There is at least one. */
   readonly cells: readonly string[];
@@ -35,7 +35,7 @@ function findSeparator(text: string): string {
 }
 
 /** Calls `onRow` for each line that holds anything, split at the separator that the text uses. */
-export function forEachRow(text: string, name: string, onRow: (row: Row) => void): void {
+export function forEachRow(text: string, name: string, onRow: (row: TraceRow) => void): void {
   const plain = text
     .replace(/^(```.*|"?sep=."?[ \t]*)$/gim, '')
     .replace(/^[ \t]*#.*$/gm, (line) => line.replaceAll('"', ''));

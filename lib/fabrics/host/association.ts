@@ -2,7 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { lookup } from 'node:dns/promises';
 import { errorOf, explain, fromSyscall, QpairError, show, unsupported } from '../../base/errors.js';
-import { demand } from '../../nvme/admin.js';
+import { runOrThrow } from '../../nvme/admin.js';
 import { AdminOp, type Completion } from '../../nvme/command.js';
 import { type Capabilities, enableController, readCapabilities } from '../../nvme/controller.js';
 import { requestQueues } from '../../nvme/features.js';
@@ -209,7 +209,7 @@ export function* associate(sockets: Sockets, endpoint: Endpoint, route: Route, d
   try {
     const { id, maxQueueEntries } = yield* startController(admin, route);
     const page = Buffer.alloc(IDENTIFY_BYTES);
-    yield* demand(admin, 'identify itself', { opcode: AdminOp.identify, dword10: Cns.controller }, page);
+    yield* runOrThrow(admin, 'identify itself', { opcode: AdminOp.identify, dword10: Cns.controller }, page);
     const controller = parseController(page);
     const namespace = yield* identifyNamespace(admin, namespaceId);
     const identity = yield* namespaceIdentity(admin, controller, namespaceId);

@@ -2,7 +2,7 @@ import { constants } from 'node:os';
 import { errnoName, errnoText, QpairError, unsupported } from '../../base/errors.js';
 import { Mark } from '../../base/request.js';
 import { nowNs } from '../../base/system.js';
-import { type Admin, demand } from '../../nvme/admin.js';
+import { type Admin, runOrThrow } from '../../nvme/admin.js';
 import { AdminOp, type Command, type Completion, encodeCommand } from '../../nvme/command.js';
 import type { Registers } from '../../nvme/controller.js';
 import type { Steps } from '../../nvme/steps.js';
@@ -138,19 +138,19 @@ export class Channel implements Admin, Registers {
 
   *read32(offset: number): Steps<number> {
     const command = { opcode: AdminOp.fabrics, namespaceId: FabricsOp.getProperty, dword11: offset };
-    return yield* demand(this, `read property ${offset}`, command);
+    return yield* runOrThrow(this, `read property ${offset}`, command);
   }
 
   *read64(offset: number): Steps<bigint> {
     const command = { opcode: AdminOp.fabrics, namespaceId: FabricsOp.getProperty, dword11: offset };
-    const low = yield* demand(this, `read property ${offset}`, { ...command, dword10: EIGHT_BYTES });
+    const low = yield* runOrThrow(this, `read property ${offset}`, { ...command, dword10: EIGHT_BYTES });
     // The reader still holds the response.
     return (BigInt(this.link.reader.uint32(Response.resultHigh)) << 32n) | BigInt(low);
   }
 
   *write32(offset: number, value: number): Steps<void> {
     const command = { opcode: AdminOp.fabrics, namespaceId: FabricsOp.setProperty, dword11: offset, dword12: value };
-    yield* demand(this, `set property ${offset}`, command);
+    yield* runOrThrow(this, `set property ${offset}`, command);
   }
 
   /** Gives the connection away to a thread that sends Keep Alive on it, whatever JavaScript is doing. */

@@ -38,7 +38,7 @@ function describeDrive({ identity, namespace: { sizeBytes, blockSize } }: Associ
  * connection is lost it makes another and sends them again: reads at once, and writes and trims when the fence allows.
  * It acts only in `step`, and reconnects only for a request.
  */
-export class Session {
+export class HostSession {
   /** Fill in a slot before `submit`. */
   readonly requests: RequestTable;
   readonly traffic = new Traffic();

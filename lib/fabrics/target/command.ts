@@ -15,14 +15,14 @@ import { DO_NOT_RETRY, Status } from '../../nvme/status.js';
 import { Capsule, DataKind, LOW_LATENCY, MAX_DATA_BYTES } from '../pdu.js';
 import type { PduReader } from '../reader.js';
 import { NAMESPACE_ID } from './limits.js';
-import type { Store } from './store.js';
+import type { ServedNamespace } from './store.js';
 
 const NO_DATA = Buffer.alloc(0);
 const URGENT = { annotation: 'urgent' } as const;
 const DURABLE = { annotation: 'urgent', durable: true } as const;
 
 /** One I/O command at the target: what it asks, whether it may, and how the disk does it. */
-export class Task {
+export class TargetCommand {
   readonly id: number;
   readonly opcode: number;
   /** The bytes that cross the wire. */
@@ -46,7 +46,7 @@ export class Task {
   askedNs = 0;
 
   /** From the command that `reader` holds. */
-  constructor(reader: PduReader, store: Store) {
+  constructor(reader: PduReader, store: ServedNamespace) {
     const opcode = reader.uint8(Capsule.opcode);
     const op = opOf(opcode);
     const transfers = op !== undefined && movesData(op);
@@ -75,7 +75,7 @@ export class Task {
   }
 
   /** Resolves with `length` once the disk has done all of it. */
-  run(store: Store): Promise<number> {
+  run(store: ServedNamespace): Promise<number> {
     const options = this.mark === Mark.urgent ? URGENT : undefined;
     const op = this.#op;
     switch (op) {
@@ -96,7 +96,7 @@ export class Task {
     }
   }
 
-  #judge(reader: PduReader, store: Store, transfers: boolean): number {
+  #judge(reader: PduReader, store: ServedNamespace, transfers: boolean): number {
     const { opcode, length } = this;
     const namespaceId = reader.uint32(Capsule.namespaceId);
     if (opcode === IoOp.flush) {
@@ -118,17 +118,17 @@ export class Task {
     return transfers && this.#position + length > store.blocks * store.blockSize ? Status.outOfRange : Status.success;
   }
 
-  async #flushAndRead({ disk }: Store): Promise<number> {
+  async #flushAndRead({ disk }: ServedNamespace): Promise<number> {
     await disk.flush();
     return disk.read(this.data, this.#position, URGENT);
   }
 
-  async #flush({ disk, writable }: Store): Promise<number> {
+  async #flush({ disk, writable }: ServedNamespace): Promise<number> {
     if (writable) await disk.flush();
     return 0;
   }
 
-  async #trim({ disk, blocks, blockSize }: Store): Promise<number> {
+  async #trim({ disk, blocks, blockSize }: ServedNamespace): Promise<number> {
     const ranges = Array.from({ length: this.#deallocate ? this.length / RANGE_BYTES : 0 }, (_, index) => ({
       first: readUint64(this.data, index * RANGE_BYTES + RangeField.firstBlock),
       count: this.data.readUInt32LE(index * RANGE_BYTES + RangeField.blocks),

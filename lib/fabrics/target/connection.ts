@@ -8,7 +8,7 @@ import { FabricsOp, NO_FLOW_CONTROL } from '../connect.js';
 import { Link, type Traffic } from '../link.js';
 import { BOTH_DIGESTS, Capsule, Common, Fault, Init, MAX_DATA_BYTES, Pdu, ProtocolError, Terminate } from '../pdu.js';
 import { type Endpoint, Event, formatEndpoint, type Sockets } from '../sockets.js';
-import { type Answer, type Controller, type Queue, refuse } from './controller.js';
+import { type Answer, type ControllerQueue, refuse, type TargetController } from './controller.js';
 import { MAX_CAPSULE_DATA_BYTES } from './limits.js';
 import type { ServeSettings } from './options.js';
 import { TargetQueue } from './queue.js';
@@ -16,7 +16,7 @@ import { Responder } from './responder.js';
 import type { Subsystem } from './subsystem.js';
 
 /** The server, as its connections see it. */
-export interface Site {
+export interface ServerContext {
   readonly sockets: Sockets;
   readonly settings: ServeSettings;
   readonly subsystem: Subsystem;
@@ -34,18 +34,18 @@ export interface Site {
 const MAX_ALIGNMENT = 31;
 
 /** One peer's socket, from its first byte to its close. Whatever goes wrong here ends only this connection. */
-export class Connection implements Queue {
+export class Connection implements ControllerQueue {
   readonly link: Link;
   /** For the server: whether it is in the list of those to transmit. */
   scheduled = false;
 
-  readonly #site: Site;
+  readonly #server: ServerContext;
   readonly #peer: string;
   readonly #local: Endpoint;
   readonly #acceptedNs: number;
   #state: 'new' | 'greeted' | 'connected' | 'closed' = 'new';
   #responder: Responder;
-  #controller: Controller | undefined;
+  #controller: TargetController | undefined;
   #queueId = 0;
   #io: TargetQueue | undefined;
   /** The last time at which no PDU was half received. */
@@ -54,15 +54,15 @@ export class Connection implements Queue {
   #readingNs: number;
   #progress = 0;
 
-  constructor(site: Site, id: number) {
-    this.#site = site;
-    this.#peer = formatEndpoint(site.sockets.peer(id));
-    this.#local = site.sockets.local(id);
-    this.link = new Link(site.sockets, id);
+  constructor(server: ServerContext, id: number) {
+    this.#server = server;
+    this.#peer = formatEndpoint(server.sockets.peer(id));
+    this.#local = server.sockets.local(id);
+    this.link = new Link(server.sockets, id);
     this.#responder = new Responder(this.link, 0, 2, true);
-    this.#acceptedNs = site.clock.nowNs;
-    this.#wholeNs = site.clock.nowNs;
-    this.#readingNs = site.clock.nowNs;
+    this.#acceptedNs = server.clock.nowNs;
+    this.#wholeNs = server.clock.nowNs;
+    this.#readingNs = server.clock.nowNs;
   }
 
   get dueNs(): number {
@@ -71,7 +71,9 @@ export class Connection implements Queue {
 
   /** True once the peer's kernel has the answer to every command that was taken. */
   get drained(): boolean {
-    return (this.#io?.idle ?? true) && !this.link.blocked && this.#site.sockets.unacknowledgedBytes(this.link.id) === 0;
+    return (
+      (this.#io?.idle ?? true) && !this.link.blocked && this.#server.sockets.unacknowledgedBytes(this.link.id) === 0
+    );
   }
 
   onEvents(events: number): void {
@@ -90,7 +92,7 @@ export class Connection implements Queue {
     if (this.#state === 'closed') return;
     const { errno } = this.link;
     try {
-      if (errno === 0) this.#io?.transmit(this.#site.clock);
+      if (errno === 0) this.#io?.transmit(this.#server.clock);
     } catch (error) {
       this.#fail(error);
     }
@@ -101,7 +103,7 @@ export class Connection implements Queue {
 
   /** Drops a peer that has stalled or gone silent. */
   inspect(): void {
-    const { clock, settings } = this.#site;
+    const { clock, settings } = this.#server;
     const link = this.link;
     if (!link.blocked || link.progress !== this.#progress) this.#readingNs = clock.nowNs;
     this.#progress = link.progress;
@@ -122,7 +124,7 @@ export class Connection implements Queue {
     if (this.#state === 'closed') return;
     this.#state = 'closed';
     this.link.close(this.link.blocked);
-    const { subsystem } = this.#site;
+    const { subsystem } = this.#server;
     const work = this.#io?.stop() ?? Promise.resolve();
     const controller = this.#controller;
     controller?.queues.delete(this.#queueId);
@@ -130,13 +132,13 @@ export class Connection implements Queue {
       subsystem.controllers.delete(controller.id);
       controller.closeIoQueues();
     }
-    this.#site.closed(this, work);
+    this.#server.closed(this, work);
   }
 
   #drop(why: string): void {
     if (this.#state === 'closed') return;
     this.close();
-    this.#site.warn(`dropped ${this.#peer}: ${why}`);
+    this.#server.warn(`dropped ${this.#peer}: ${why}`);
   }
 
   #fail(error: unknown): void {
@@ -146,13 +148,13 @@ export class Connection implements Queue {
 
   #receive(): void {
     const link = this.link;
-    const clock = this.#site.clock;
+    const clock = this.#server.clock;
     if (!link.reader.midPdu) this.#wholeNs = clock.nowNs;
     if (link.errno !== 0 || !link.receive()) return;
     while (link.errno === 0 && link.reader.next()) {
       this.#wholeNs = clock.nowNs;
       this.#dispatch(link.reader.type);
-      this.#controller?.hear(this.#queueId, clock.nowNs);
+      this.#controller?.noteActivity(this.#queueId, clock.nowNs);
     }
   }
 
@@ -162,7 +164,7 @@ export class Connection implements Queue {
       if (reader.dataLength > MAX_CAPSULE_DATA_BYTES) {
         throw new ProtocolError(Fault.limit, `a capsule with ${reader.dataLength} bytes of data`);
       }
-      if (this.#site.draining) return;
+      if (this.#server.draining) return;
       if (this.#io !== undefined) this.#io.onCommand();
       else this.#onAdminCommand();
     } else if (type === Pdu.hostData && this.#io !== undefined) {
@@ -209,7 +211,7 @@ export class Connection implements Queue {
   }
 
   #connect(command: Required<Command> & { id: number }): void {
-    const { subsystem, settings, traffic } = this.#site;
+    const { subsystem, settings, traffic } = this.#server;
     const verdict = subsystem.admit(command, this.link.reader.data(), this.#local);
     if ('answer' in verdict) {
       this.#answer(command.id, verdict.answer);
@@ -227,6 +229,6 @@ export class Connection implements Queue {
     this.#answer(command.id, { result: controller.id });
     if (queueId === 0) return;
     this.link.batch(settings.batching, traffic);
-    this.#io = new TargetQueue(this.link, this.#responder, subsystem.store, () => this.#site.schedule(this));
+    this.#io = new TargetQueue(this.link, this.#responder, subsystem.store, () => this.#server.schedule(this));
   }
 }

@@ -8,7 +8,7 @@ import { DISCOVERY_NQN, EIGHT_BYTES, FabricsOp } from '../connect.js';
 import type { Endpoint } from '../sockets.js';
 import { MAX_ASYNC_EVENTS, MAX_KEEP_ALIVE_MS, MAX_QUEUE_ENTRIES, NAMESPACE_ID } from './limits.js';
 import { controllerPage, descriptorsPage, discoveryLog, namespacePage, QUEUE_COUNT, VERSION } from './pages.js';
-import type { Store } from './store.js';
+import type { ServedNamespace } from './store.js';
 
 export interface Answer {
   readonly status?: number;
@@ -21,7 +21,7 @@ export interface Answer {
 export interface Export {
   readonly nqn: string;
   readonly uuid: Buffer;
-  readonly store: Store;
+  readonly store: ServedNamespace;
   allows(hostNqn: string): boolean;
 }
 
@@ -34,7 +34,7 @@ export interface Admission {
 }
 
 /** A connection, as its controller sees it. */
-export interface Queue {
+export interface ControllerQueue {
   close(): void;
 }
 
@@ -52,11 +52,11 @@ export function refuse(status: number, result = 0): Answer {
 }
 
 /** One host's association: its properties, its admin commands and its queues. */
-export class Controller {
+export class TargetController {
   readonly id: number;
   readonly admission: Admission;
   /** By queue id. The admin queue is 0. */
-  readonly queues = new Map<number, Queue>();
+  readonly queues = new Map<number, ControllerQueue>();
   keepAliveMs: number;
   /** When its host last gave a sign of life. */
   heardNs = 0;
@@ -110,7 +110,7 @@ export class Controller {
   }
 
   /** Notes a PDU. Under a keep-alive timeout I/O does not count, or stale commands could keep the controller alive. */
-  hear(queueId: number, nowNs: number): void {
+  noteActivity(queueId: number, nowNs: number): void {
     if (queueId === 0 || this.keepAliveMs === 0) this.heardNs = nowNs;
   }
 

@@ -24,7 +24,7 @@ import {
 import { MAX_DATA_BYTES } from '../pdu.js';
 import type { Endpoint } from '../sockets.js';
 import { MAX_ASYNC_EVENTS, MAX_CAPSULE_DATA_BYTES, MAX_IO_QUEUES, MAX_QUEUE_ENTRIES, NAMESPACE_ID } from './limits.js';
-import type { Store } from './store.js';
+import type { ServedNamespace } from './store.js';
 
 /** NVMe 1.3, as the VS property and Identify spell it. */
 export const VERSION = 0x01_03_00;
@@ -50,7 +50,7 @@ function writePadded(page: Buffer, text: string, offset: number, length: number)
   page.write(text.padEnd(length), offset, length);
 }
 
-export function controllerPage(nqn: string, id: number, store: Store): Buffer {
+export function controllerPage(nqn: string, id: number, store: ServedNamespace): Buffer {
   const page = Buffer.alloc(IDENTIFY_BYTES);
   const field = ControllerField;
   writePadded(page, uuidOf(nqn).toString('hex'), field.sn, TextBytes.sn);
@@ -82,7 +82,7 @@ export function controllerPage(nqn: string, id: number, store: Store): Buffer {
   return page;
 }
 
-export function namespacePage(store: Store): Buffer {
+export function namespacePage(store: ServedNamespace): Buffer {
   const page = Buffer.alloc(IDENTIFY_BYTES);
   const field = NamespaceField;
   for (const offset of [field.nsze, field.ncap, field.nuse]) page.writeBigUInt64LE(BigInt(store.blocks), offset);

@@ -6,15 +6,15 @@ import { Fifo } from '../fifo.js';
 import { Cargo } from '../freights.js';
 import type { Link } from '../link.js';
 import { Fault, Pdu, ProtocolError, Transfer } from '../pdu.js';
-import { Task } from './command.js';
+import { TargetCommand } from './command.js';
 import { PATH_BUDGET_BYTES } from './limits.js';
 import type { Responder } from './responder.js';
-import { footprint, type Store, statusFor } from './store.js';
+import { footprint, type ServedNamespace, statusFor } from './store.js';
 
 /** The tasks of one direction. Reads and writes each have their own, so neither waits for the other's memory. */
 class Path {
-  readonly starved = new Fifo<Task>();
-  readonly finished = new Fifo<Task>();
+  readonly awaitingMemory = new Fifo<TargetCommand>();
+  readonly finished = new Fifo<TargetCommand>();
   heldBytes = 0;
   /** Tasks that the disk has. */
   running = 0;
@@ -24,14 +24,14 @@ class Path {
 export class TargetQueue {
   readonly #link: Link;
   readonly #responder: Responder;
-  readonly #store: Store;
+  readonly #store: ServedNamespace;
   readonly #onFinished: () => void;
   readonly #reads = new Path();
   readonly #writes = new Path();
   /** The writes whose data has been asked for, by tag, oldest first. */
-  readonly #receiving = new Map<number, Task>();
+  readonly #receiving = new Map<number, TargetCommand>();
   /** The writes and trims that wait at the store's barrier. */
-  readonly #deferred: Task[] = [];
+  readonly #deferred: TargetCommand[] = [];
   /** The writes and trims that the disk has. */
   #changing = 0;
   #tag = 0;
@@ -39,7 +39,7 @@ export class TargetQueue {
   #onStopped: (() => void) | undefined;
 
   /** `onFinished` asks for a call of `transmit`. */
-  constructor(link: Link, responder: Responder, store: Store, onFinished: () => void) {
+  constructor(link: Link, responder: Responder, store: ServedNamespace, onFinished: () => void) {
     this.#link = link;
     this.#responder = responder;
     this.#store = store;
@@ -63,19 +63,19 @@ export class TargetQueue {
       throw new ProtocolError(Fault.sequence, `more commands than its queue's ${this.#responder.entries} entries`);
     }
     this.#responder.consume();
-    const task = new Task(reader, this.#store);
-    const path = this.#pathOf(task);
-    if (task.status !== Status.success) {
-      path.finished.push(task);
-    } else if (task.length === 0) {
-      this.#run(task);
+    const command = new TargetCommand(reader, this.#store);
+    const path = this.#pathOf(command);
+    if (command.status !== Status.success) {
+      path.finished.push(command);
+    } else if (command.length === 0) {
+      this.#run(command);
     } else if (reader.dataLength === 0) {
-      path.starved.push(task);
+      path.awaitingMemory.push(command);
       if (path === this.#reads) this.#startReads();
-    } else if (this.#equip(task)) {
+    } else if (this.#giveBuffer(command)) {
       // Capsules take no budget, as they cannot be put off. The queue's depth bounds them.
-      reader.bytes.copy(task.data, 0, reader.dataStart, reader.dataStart + task.length);
-      this.#run(task);
+      reader.bytes.copy(command.data, 0, reader.dataStart, reader.dataStart + command.length);
+      this.#run(command);
     }
   }
 
@@ -83,24 +83,24 @@ export class TargetQueue {
   onData(): void {
     const reader = this.#link.reader;
     const tag = reader.uint16(Transfer.tag);
-    const task = this.#receiving.get(tag);
-    if (task === undefined || task.id !== reader.uint16(Transfer.commandId)) {
+    const command = this.#receiving.get(tag);
+    if (command === undefined || command.id !== reader.uint16(Transfer.commandId)) {
       throw new ProtocolError(Fault.sequence, 'data that no R2T asked for');
     }
     const offset = reader.uint32(Transfer.offset);
     const length = reader.uint32(Transfer.length);
     if (
-      offset !== task.receivedBytes ||
+      offset !== command.receivedBytes ||
       length !== reader.dataLength ||
       length === 0 ||
-      length > task.length - offset
+      length > command.length - offset
     ) {
-      throw new ProtocolError(Fault.range, `${length} bytes at offset ${offset} of a ${task.length}-byte write`);
+      throw new ProtocolError(Fault.range, `${length} bytes at offset ${offset} of a ${command.length}-byte write`);
     }
-    task.receivedBytes += reader.bytes.copy(task.data, offset, reader.dataStart, reader.dataStart + length);
-    if (task.receivedBytes < task.length) return;
+    command.receivedBytes += reader.bytes.copy(command.data, offset, reader.dataStart, reader.dataStart + length);
+    if (command.receivedBytes < command.length) return;
     this.#receiving.delete(tag);
-    this.#run(task);
+    this.#run(command);
   }
 
   /** Loads R2Ts and answers while the socket keeps up, and lets the freights that are due leave. */
@@ -109,7 +109,7 @@ export class TargetQueue {
     const writes = this.#writes;
     const reads = this.#reads;
     while (!link.blocked) {
-      if (this.#affords(writes)) this.#ask(writes.starved.shift(), clock);
+      if (this.#hasBudget(writes)) this.#sendR2t(writes.awaitingMemory.shift(), clock);
       else if (writes.finished.length > 0) this.#answer(writes.finished.shift());
       else if (reads.finished.length > 0) this.#answer(reads.finished.shift());
       else break;
@@ -119,7 +119,7 @@ export class TargetQueue {
 
   /** Forgets what has not reached the disk. Resolves when the disk has finished the rest. */
   stop(): Promise<void> {
-    for (const task of [...this.#receiving.values(), ...this.#deferred.splice(0)]) this.#free(task);
+    for (const command of [...this.#receiving.values(), ...this.#deferred.splice(0)]) this.#free(command);
     this.#receiving.clear();
     this.#store.barrier.cancel(this.#runDeferred);
     this.#store.barrier.orphan(this.#changing);
@@ -129,101 +129,105 @@ export class TargetQueue {
     });
   }
 
-  #pathOf(task: Task): Path {
-    return task.opcode === IoOp.read ? this.#reads : this.#writes;
+  #pathOf(command: TargetCommand): Path {
+    return command.opcode === IoOp.read ? this.#reads : this.#writes;
   }
 
-  #affords(path: Path): boolean {
-    return path.starved.length > 0 && path.heldBytes + footprint(path.starved.peek().length) <= PATH_BUDGET_BYTES;
+  #hasBudget(path: Path): boolean {
+    return (
+      path.awaitingMemory.length > 0 &&
+      path.heldBytes + footprint(path.awaitingMemory.peek().length) <= PATH_BUDGET_BYTES
+    );
   }
 
   /** Gives a task its buffer, or fails it. */
-  #equip(task: Task): boolean {
+  #giveBuffer(command: TargetCommand): boolean {
     try {
-      const buffer = this.#store.take(task.length);
-      task.buffer = buffer;
-      task.data = buffer.length === task.length ? buffer : buffer.subarray(0, task.length);
+      const buffer = this.#store.take(command.length);
+      command.buffer = buffer;
+      command.data = buffer.length === command.length ? buffer : buffer.subarray(0, command.length);
       return true;
     } catch {
-      task.status = Status.internalError;
-      this.#pathOf(task).finished.push(task);
+      command.status = Status.internalError;
+      this.#pathOf(command).finished.push(command);
       return false;
     }
   }
 
-  #charge(task: Task): boolean {
-    task.budgetBytes = footprint(task.length);
-    this.#pathOf(task).heldBytes += task.budgetBytes;
-    return this.#equip(task);
+  #charge(command: TargetCommand): boolean {
+    command.budgetBytes = footprint(command.length);
+    this.#pathOf(command).heldBytes += command.budgetBytes;
+    return this.#giveBuffer(command);
   }
 
-  #free(task: Task): void {
-    this.#pathOf(task).heldBytes -= task.budgetBytes;
-    if (task.buffer !== undefined) this.#store.give(task.buffer);
+  #free(command: TargetCommand): void {
+    this.#pathOf(command).heldBytes -= command.budgetBytes;
+    if (command.buffer !== undefined) this.#store.give(command.buffer);
   }
 
   #startReads(): void {
-    while (this.#affords(this.#reads)) {
-      const task = this.#reads.starved.shift();
-      if (this.#charge(task)) this.#run(task);
+    while (this.#hasBudget(this.#reads)) {
+      const command = this.#reads.awaitingMemory.shift();
+      if (this.#charge(command)) this.#run(command);
     }
   }
 
-  #ask(task: Task, clock: Clock): void {
-    if (!this.#charge(task)) return;
+  #sendR2t(command: TargetCommand, clock: Clock): void {
+    if (!this.#charge(command)) return;
     do this.#tag = (this.#tag + 1) & 0xffff;
     while (this.#receiving.has(this.#tag));
-    this.#receiving.set(this.#tag, task);
-    task.askedNs = clock.nowNs;
+    this.#receiving.set(this.#tag, command);
+    command.askedNs = clock.nowNs;
     const writer = this.#link.writer;
     writer.begin(Cargo.r2t, Pdu.readyToTransfer);
-    writer.uint16(Transfer.commandId, task.id);
+    writer.uint16(Transfer.commandId, command.id);
     writer.uint16(Transfer.tag, this.#tag);
-    writer.uint32(Transfer.length, task.length);
-    writer.finish(task.mark);
+    writer.uint32(Transfer.length, command.length);
+    writer.finish(command.mark);
   }
 
   readonly #runDeferred = (): void => {
-    for (const task of this.#deferred.splice(0)) this.#run(task);
+    for (const command of this.#deferred.splice(0)) this.#run(command);
   };
 
-  #run(task: Task): void {
+  #run(command: TargetCommand): void {
     const { barrier } = this.#store;
-    if (task.changesData && barrier.raised) {
-      this.#deferred.push(task);
+    if (command.changesData && barrier.raised) {
+      this.#deferred.push(command);
       barrier.wait(this.#runDeferred);
       return;
     }
-    if (task.changesData) this.#changing++;
-    this.#pathOf(task).running++;
-    this.#attempt(task);
+    if (command.changesData) this.#changing++;
+    this.#pathOf(command).running++;
+    this.#attempt(command);
   }
 
-  #attempt(task: Task): void {
+  #attempt(command: TargetCommand): void {
     const failed = (error: unknown) => {
-      if (codeOf(error) !== 'ERR_QPAIR_BUSY') this.#finish(task, statusFor(error, task.fault));
-      else this.#store.disk.ready().then(() => this.#attempt(task), failed);
+      if (codeOf(error) !== 'ERR_QPAIR_BUSY') this.#finish(command, statusFor(error, command.fault));
+      else this.#store.disk.ready().then(() => this.#attempt(command), failed);
     };
     // A short read means that the file has shrunk, and leaves another host's data in the rest of the buffer.
-    const done = (bytes: number) => this.#finish(task, bytes === task.length ? task.status : task.fault | DO_NOT_RETRY);
+    const done = (bytes: number) =>
+      this.#finish(command, bytes === command.length ? command.status : command.fault | DO_NOT_RETRY);
     try {
-      task.run(this.#store).then(done, failed);
+      command.run(this.#store).then(done, failed);
     } catch (error) {
       failed(error);
     }
   }
 
-  #finish(task: Task, status: number): void {
-    const path = this.#pathOf(task);
-    task.status = status;
+  #finish(command: TargetCommand, status: number): void {
+    const path = this.#pathOf(command);
+    command.status = status;
     path.running--;
-    path.finished.push(task);
-    if (task.changesData) this.#changing--;
+    path.finished.push(command);
+    if (command.changesData) this.#changing--;
     if (this.#onStopped === undefined) {
       this.#onFinished();
       return;
     }
-    if (task.changesData) this.#store.barrier.finishOrphan();
+    if (command.changesData) this.#store.barrier.finishOrphan();
     this.#discardFinished();
   }
 
@@ -232,12 +236,12 @@ export class TargetQueue {
     if (this.#reads.running + this.#writes.running === 0) this.#onStopped?.();
   }
 
-  #answer(task: Task): void {
-    const read = task.opcode === IoOp.read;
-    if (read && task.status === Status.success) this.#responder.respondWith(task.id, task.data, task.mark);
-    else this.#responder.respond(task.id, task.status, 0, task.mark);
+  #answer(command: TargetCommand): void {
+    const read = command.opcode === IoOp.read;
+    if (read && command.status === Status.success) this.#responder.respondWith(command.id, command.data, command.mark);
+    else this.#responder.respond(command.id, command.status, 0, command.mark);
     this.#outstanding--;
-    this.#free(task);
+    this.#free(command);
     if (read) this.#startReads();
   }
 }

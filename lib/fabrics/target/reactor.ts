@@ -2,10 +2,10 @@ import { explain, fromSyscall, messageOf } from '../../base/errors.js';
 import { nowNs, system, type Waker } from '../../base/system.js';
 import { Traffic } from '../link.js';
 import { type Endpoint, Event, formatEndpoint, net, type Sockets } from '../sockets.js';
-import { Connection, type Site } from './connection.js';
+import { Connection, type ServerContext } from './connection.js';
 import { DRAIN_MS } from './limits.js';
 import type { ServeSettings } from './options.js';
-import type { Store } from './store.js';
+import type { ServedNamespace } from './store.js';
 import { Subsystem } from './subsystem.js';
 
 const ACCEPTS_PER_TURN = 64;
@@ -19,7 +19,7 @@ const LISTEN_CURES = {
 const SETTLED = Promise.resolve();
 
 /** Runs a target's sockets and timers from the event loop. */
-export class Reactor implements Site {
+export class Reactor implements ServerContext {
   readonly sockets: Sockets;
   readonly settings: ServeSettings;
   readonly subsystem: Subsystem;
@@ -45,7 +45,7 @@ export class Reactor implements Site {
   #onDrained: (() => void) | undefined;
   #stopped = false;
 
-  constructor(store: Store, settings: ServeSettings) {
+  constructor(store: ServedNamespace, settings: ServeSettings) {
     this.settings = settings;
     this.#events = new Int32Array(2 * (settings.maxConnections + 1));
     let sockets: Sockets | undefined;

@@ -42,7 +42,7 @@ export function statusFor(error: unknown, otherwise: number): number {
 }
 
 /** A disk as a namespace: whole blocks, and the buffers that its transfers use. */
-export class Store {
+export class ServedNamespace {
   readonly disk: ServedDisk;
   readonly writable: boolean;
   readonly blockSize: number;

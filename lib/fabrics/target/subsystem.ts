@@ -15,14 +15,14 @@ import {
   uuidOf,
 } from '../connect.js';
 import type { Endpoint } from '../sockets.js';
-import { type Admission, type Answer, Controller, type Export, refuse } from './controller.js';
+import { type Admission, type Answer, type Export, refuse, TargetController } from './controller.js';
 import { canonicalName } from './identity.js';
 import { MAX_IO_QUEUES, MAX_QUEUE_ENTRIES } from './limits.js';
 import type { ServeSettings } from './options.js';
-import type { Store } from './store.js';
+import type { ServedNamespace } from './store.js';
 
-export type Verdict =
-  | { readonly controller: Controller; readonly queueId: number; readonly entries: number }
+export type ConnectDecision =
+  | { readonly controller: TargetController; readonly queueId: number; readonly entries: number }
   /** A refusal. It has no `why` if it is only the answer to a probe. */
   | { readonly answer: Answer; readonly why: string | undefined };
 
@@ -30,7 +30,7 @@ export type Verdict =
 const ConnectField = { queueId: 42, queueSize: 44 } as const;
 const MAX_CONTROLLER_ID = 0xffef;
 
-function badParameter(offset: number, why: string | undefined): Verdict {
+function badParameter(offset: number, why: string | undefined): ConnectDecision {
   return { answer: refuse(ConnectStatus.invalidParameter, offset), why };
 }
 
@@ -38,12 +38,12 @@ function badParameter(offset: number, why: string | undefined): Verdict {
 export class Subsystem implements Export {
   readonly nqn: string;
   readonly uuid: Buffer;
-  readonly store: Store;
-  readonly controllers = new Map<number, Controller>();
+  readonly store: ServedNamespace;
+  readonly controllers = new Map<number, TargetController>();
   readonly #allowHosts: readonly string[] | undefined;
   #lastId = 0;
 
-  constructor(store: Store, settings: ServeSettings, port: number) {
+  constructor(store: ServedNamespace, settings: ServeSettings, port: number) {
     this.store = store;
     // With the port, two drives in memory that have the same target string still get two names.
     this.nqn = settings.nqn ?? machineNqn(`subsystem ${port} ${canonicalName(store.disk.info.target)}`);
@@ -57,7 +57,7 @@ export class Subsystem implements Export {
   }
 
   /** Judges a Connect command. For an admin queue it makes the controller. */
-  admit(command: Required<Command>, data: Buffer, local: Endpoint): Verdict {
+  admit(command: Required<Command>, data: Buffer, local: Endpoint): ConnectDecision {
     if ((command.dword10 & 0xffff) !== 0 || data.length !== ConnectData.bytes) {
       return { answer: refuse(ConnectStatus.format), why: 'its Connect command has an unknown format' };
     }
@@ -91,15 +91,15 @@ export class Subsystem implements Export {
     return { controller: this.#create(admission, local), queueId, entries };
   }
 
-  #create(admission: Admission, local: Endpoint): Controller {
+  #create(admission: Admission, local: Endpoint): TargetController {
     do this.#lastId = (this.#lastId % MAX_CONTROLLER_ID) + 1;
     while (this.controllers.has(this.#lastId));
-    const controller = new Controller(this.#lastId, admission, this, local);
+    const controller = new TargetController(this.#lastId, admission, this, local);
     this.controllers.set(controller.id, controller);
     return controller;
   }
 
-  #join(controller: Controller | undefined, asker: Admission, queueId: number, entries: number): Verdict {
+  #join(controller: TargetController | undefined, asker: Admission, queueId: number, entries: number): ConnectDecision {
     const owner = controller?.admission;
     const same = owner?.hostNqn === asker.hostNqn && owner.hostId === asker.hostId;
     const owned = controller !== undefined && same && owner.subsystemNqn === asker.subsystemNqn;

@@ -2,7 +2,7 @@ import type { Op } from '../../base/operations.js';
 import { type Clock, Mark, type Wait, WaitMode } from '../../base/request.js';
 import type { Policy } from '../policy.js';
 import { Backlog } from './backlog.js';
-import { type Cause, emptyTally, type Rules, type Tally } from './rules.js';
+import { type Cause, type DeliveryCounts, noDeliveries, type Rules } from './rules.js';
 import { StormGuard } from './storm-guard.js';
 
 /**
@@ -11,7 +11,7 @@ import { StormGuard } from './storm-guard.js';
  * delivery stands for one interrupt. A completion waits for at most `timeoutNs`, times `threshold` if adaptive.
  */
 export class ExactModerator implements Policy {
-  readonly tally = emptyTally();
+  readonly tally = noDeliveries();
   readonly #rules: Rules;
   readonly #backlog: Backlog;
   readonly #storm: StormGuard;
@@ -57,7 +57,7 @@ export class ExactModerator implements Policy {
     return this.#fire(backlog.heldCount === 0 ? 'urgent' : cause, backlog.takeAll(slots), clock);
   }
 
-  stats(): Tally {
+  stats(): DeliveryCounts {
     return { ...this.tally };
   }
 
@@ -76,7 +76,7 @@ export class ExactModerator implements Policy {
     }
     this.#carriesMarked = true;
     // A lone request has nothing to share an interrupt with.
-    if (backlog.inFlight + backlog.heldCount > 1 && this.#storm.raging(clock)) {
+    if (backlog.inFlight + backlog.heldCount > 1 && this.#storm.isStorming(clock)) {
       this.tally.demoted++;
       backlog.hold(slot);
       return undefined;

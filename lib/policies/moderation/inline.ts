@@ -3,7 +3,7 @@ import { type Clock, Mark, type Wait } from '../../base/request.js';
 import type { Policy } from '../policy.js';
 import { Backlog } from './backlog.js';
 import { Pacer } from './pacer.js';
-import { type Cause, emptyTally, type Rules, type Tally } from './rules.js';
+import { type Cause, type DeliveryCounts, noDeliveries, type Rules } from './rules.js';
 import { StormGuard } from './storm-guard.js';
 
 /** In place of a mark: the storm guard overruled it. */
@@ -23,7 +23,7 @@ export class InlineModerator implements Policy {
   readonly #storm: StormGuard;
   readonly #pacer: Pacer | undefined;
   readonly #marks: Uint8Array;
-  readonly #tally = emptyTally();
+  readonly #tally = noDeliveries();
   #quietInFlight = 0;
   /** Barriers and sentinels. */
   #endsInFlight = 0;
@@ -100,7 +100,7 @@ export class InlineModerator implements Policy {
     return this.#deliver('urgent', backlog.takeUrgent(slots), clock);
   }
 
-  stats(): Tally {
+  stats(): DeliveryCounts {
     return { ...this.#tally };
   }
 
@@ -110,7 +110,7 @@ export class InlineModerator implements Policy {
     if (annotations === undefined || mark === Mark.none) return Mark.none;
     if (mark === Mark.barrier && annotations.strict) return mark;
     // A lone request has nothing to share a wake-up with.
-    if (this.#backlog.inFlight === 0 || !this.#storm.raging(clock)) return mark;
+    if (this.#backlog.inFlight === 0 || !this.#storm.isStorming(clock)) return mark;
     this.#tally.demoted++;
     return DEMOTED;
   }

@@ -19,9 +19,9 @@ export interface AnnotationRules {
 }
 
 /** Deliveries by their cause, and the annotations that the storm guard overruled. */
-export type Tally = Record<Cause | 'demoted', number>;
+export type DeliveryCounts = Record<Cause | 'demoted', number>;
 export type Cause = 'urgent' | 'barrier' | 'threshold' | 'timeout' | 'drained';
 
-export function emptyTally(): Tally {
+export function noDeliveries(): DeliveryCounts {
   return { urgent: 0, barrier: 0, threshold: 0, timeout: 0, drained: 0, demoted: 0 };
 }

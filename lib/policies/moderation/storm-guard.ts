@@ -15,7 +15,7 @@ export class StormGuard {
   }
 
   /** Whether one more such wake-up, now, would leave the average under the limit. A pause thus ends a storm at once. */
-  raging(clock: Clock): boolean {
+  isStorming(clock: Clock): boolean {
     return this.#averageNs + (clock.nowNs - this.#lastNs - this.#averageNs) * WEIGHT < this.#limitNs;
   }
 

@@ -1,7 +1,7 @@
 import * as Plot from '@observablehq/plot';
 import { parseHTML } from 'linkedom';
 import { fits, scaleOf, thin } from './axis.js';
-import type { Bars, Chart, Series } from './document.js';
+import type { Bars, Chart, ChartSeries } from './document.js';
 import { escapeText } from './escape.js';
 import { printable } from './table.js';
 
@@ -32,7 +32,7 @@ function draw(options: Plot.PlotOptions): { svg: string; height: number } {
   return { svg: element.outerHTML, height: Number(element.getAttribute('height')) };
 }
 
-function marksOf(series: Series, color: string): Plot.Markish[] {
+function marksOf(series: ChartSeries, color: string): Plot.Markish[] {
   const points = [...series.points];
   const { style = 'line' } = series;
   const marks: Plot.Markish[] = [];

@@ -15,7 +15,7 @@ export interface Axis {
 
 export type Point = readonly [x: number, y: number];
 
-export interface Series {
+export interface ChartSeries {
   readonly name: string;
   readonly points: readonly Point[];
   /** `'line'` by default. `'marked'` is a line with a dot at each point. */
@@ -28,7 +28,7 @@ export interface Chart {
   readonly title: string;
   readonly x: Axis;
   readonly y: Axis;
-  readonly series: readonly Series[];
+  readonly series: readonly ChartSeries[];
   /** Labelled lines across the chart, each at one x or one y. */
   readonly rules?: readonly { readonly x?: number; readonly y?: number; readonly label: string }[];
 }

@@ -18,14 +18,14 @@ export interface Gate {
   readonly maxLatencies: readonly { readonly percent: number; readonly ns: number }[];
 }
 
-export interface Finding {
+export interface GateCheck {
   /** A `note` is something that could not be compared, and does not fail the gate. */
   readonly outcome: 'pass' | 'miss' | 'note';
   readonly job: string;
   readonly text: string;
 }
 
-type Remark = Omit<Finding, 'job'>;
+type Remark = Omit<GateCheck, 'job'>;
 
 /** Options that make two runs different workloads. */
 const WORKLOAD_OPTIONS = ['rw', 'bs', 'iodepth', 'numjobs', 'direct'];
@@ -124,7 +124,7 @@ export function checkBaseline({ label, jobs, interrupted }: SavedResult): void {
   throw invalid(`${show(label)} cannot be a baseline: ${cause}`, 'save one from a good run');
 }
 
-export function judge(result: SavedResult, gate: Gate): Finding[] {
+export function judge(result: SavedResult, gate: Gate): GateCheck[] {
   const { baseline } = gate;
   const names = result.jobs.map((job) => job.name);
   const olds = baseline ? matchJobs(baseline.result, names) : [];
@@ -137,6 +137,6 @@ export function judge(result: SavedResult, gate: Gate): Finding[] {
   return [...findings, ...absent.map((old) => ({ job: old.name, ...note('it is in the baseline, and did not run') }))];
 }
 
-export function missesOf(findings: readonly Finding[]): Finding[] {
+export function missesOf(findings: readonly GateCheck[]): GateCheck[] {
   return findings.filter((finding) => finding.outcome === 'miss');
 }

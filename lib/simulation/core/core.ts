@@ -2,7 +2,7 @@ import { MAX_DEPTH, Mark } from '../../base/request.js';
 import type { InterruptingDrive } from './drive.js';
 
 /** What each piece of work costs the core. */
-export interface Costs {
+export interface CoreCosts {
   /** Entering and leaving the interrupt handler. */
   readonly interruptNs: number;
   /** Each completion that the handler reaps. */
@@ -15,7 +15,7 @@ export interface Costs {
 }
 
 /** One of fio's threads, which reads 4 KiB blocks. */
-export interface Reader {
+export interface FioReader {
   /** `'sync'` calls read(), and `'async'` calls io_submit() and io_getevents(). */
   readonly kind: 'sync' | 'async';
   /** The mark of the last request of each call. */
@@ -26,19 +26,19 @@ export interface Reader {
   readonly rateIops?: number;
 }
 
-interface KindOutcome {
+interface ReaderFigures {
   readonly iops: number;
   /** The mean; null if there is no such reader. */
   readonly latencyNs: number | null;
 }
 
-export interface Outcome extends Record<Reader['kind'], KindOutcome> {
+export interface CoreFigures extends Record<FioReader['kind'], ReaderFigures> {
   readonly interruptsPerSecond: number;
   readonly cpuShare: number;
 }
 
 interface ThreadState {
-  readonly reader: Reader;
+  readonly reader: FioReader;
   /** When each request that the handler has reaped was submitted. */
   readonly reaped: number[];
   /** It can run once `reaped` has this many, and once `wakeAtNs` has come. */
@@ -55,9 +55,9 @@ interface Thread extends ThreadState {
  * One core in virtual time. An interrupt takes it at once. Between two steps a sync reader takes it from an async one,
  * as Linux favours the thread that sleeps more. Otherwise a thread runs until it blocks.
  */
-export class Core {
+export class SimulatedCore {
   readonly #drive: InterruptingDrive;
-  readonly #costs: Costs;
+  readonly #costs: CoreCosts;
   readonly #threads: Thread[];
   readonly #freeSlots = Array.from({ length: MAX_DEPTH }, (_, slot) => slot);
   readonly #requests: { thread: ThreadState; startNs: number }[] = [];
@@ -65,7 +65,7 @@ export class Core {
   #nowNs = 0;
   #counts = emptyCounts();
 
-  constructor(drive: InterruptingDrive, costs: Costs, readers: readonly Reader[]) {
+  constructor(drive: InterruptingDrive, costs: CoreCosts, readers: readonly FioReader[]) {
     this.#drive = drive;
     this.#costs = costs;
     this.#threads = readers.map((reader) => {
@@ -75,7 +75,7 @@ export class Core {
   }
 
   /** Runs on for `durationNs`, and returns the figures of that time alone. */
-  run(durationNs: number): Outcome {
+  run(durationNs: number): CoreFigures {
     const startNs = this.#nowNs;
     this.#counts = emptyCounts();
     while (this.#nowNs < startNs + durationNs) this.#step(startNs + durationNs);

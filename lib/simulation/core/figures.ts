@@ -3,11 +3,17 @@
 import { Mark } from '../../base/request.js';
 import { parseDrive } from '../../drive-model/settings.js';
 import type { Rules } from '../../policies/moderation/rules.js';
-import { Core, type Costs, type Outcome, type Reader } from './core.js';
+import { type CoreCosts, type CoreFigures, type FioReader, SimulatedCore } from './core.js';
 import { InterruptingDrive } from './drive.js';
 
 /** Fitted to Figure 5 and to the latency of one thread in Figure 9; docs/interrupts.md says how. */
-export const FITTED_COSTS: Costs = { interruptNs: 900, reapNs: 700, submitNs: 1600, systemCallNs: 300, switchNs: 500 };
+export const FITTED_COSTS: CoreCosts = {
+  interruptNs: 900,
+  reapNs: 700,
+  submitNs: 1600,
+  systemCallNs: 300,
+  switchNs: 500,
+};
 
 /** A drive's latency is the paper's figure for a blocking read, less the core's part of it. */
 const DRIVES = {
@@ -53,22 +59,22 @@ const METRICS = {
   'async IOPS': (outcome) => outcome.async.iops,
   interrupts: (outcome) => outcome.interruptsPerSecond,
   CPU: (outcome) => outcome.cpuShare,
-} satisfies Record<string, (outcome: Outcome) => number>;
+} satisfies Record<string, (outcome: CoreFigures) => number>;
 
 /** A ratio that the paper states: one strategy's metric over another's. */
-type Claim = readonly [metric: keyof typeof METRICS, of: Strategy, over: Strategy, paper: number];
+type PaperRatio = readonly [metric: keyof typeof METRICS, of: Strategy, over: Strategy, paper: number];
 
 interface Experiment {
   readonly workload: string;
   readonly drive?: DriveName;
-  readonly readers: readonly Reader[];
+  readonly readers: readonly FioReader[];
   /** Holds the async reader to the rate that it reaches under `default`. */
   readonly throttled?: boolean;
-  readonly claims: readonly Claim[];
+  readonly claims: readonly PaperRatio[];
 }
 
-const SYNC: Reader = { kind: 'sync', lastMark: Mark.urgent, depth: 1, batch: 1 };
-const batches = (batch: number, depth = batch): Reader => ({ kind: 'async', lastMark: Mark.barrier, depth, batch });
+const SYNC: FioReader = { kind: 'sync', lastMark: Mark.urgent, depth: 1, batch: 1 };
+const batches = (batch: number, depth = batch): FioReader => ({ kind: 'async', lastMark: Mark.barrier, depth, batch });
 const threads = (count: number) => Array.from({ length: count }, () => batches(4));
 const DEEP_MIX = [SYNC, batches(16, 256)];
 const THREE: readonly Strategy[] = ['default', 'adaptive', 'cint'];
@@ -137,18 +143,27 @@ export const FIGURE_NAMES = Object.keys(FIGURES) as FigureName[];
 
 export interface ExperimentResult {
   readonly workload: string;
-  readonly outcomes: readonly ({ readonly strategy: string } & Outcome)[];
+  readonly outcomes: readonly ({ readonly strategy: string } & CoreFigures)[];
   readonly ratios: readonly { metric: string; of: string; over: string; ours: number; paper: number }[];
 }
 
-function simulate(driveName: DriveName, strategy: Strategy, readers: readonly Reader[], costs: Costs): Outcome {
+function simulate(
+  driveName: DriveName,
+  strategy: Strategy,
+  readers: readonly FioReader[],
+  costs: CoreCosts,
+): CoreFigures {
   const { target, deltaNs } = DRIVES[driveName];
-  const core = new Core(new InterruptingDrive(parseDrive(target), STRATEGIES[strategy](deltaNs)), costs, readers);
+  const core = new SimulatedCore(
+    new InterruptingDrive(parseDrive(target), STRATEGIES[strategy](deltaNs)),
+    costs,
+    readers,
+  );
   core.run(WARM_UP_NS);
   return core.run(DURATION_NS);
 }
 
-function runExperiment(experiment: Experiment, strategies: readonly Strategy[], costs: Costs): ExperimentResult {
+function runExperiment(experiment: Experiment, strategies: readonly Strategy[], costs: CoreCosts): ExperimentResult {
   const { workload, drive = 'optane', claims } = experiment;
   const rateIops = experiment.throttled ? simulate(drive, 'default', experiment.readers, costs).async.iops : Infinity;
   const readers = experiment.readers.map((reader) => (reader.kind === 'async' ? { ...reader, rateIops } : reader));
@@ -161,7 +176,7 @@ function runExperiment(experiment: Experiment, strategies: readonly Strategy[], 
 }
 
 /** Runs the workloads of one figure under each of its strategies. The same costs always give the same result. */
-export function runFigure(name: FigureName, costs: Costs): ExperimentResult[] {
+export function runFigure(name: FigureName, costs: CoreCosts): ExperimentResult[] {
   const { strategies, experiments } = FIGURES[name];
   return experiments.map((experiment: Experiment) => runExperiment(experiment, strategies, costs));
 }

@@ -6,7 +6,7 @@ import type { JobResult } from '../../workload/results/result.js';
 import { alternating } from '../rounds.js';
 import { checkResults } from '../timed-jobs.js';
 
-export interface Tournament {
+export interface RoundsPlan {
   readonly policies: readonly string[];
   /** The user named them, so one that cannot be had is an error. */
   readonly required: boolean;
@@ -16,7 +16,7 @@ export interface Tournament {
   run(policy: string, round: number): Promise<JobResult[]>;
 }
 
-export interface Standings {
+export interface RoundsResult {
   /** For each policy, the results of each whole round. */
   readonly runs: ReadonlyMap<string, readonly (readonly JobResult[])[]>;
   readonly unavailable: { policy: string; reason: string }[];
@@ -33,9 +33,9 @@ function checkRound(policy: string, results: readonly JobResult[]): void {
 }
 
 /** Runs every policy in every round, forwards and backwards in turn. An interrupted round is dropped. */
-export async function runRounds({ policies, required, rounds, signal, run }: Tournament): Promise<Standings> {
+export async function runRounds({ policies, required, rounds, signal, run }: RoundsPlan): Promise<RoundsResult> {
   const runs = new Map(policies.map((policy) => [policy, [] as JobResult[][]]));
-  const unavailable: Standings['unavailable'] = [];
+  const unavailable: RoundsResult['unavailable'] = [];
   for (const [policy, round] of alternating(policies, rounds)) {
     const earlier = runs.get(policy);
     if (earlier === undefined) continue;

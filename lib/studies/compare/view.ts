@@ -71,7 +71,7 @@ function figuresTable({ policies, workload }: Comparison): Block {
 }
 
 /** The cheapest policy that gives up at most a tenth of the best latency, if that saves half of the CPU. */
-function bargain(policies: readonly PolicySummary[], best: PolicySummary): string[] {
+function cheaperAlternative(policies: readonly PolicySummary[], best: PolicySummary): string[] {
   const ratio = (one: PolicySummary, key: 'mean_ns' | 'cpu_ns_per_io') => one[key].median / best[key].median;
   return policies
     .filter((one) => ratio(one, 'mean_ns') <= 1.1 && ratio(one, 'cpu_ns_per_io') <= 0.5)
@@ -103,7 +103,7 @@ function advice({ policies, recommended }: Comparison, goal: 'latency' | 'cpu'):
   }
   if (goal === 'latency')
     sentences.push(
-      ...bargain(
+      ...cheaperAlternative(
         policies.filter((one) => !tied.includes(one.policy)),
         best,
       ),

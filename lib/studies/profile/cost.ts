@@ -4,8 +4,8 @@ import { attribute, deviceFolder } from '../../base/sysfs.js';
 import { nowNs, system } from '../../base/system.js';
 import type { DiskInfo } from '../../index.js';
 import { dropCache, hasHoles, withDescriptor } from '../../workload/plan/targets.js';
-import { type Probe, type Usage, withReader } from './probe.js';
-import type { Session, Survey } from './survey.js';
+import { type ReadSetup, type Usage, withReader } from './probe.js';
+import type { ProfileSession, Survey } from './survey.js';
 import type { CopyCost, Measurements, PathCost } from './types.js';
 
 /** The kernel splits CPU time into user and kernel by sampling at its tick, which needs a longer run. */
@@ -16,7 +16,7 @@ const CACHED_BYTES = 64 * 2 ** 20;
 const COPY_SIZES = [4096, 131_072];
 const PAGE_CACHE_ENGINES = ['io_uring', 'threads'];
 
-function costOf(path: PathCost['path'], batch: number, usage: Usage, { clockHz }: Session): PathCost {
+function costOf(path: PathCost['path'], batch: number, usage: Usage, { clockHz }: ProfileSession): PathCost {
   const { ios, userNs, kernelNs, cycles, interrupts } = usage;
   return {
     path,
@@ -34,8 +34,8 @@ function costOf(path: PathCost['path'], batch: number, usage: Usage, { clockHz }
 
 async function measurePath(
   path: PathCost['path'],
-  probe: Probe,
-  session: Session,
+  probe: ReadSetup,
+  session: ProfileSession,
   maxIos = Infinity,
 ): Promise<PathCost> {
   const usage = await withReader(probe, (reader) =>

@@ -6,11 +6,11 @@ import { CycleCounter, measureClockHz, queuedNs } from './counters.js';
 import { measureLatency } from './latency.js';
 import { withReader } from './probe.js';
 import { type Load, measureDepths, measureDevices, measureWorkers, workerCounts } from './scaling.js';
-import { type Session, Survey } from './survey.js';
+import { type ProfileSession, Survey } from './survey.js';
 import type { Measurements, Profile } from './types.js';
 import { jointVerdict, kneeOf, verdictOf } from './verdict.js';
 
-export interface ProfileOptions extends Pick<Session, 'blockBytes' | 'spanBytes' | 'signal' | 'onStep'> {
+export interface ProfileOptions extends Pick<ProfileSession, 'blockBytes' | 'spanBytes' | 'signal' | 'onStep'> {
   /** About how long it all takes. */
   readonly runtimeNs: number;
 }
@@ -48,7 +48,7 @@ export async function profile(targets: readonly string[], options: ProfileOption
   const sliceNs = options.runtimeNs / targets.length / (SLICES_PER_TARGET + 1.5 * runs);
   const opened = CycleCounter.open();
   const counter = typeof opened === 'string' ? undefined : opened;
-  const session: Session = { ...options, sliceNs, counter, clockHz: measureClockHz() };
+  const session: ProfileSession = { ...options, sliceNs, counter, clockHz: measureClockHz() };
   const limitNs = (options.runtimeNs + GRACE_NS) / targets.length;
   try {
     // A wrong last target should not cost the time of all the others.

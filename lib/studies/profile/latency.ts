@@ -1,5 +1,5 @@
 import { nowNs } from '../../base/system.js';
-import { type Probe, WARM_UP_SHARE, withReader } from './probe.js';
+import { type ReadSetup, WARM_UP_SHARE, withReader } from './probe.js';
 import type { Survey } from './survey.js';
 import type { LatencySplit } from './types.js';
 
@@ -24,7 +24,7 @@ export function splitLatency(engine: string, asleep: Timing, polled: Timing, emp
   return { total_ns: total, qpair_ns: ours, kernel_ns: kernel, device_ns: total - ours - kernel };
 }
 
-function time(probe: Probe): Promise<Timing> {
+function time(probe: ReadSetup): Promise<Timing> {
   return withReader(probe, (reader) => {
     reader.timeSingles(nowNs() + probe.durationNs * WARM_UP_SHARE);
     return reader.timeSingles(nowNs() + probe.durationNs * (1 - WARM_UP_SHARE));

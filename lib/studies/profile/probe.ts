@@ -5,7 +5,7 @@ import { type Disk, type DiskInfo, open } from '../../index.js';
 import { ReadLoop } from '../read-loop.js';
 import { type CycleCounter, type Cycles, deviceInterrupts } from './counters.js';
 
-export interface Probe {
+export interface ReadSetup {
   readonly target: string;
   readonly blockBytes: number;
   /** Reads fall in this much of the start of the target. */
@@ -34,11 +34,11 @@ export interface Usage {
 export const WARM_UP_SHARE = 0.2;
 const MAX_CHUNK = 32;
 /** The ways in which `qpair profile` drives a read loop, and the measuring of what they use. */
-export class Reader extends ReadLoop {
+export class ProfileLoop extends ReadLoop {
   readonly info: DiskInfo;
   readonly #disk: Disk;
 
-  constructor(disk: Disk, { blockBytes, spanBytes }: Probe) {
+  constructor(disk: Disk, { blockBytes, spanBytes }: ReadSetup) {
     super(disk, blockBytes, spanBytes);
     this.info = disk.info;
     this.#disk = disk;
@@ -124,11 +124,11 @@ export class Reader extends ReadLoop {
 }
 
 /** Opens the target, without write access, for as long as `body` runs. */
-export async function withReader<T>(probe: Probe, body: (reader: Reader) => T): Promise<T> {
+export async function withReader<T>(probe: ReadSetup, body: (reader: ProfileLoop) => T): Promise<T> {
   const { target, direct, depth, policy } = probe;
   const disk = await open(target, { direct, depth, policy });
   try {
-    const reader = new Reader(disk, probe);
+    const reader = new ProfileLoop(disk, probe);
     try {
       return body(reader);
     } finally {

@@ -1,10 +1,10 @@
 import { setImmediate } from 'node:timers/promises';
 import { nowNs } from '../../base/system.js';
 import type { CycleCounter } from './counters.js';
-import type { Probe } from './probe.js';
+import type { ReadSetup } from './probe.js';
 
 /** What the measurements of one `qpair profile` share. */
-export interface Session {
+export interface ProfileSession {
   readonly blockBytes: number;
   readonly spanBytes: number;
   /** How long each measurement runs. */
@@ -17,19 +17,19 @@ export interface Session {
 
 /** The measurements of one target. */
 export class Survey {
-  readonly session: Session;
+  readonly session: ProfileSession;
   readonly target: string;
   readonly warnings = new Set<string>();
   readonly #deadlineNs: number;
 
-  constructor(session: Session, target: string, limitNs: number) {
+  constructor(session: ProfileSession, target: string, limitNs: number) {
     this.session = session;
     this.target = target;
     this.#deadlineNs = nowNs() + limitNs;
   }
 
   /** Announces a measurement, lets a pending Ctrl-C through, and gives the usual probe with these changes. */
-  async step(description: string, changes: Partial<Probe> = {}): Promise<Probe> {
+  async step(description: string, changes: Partial<ReadSetup> = {}): Promise<ReadSetup> {
     const { blockBytes, spanBytes, sliceNs, signal, onStep } = this.session;
     await setImmediate();
     signal.throwIfAborted();

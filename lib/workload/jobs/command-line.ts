@@ -10,7 +10,7 @@ import { checkNewTarget } from './flags.js';
 import type { Job } from './job.js';
 import { isJobFile, readJobFile } from './job-file.js';
 import { JOB_OPTIONS } from './options.js';
-import { type Section, type Setting, Settings, setting } from './settings.js';
+import { JobSettings, type Section, type Setting, setting } from './settings.js';
 
 /** These say where and how to measure, and not what: with no others, the standard suite runs. */
 const SUITE_OPTIONS = `filename directory size offset runtime ramp_time time_based direct buffered invalidate ioengine
@@ -24,12 +24,12 @@ const SUITE = {
   'read-1m-qd8': { rw: 'read', bs: '1m', iodepth: '8' },
 };
 
-export interface Request {
+export interface BenchRequest {
   readonly jobs: readonly Job[];
   readonly jobFiles: readonly string[];
   readonly globalOptions: Record<string, string>;
   /** The jobs that name no file, and so use a scratch file. */
-  readonly homeless: readonly Job[];
+  readonly scratchJobs: readonly Job[];
   /** Where to make it, if the user said. */
   readonly scratchParent: string | undefined;
 }
@@ -88,13 +88,13 @@ function splitOperands(args: Arguments): { jobFiles: string[]; target: string | 
   return { jobFiles, target };
 }
 
-export function readRequest(args: Arguments): Request {
+export function readRequest(args: Arguments): BenchRequest {
   const { jobFiles, target: operand } = splitOperands(args);
   const directory = operand !== undefined && !hasScheme(operand) && look(operand)?.isDirectory() ? operand : undefined;
   const target = directory === undefined ? operand : undefined;
   const [globals, ...named] = commandLineSections(args);
   if (directory !== undefined) globals.settings.push(setting('directory', directory.replaceAll(':', '\\:')));
-  const globalOptions = new Settings().add(globals.settings).record();
+  const globalOptions = new JobSettings().add(globals.settings).record();
   // fio has no operand for a target or a directory, so a line with one has no other meaning.
   const define: Define = (sections) =>
     operand === undefined ? reconcileWithFio(jobsOf(sections), sections) : jobsOf(sections, target);
@@ -111,9 +111,9 @@ export function readRequest(args: Arguments): Request {
   }
   const typed = define(sections);
   const isScratch = (job: Job) => isSuite || directory !== undefined || job.directories.length === 0;
-  const homeless = typed.filter((job) => job.targets.length === 0 && isScratch(job));
-  const scratchParent = homeless[0]?.directories[0];
+  const scratchJobs = typed.filter((job) => job.targets.length === 0 && isScratch(job));
+  const scratchParent = scratchJobs[0]?.directories[0];
   const isReadOnly = args.flag('readonly');
-  const jobs = [...typed, ...fromFiles].map((job) => (homeless.includes(job) ? job : { ...job, isReadOnly }));
-  return { jobs, jobFiles, globalOptions, homeless, scratchParent };
+  const jobs = [...typed, ...fromFiles].map((job) => (scratchJobs.includes(job) ? job : { ...job, isReadOnly }));
+  return { jobs, jobFiles, globalOptions, scratchJobs, scratchParent };
 }

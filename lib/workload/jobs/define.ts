@@ -7,7 +7,7 @@ import { parsePolicy } from '../../policies/text.js';
 import { fileStem } from './files.js';
 import { byDirection, directionsOf, type Job, type LogSettings, type QueueSettings } from './job.js';
 import { FIXED_OPTIONS, NOTED_OPTIONS, type OptionName } from './options.js';
-import { type Section, Settings, setting } from './settings.js';
+import { JobSettings, type Section, setting } from './settings.js';
 import * as value from './values.js';
 
 /** The most jobs in a run, counting clones, and the most files in a job. */
@@ -21,17 +21,17 @@ const ENGINES = ['auto', 'io_uring', 'io_uring_cmd', 'threads', 'null', 'libaio'
 const CHECKSUMS = `1 crc32c crc32c-intel crc32 crc64 crc16 crc7 md5 xxhash sha1 sha256 sha512 sha3-224 sha3-256 sha3-384
   sha3-512 meta`.split(/\s+/);
 
-function isOn(given: Settings, name: OptionName, byDefault = false): boolean {
+function isOn(given: JobSettings, name: OptionName, byDefault = false): boolean {
   return given.get(name, value.flag) ?? byDefault;
 }
 
 /** For fio, a size of 0 is the same as none. */
-function optionalAmount(given: Settings, name: OptionName) {
+function optionalAmount(given: JobSettings, name: OptionName) {
   const amount = given.get(name, value.amount);
   return amount !== undefined && ('bytes' in amount ? amount.bytes : amount.share) > 0 ? amount : undefined;
 }
 
-function readFiles(given: Settings, target: string | undefined) {
+function readFiles(given: JobSettings, target: string | undefined) {
   const named = given.get('filename', value.nameList);
   if (named !== undefined && target !== undefined && named.join() !== target) {
     throw given.refuse('filename', `but the target is ${show(target)}`, 'give only one of them');
@@ -60,7 +60,7 @@ function readFiles(given: Settings, target: string | undefined) {
   };
 }
 
-function readPattern(given: Settings) {
+function readPattern(given: JobSettings) {
   const pattern = given.get('rw', oneOf([...PATTERNS, 'readwrite'])) ?? 'read';
   const action = (['read', 'write', 'trim', 'trimwrite'] as const).find((name) => name === pattern.replace('rand', ''));
   const shares = {
@@ -87,7 +87,7 @@ function readPattern(given: Settings) {
   };
 }
 
-function readData(given: Settings, pattern: Pick<Job, 'action' | 'readShare'>): Pick<Job, 'data' | 'verify'> {
+function readData(given: JobSettings, pattern: Pick<Job, 'action' | 'readShare'>): Pick<Job, 'data' | 'verify'> {
   const method = given.get('verify', oneOf(['0', 'none', ...CHECKSUMS])) ?? '0';
   const [only, reads] = [isOn(given, 'verify_only'), isOn(given, 'do_verify', true)];
   const [zeros, refilled] = [isOn(given, 'zero_buffers'), isOn(given, 'refill_buffers')];
@@ -103,7 +103,7 @@ function readData(given: Settings, pattern: Pick<Job, 'action' | 'readShare'>): 
   return { data, verify: reads ? 'on' : 'write' };
 }
 
-function readTiming(given: Settings, warnings: string[]) {
+function readTiming(given: JobSettings, warnings: string[]) {
   const runtimeNs = given.get('runtime', value.duration('s')) || Infinity;
   const timeBased = isOn(given, 'time_based');
   if (timeBased && runtimeNs === Infinity) warnings.push('time_based has no effect without a runtime');
@@ -131,7 +131,7 @@ function readTiming(given: Settings, warnings: string[]) {
   };
 }
 
-function readPolicy(given: Settings): string {
+function readPolicy(given: JobSettings): string {
   const policy = given.get('policy', (text, label) => {
     try {
       parsePolicy(text);
@@ -146,7 +146,7 @@ function readPolicy(given: Settings): string {
   return 'poll:device';
 }
 
-function readQueue(given: Settings, warnings: string[]) {
+function readQueue(given: JobSettings, warnings: string[]) {
   const engine = given.get('ioengine', oneOf(ENGINES)) ?? 'auto';
   const asked = given.get('iodepth', whole(1, MAX_DEPTH)) ?? 1;
   const depth = BLOCKING_ENGINES.includes(engine) ? 1 : asked;
@@ -178,7 +178,7 @@ function readQueue(given: Settings, warnings: string[]) {
   };
 }
 
-function readGrouping(given: Settings) {
+function readGrouping(given: JobSettings) {
   const onError = isOn(given, 'exitall_on_error') ? ('error' as const) : ('never' as const);
   return {
     clones: given.get('numjobs', whole(1, MAX_JOBS)) ?? 1,
@@ -191,7 +191,7 @@ function readGrouping(given: Settings) {
   };
 }
 
-function readLogs(given: Settings, jobName: string): LogSettings {
+function readLogs(given: JobSettings, jobName: string): LogSettings {
   const prefix = (name: OptionName) => given.get(name, (text, label) => value.text(text, label) || fileStem(jobName));
   return {
     latency: prefix('write_lat_log'),
@@ -204,7 +204,7 @@ function readLogs(given: Settings, jobName: string): LogSettings {
   };
 }
 
-function checkInertOptions(given: Settings, warnings: string[]): void {
+function checkInertOptions(given: JobSettings, warnings: string[]): void {
   for (const { name, value: text, label } of given.all()) {
     if (Object.hasOwn(FIXED_OPTIONS, name) && !FIXED_OPTIONS[name].includes(text || '1')) {
       throw invalid(
@@ -216,7 +216,7 @@ function checkInertOptions(given: Settings, warnings: string[]): void {
   }
 }
 
-function defineJob(sectionName: string, given: Settings, target: string | undefined): Job {
+function defineJob(sectionName: string, given: JobSettings, target: string | undefined): Job {
   const name = given.get('name', value.text) ?? sectionName;
   const warnings: string[] = [];
   checkInertOptions(given, warnings);
@@ -239,7 +239,7 @@ function defineJob(sectionName: string, given: Settings, target: string | undefi
 
 /** The jobs of some sections. `target`, if given, is the target of them all. */
 export function jobsOf(sections: readonly Section[], target?: string): Job[] {
-  const globals = new Settings();
+  const globals = new JobSettings();
   const jobs: Job[] = [];
   let clones = 0;
   for (const { name, settings } of sections) {
@@ -247,7 +247,7 @@ export function jobsOf(sections: readonly Section[], target?: string): Job[] {
       globals.add(settings.filter((given) => given.name !== 'name'));
       continue;
     }
-    const job = defineJob(name, new Settings(globals).add(settings), target);
+    const job = defineJob(name, new JobSettings(globals).add(settings), target);
     clones += job.clones;
     if (clones > MAX_JOBS)
       throw invalid(`job ${show(name)} takes the run past ${MAX_JOBS} jobs, clones included`, 'run fewer');

@@ -45,7 +45,7 @@ export const JOB_FLAGS: OptionSpecs = Object.fromEntries(
 );
 
 /** What an operand was probably meant to be, with the cure; undefined if it looks like a file's name. */
-function findSlip(args: Arguments, word: string): Finding | undefined {
+function findMistake(args: Arguments, word: string): Finding | undefined {
   // A word processor turns two hyphens into one long dash.
   const option = word.replace(/^[\u2010-\u2015\u2212]+/, '');
   const name = mainName(option);
@@ -65,11 +65,11 @@ function findSlip(args: Arguments, word: string): Finding | undefined {
 
 /** Refuses to make a file of an operand that looks like a part of an option. */
 export function checkNewTarget(args: Arguments, word: string): void {
-  const slip = isOperand(word) ? undefined : findSlip(args, word);
-  if (slip === undefined) return;
+  const mistake = isOperand(word) ? undefined : findMistake(args, word);
+  if (mistake === undefined) return;
   throw invalid(
-    `${show(word)} names no file, and looks like ${slip.cause}`,
-    `${slip.cure}, or write ./${word} to make such a file`,
+    `${show(word)} names no file, and looks like ${mistake.cause}`,
+    `${mistake.cure}, or write ./${word} to make such a file`,
   );
 }
 

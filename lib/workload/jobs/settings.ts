@@ -38,10 +38,10 @@ export function setting(spelling: string, value: string | undefined, place?: str
 }
 
 /** The options in force for one job. A later setting replaces an earlier one. */
-export class Settings {
+export class JobSettings {
   readonly #byName: Map<string, Setting>;
 
-  constructor(base?: Settings) {
+  constructor(base?: JobSettings) {
     this.#byName = new Map(base === undefined ? [] : base.#byName);
   }
 

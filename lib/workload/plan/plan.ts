@@ -10,7 +10,7 @@ import { type Amount, directionsOf, type Job, modifies } from '../jobs/job.js';
 import { mix } from '../requests/random.js';
 import { largestBytes, sizesOf, unitBytes } from '../requests/sizes.js';
 import { kindOf, look, sizeOf, type TargetKind } from './targets.js';
-import type { Region, Task } from './task.js';
+import type { TargetRegion, Task } from './task.js';
 
 export interface TargetPlan {
   readonly target: string;
@@ -49,7 +49,7 @@ function bytesOf(amount: Amount, wholeBytes: number, unit: number): number {
 }
 
 /** A job's region of one of its `count` targets. It raises the size that the target needs. */
-function placeRegion(job: Job, clone: number, plan: TargetPlan, count: number): Region {
+function placeRegion(job: Job, clone: number, plan: TargetPlan, count: number): TargetRegion {
   const { target, kind } = plan;
   const unit = unitBytes(...sizesOf(job));
   const known = job.fileSizeBytes ?? plan.neededBytes;
@@ -89,7 +89,7 @@ function placeRegion(job: Job, clone: number, plan: TargetPlan, count: number): 
   return { target, start, length: length - (length % unit) };
 }
 
-function loopBytesOf(job: Job, regions: readonly Region[]): number {
+function loopBytesOf(job: Job, regions: readonly TargetRegion[]): number {
   const regionBytes = total(regions.map(({ length }) => length));
   const unit = unitBytes(...sizesOf(job));
   if (job.ioSize !== undefined) return bytesOf(job.ioSize, regionBytes, unit);
@@ -99,7 +99,7 @@ function loopBytesOf(job: Job, regions: readonly Region[]): number {
   return Math.min(regionBytes, limit);
 }
 
-function overlap(a: Region, b: Region): boolean {
+function overlap(a: TargetRegion, b: TargetRegion): boolean {
   return a.target === b.target && a.start < b.start + b.length && b.start < a.start + a.length;
 }
 
@@ -108,8 +108,8 @@ function checkHarmless(jobs: readonly Job[]): void {
   for (const job of jobs.filter(modifies)) {
     const drive = allTargets([job]).find((target) => kindOf(target) === 'device');
     if (drive === undefined) continue;
-    const deed = `job ${show(job.name)} ${directionsOf(job).includes('write') ? 'writes to' : 'trims'} ${show(drive)}`;
-    throw invalid(`${deed}, which destroys its data`, 'add --allow-destroy if you mean it');
+    const action = `job ${show(job.name)} ${directionsOf(job).includes('write') ? 'writes to' : 'trims'} ${show(drive)}`;
+    throw invalid(`${action}, which destroys its data`, 'add --allow-destroy if you mean it');
   }
 }
 
@@ -133,7 +133,7 @@ export async function planRun(jobs: readonly Job[], allowDestroy: boolean): Prom
     if (tasks.length > 0 && (job.stonewall || job.newGroup)) group++;
     for (let clone = 0; clone < job.clones; clone++) {
       const names = targetNames(job, clone);
-      const regions: Region[] = [];
+      const regions: TargetRegion[] = [];
       for (const name of names) regions.push(placeRegion(job, clone, await planOf(job, name), names.length));
       // Jobs that run together must not follow each other through the same blocks. A later stage or run may retrace them.
       const seed = mix(job.seed, tasks.filter((task) => task.stage === stage).length);

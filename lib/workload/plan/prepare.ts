@@ -11,9 +11,9 @@ import { fillFile } from './fill.js';
 import type { Plan } from './plan.js';
 import { openFor, type QueuePlan, targetsOf, writesTo } from './queues.js';
 import { hasHoles, isCacheable, isInMemory } from './targets.js';
-import type { Region, Task } from './task.js';
+import type { TargetRegion, Task } from './task.js';
 
-function checkAlignment({ job }: Task, { target, start }: Region, unit: number, reason: string): void {
+function checkAlignment({ job }: Task, { target, start }: TargetRegion, unit: number, reason: string): void {
   const aligns = job.distribution === undefined ? [] : directionsOf(job).map((each) => job.alignBytes[each]);
   const values = { bs: [unitBytes(...sizesOf(job))], offset: [start], blockalign: aligns };
   for (const [name, amounts] of Object.entries(values)) {
@@ -26,7 +26,7 @@ function checkAlignment({ job }: Task, { target, start }: Region, unit: number, 
   }
 }
 
-function checkRegion(task: Task, region: Region, info: DiskInfo): void {
+function checkRegion(task: Task, region: TargetRegion, info: DiskInfo): void {
   const { job } = task;
   if (info.direct) checkAlignment(task, region, info.blockSize, 'direct I/O');
   if (job.verify === 'off') return;
@@ -36,7 +36,7 @@ function checkRegion(task: Task, region: Region, info: DiskInfo): void {
 }
 
 /** Opens each target as its queue will, so that a fault in a late stage shows before the first one has written. */
-async function rehearse(queues: readonly QueuePlan[]): Promise<void> {
+async function tryOpening(queues: readonly QueuePlan[]): Promise<void> {
   const opened = new Map<string, DiskInfo>();
   for (const queue of queues) {
     for (const target of targetsOf(queue)) {
@@ -78,7 +78,7 @@ export async function prepare(
       create(target, 'wx');
       made.push(target);
     }
-    await rehearse(queues);
+    await tryOpening(queues);
     const short = plan.targets.filter(({ sizeBytes, neededBytes }) => neededBytes > sizeBytes);
     const totalBytes = total(short.map(({ sizeBytes, neededBytes }) => neededBytes - sizeBytes));
     const onWritten = (bytes: number) => onFilled(bytes, totalBytes);

@@ -1,7 +1,7 @@
 import type { Job } from '../jobs/job.js';
 
 /** The part of one target that a task uses. Its length is a multiple of the task's block sizes' common unit. */
-export interface Region {
+export interface TargetRegion {
   readonly target: string;
   readonly start: number;
   readonly length: number;
@@ -17,7 +17,7 @@ export interface Task {
   readonly stage: number;
   readonly group: number;
   readonly seed: number;
-  readonly regions: readonly Region[];
+  readonly regions: readonly TargetRegion[];
   /** How much one loop moves. */
   readonly loopBytes: number;
   /** Whether another task of its stage writes where it does. */

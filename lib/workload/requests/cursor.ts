@@ -1,6 +1,6 @@
 import type { Direction } from '../jobs/job.js';
 import type { Task } from '../plan/task.js';
-import { createOrder, type Order } from './order.js';
+import { type BlockOrder, createOrder } from './order.js';
 import { mix, Random } from './random.js';
 import { largestBytes, sizeTable, unitBytes } from './sizes.js';
 
@@ -12,7 +12,7 @@ interface Walk {
   readonly start: number;
   readonly end: number;
   readonly count: number;
-  readonly order: Order;
+  readonly order: BlockOrder;
   step: number;
 }
 

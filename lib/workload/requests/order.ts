@@ -2,14 +2,14 @@ import type { Distribution } from '../jobs/job.js';
 import { Permutation, Random } from './random.js';
 
 /** The order in which a job visits `count` places. A lap is `count` visits. */
-export interface Order {
+export interface BlockOrder {
   /** Gives the next `length` places, which must not run past the end of the lap. */
   fill(places: Float64Array, length: number): void;
   /** Starts a lap. The same seed gives the same lap. */
   restart(seed: number): void;
 }
 
-class Sequential implements Order {
+class Sequential implements BlockOrder {
   #next = 0;
 
   fill(places: Float64Array, length: number): void {
@@ -22,7 +22,7 @@ class Sequential implements Order {
   }
 }
 
-class Uniform implements Order {
+class Uniform implements BlockOrder {
   protected readonly count: number;
   protected readonly random = new Random(0);
 
@@ -100,7 +100,7 @@ class Pareto extends Skewed {
   }
 }
 
-export function createOrder(distribution: Distribution | undefined, count: number, seed: number): Order {
+export function createOrder(distribution: Distribution | undefined, count: number, seed: number): BlockOrder {
   switch (distribution?.kind) {
     case undefined:
       return new Sequential();

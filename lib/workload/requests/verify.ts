@@ -31,7 +31,7 @@ export interface Views {
   readonly doubles: Float64Array;
 }
 
-type Fault = Pick<BadBlock, 'kind' | 'detail'>;
+type BlockFault = Pick<BadBlock, 'kind' | 'detail'>;
 
 /** The sound blocks of one file that one earlier pass wrote. */
 interface Generation {
@@ -94,7 +94,7 @@ export class Verifier {
 
   check(views: Views, file: number, position: number, length: number, bytesRead: number): void {
     this.#checkedBlocks++;
-    let fault: Fault | undefined;
+    let fault: BlockFault | undefined;
     if (bytesRead < length) fault = { kind: 'corrupt', detail: `the file ends at ${position + bytesRead}` };
     for (let sector = 0; fault === undefined && sector * SECTOR_BYTES < length; sector++) {
       fault = this.#inspect(views, sector, position + sector * SECTOR_BYTES);
@@ -134,7 +134,7 @@ export class Verifier {
     this.#random.seed(even, odd);
   }
 
-  #inspect({ words, doubles }: Views, sector: number, position: number): Fault | undefined {
+  #inspect({ words, doubles }: Views, sector: number, position: number): BlockFault | undefined {
     const at = sector * SECTOR_DOUBLES;
     const start = sector * SECTOR_WORDS;
     if (doubles[at + Field.signature] !== SIGNATURE) {
@@ -173,7 +173,7 @@ export class Verifier {
     if (generation.blocks.size < MAX_LISTED_BLOCKS) generation.blocks.set(position, length);
   }
 
-  #report(file: number, position: number, length: number, fault: Fault): void {
+  #report(file: number, position: number, length: number, fault: BlockFault): void {
     const key = `${file}:${position}`;
     if (this.#listed.has(key)) return;
     this.badBlocks++;

@@ -3,7 +3,7 @@ import { total } from '../../base/statistics.js';
 import { nowNs, system } from '../../base/system.js';
 import type { Disk } from '../../index.js';
 import type { Driver } from '../run/driver.js';
-import type { Cost } from './result.js';
+import type { QueueCost } from './result.js';
 
 /** The CPU time of each thread that io_uring has started for this one, such as for buffered writes and flushes. */
 function kernelWorkerTimes(): Map<string, number> {
@@ -28,7 +28,7 @@ export class CostMeter {
   readonly #disks: readonly Disk[];
   readonly #driver: Driver;
   #workersAtStart = new Map<string, number>();
-  #atStart: Cost | undefined;
+  #atStart: QueueCost | undefined;
 
   constructor(disks: readonly Disk[], driver: Driver) {
     this.#disks = disks;
@@ -42,11 +42,11 @@ export class CostMeter {
     this.#atStart = this.#read();
   }
 
-  stop(): Cost {
+  stop(): QueueCost {
     const now = this.#read();
     const before = this.#atStart ?? now;
-    const cost: Record<keyof Cost, number> = { ...now };
-    for (const key of Object.keys(cost) as (keyof Cost)[]) cost[key] -= before[key];
+    const cost: Record<keyof QueueCost, number> = { ...now };
+    for (const key of Object.keys(cost) as (keyof QueueCost)[]) cost[key] -= before[key];
     for (const [thread, ns] of this.#atStart === undefined ? [] : kernelWorkerTimes()) {
       cost.helperCpuNs += Math.max(0, ns - (this.#workersAtStart.get(thread) ?? 0));
     }
@@ -54,7 +54,7 @@ export class CostMeter {
     return cost;
   }
 
-  #read(): Cost {
+  #read(): QueueCost {
     const stats = this.#disks.map((disk) => disk.stats());
     const sum = (key: 'reads' | 'writes' | 'trims' | 'helperCpuNs' | 'wakeups' | 'systemCalls' | 'batches') =>
       total(stats.map((each) => each[key]));

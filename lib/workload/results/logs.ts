@@ -77,7 +77,7 @@ class LogFile {
 }
 
 /** One direction's I/Os since the last line of averages. */
-interface Window {
+interface LogInterval {
   ios: number;
   bytes: number;
   latencyNs: number;
@@ -87,7 +87,7 @@ interface Window {
 export class Logs {
   readonly #files: LogFile[];
   readonly #settings: Task['job']['logs'];
-  readonly #windows: Window[] = [0, 1, 2].map(() => ({ ios: 0, bytes: 0, latencyNs: 0 }));
+  readonly #windows: LogInterval[] = [0, 1, 2].map(() => ({ ios: 0, bytes: 0, latencyNs: 0 }));
   #originMs = 0;
   #windowStartNs = 0;
 

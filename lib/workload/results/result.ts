@@ -3,7 +3,7 @@ import { type Latencies, mergeLatencies } from '../../base/histogram.js';
 import { total } from '../../base/statistics.js';
 import type { DiskInfo, DiskStats } from '../../disk/types.js';
 import { type ByDirection, byDirection, DIRECTIONS, type Job } from '../jobs/job.js';
-import { mergeSeries, type Series } from './series.js';
+import { mergeSeries, type TimeSeries } from './series.js';
 
 export interface DirectionResult {
   readonly bytes: number;
@@ -13,11 +13,11 @@ export interface DirectionResult {
   readonly latency: Latencies;
   /** From the time at which the request was due. It is empty unless the direction has a rate. */
   readonly dueLatency: Latencies;
-  readonly series: Series;
+  readonly series: TimeSeries;
 }
 
 /** What one queue's thread and its helpers used after the ramp. The jobs of a shared queue all have the same. */
-export interface Cost {
+export interface QueueCost {
   readonly elapsedNs: number;
   /** Reads, writes and trims of all the queue's jobs. */
   readonly ios: number;
@@ -68,7 +68,7 @@ export interface JobResult extends ByDirection<DirectionResult> {
   readonly flush: Latencies;
   /** How many requests were issued at each class of depth. */
   readonly depths: readonly number[];
-  readonly cost: Cost;
+  readonly cost: QueueCost;
   /** Each target as the job left it. These `stats` count from `open()`, and so include the ramp. */
   readonly disks: readonly { readonly info: DiskInfo; readonly stats: DiskStats }[];
   readonly verification: Verification | undefined;
@@ -88,13 +88,13 @@ export function perSecond({ runtimeNs }: JobResult | DirectionResult, amount: nu
 }
 
 /** Such as `perIo(result, 'cpuNs')` and `perIo(result, 'wakeups')`. */
-export function perIo({ cost }: JobResult, key: keyof Cost): number {
+export function perIo({ cost }: JobResult, key: keyof QueueCost): number {
   return cost.ios > 0 ? cost[key] / cost.ios : 0;
 }
 
-function mergeCosts(costs: readonly Cost[]): Cost {
-  const sum: Record<keyof Cost, number> = { ...costs[0] };
-  for (const key of Object.keys(sum) as (keyof Cost)[]) sum[key] = total(costs.map((cost) => cost[key]));
+function mergeCosts(costs: readonly QueueCost[]): QueueCost {
+  const sum: Record<keyof QueueCost, number> = { ...costs[0] };
+  for (const key of Object.keys(sum) as (keyof QueueCost)[]) sum[key] = total(costs.map((cost) => cost[key]));
   return sum;
 }
 

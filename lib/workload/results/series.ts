@@ -1,5 +1,5 @@
 /** What completed in each interval of a run. The last interval ends with the run, and so may be shorter. */
-export interface Series {
+export interface TimeSeries {
   readonly intervalNs: number;
   readonly ios: readonly number[];
   readonly bytes: readonly number[];
@@ -17,7 +17,7 @@ function coarsen(values: readonly number[], factor: number): number[] {
 }
 
 /** Builds a series of bounded length: when it is full, its interval doubles. */
-export class SeriesRecorder implements Series {
+export class SeriesRecorder implements TimeSeries {
   intervalNs = FIRST_INTERVAL_NS;
   ios: number[] = [];
   bytes: number[] = [];
@@ -39,7 +39,7 @@ export class SeriesRecorder implements Series {
 }
 
 /** The sum of series, each counted from its own start. */
-export function mergeSeries(parts: readonly Series[]): Series {
+export function mergeSeries(parts: readonly TimeSeries[]): TimeSeries {
   const intervalNs = Math.max(...parts.map((part) => part.intervalNs));
   const total = (key: 'ios' | 'bytes') => {
     const columns = parts.map((part) => coarsen(part[key], intervalNs / part.intervalNs));
@@ -50,7 +50,7 @@ export function mergeSeries(parts: readonly Series[]): Series {
 }
 
 /** Rates per second. A last interval of under half the length is left out: it is mostly the draining of the queue. */
-export function ratesOf(series: Series, key: 'ios' | 'bytes', runtimeNs: number): number[] {
+export function ratesOf(series: TimeSeries, key: 'ios' | 'bytes', runtimeNs: number): number[] {
   const count = Math.min(series[key].length, Math.max(1, Math.round(runtimeNs / series.intervalNs)));
   return series[key].slice(0, count).map((amount, index) => {
     const lengthNs = Math.min(series.intervalNs, runtimeNs - index * series.intervalNs);

@@ -1,8 +1,8 @@
 import { byOp, OP_NAMES, Op } from '../../base/operations.js';
 import type { Clock } from '../../base/request.js';
 import type { Task } from '../plan/task.js';
-import type { Board } from '../run/board.js';
 import type { Slots } from '../run/slots.js';
+import type { RunStatus } from '../run/status.js';
 import { Logs, logPaths } from './logs.js';
 import { Meter } from './meter.js';
 import { DEPTH_CLASSES, type JobResult } from './result.js';
@@ -13,7 +13,7 @@ const TICK_NS = 10e6;
 /** The number of each operation's direction in fio's logs, which leave flushes out. */
 const LOGGED_AS = byOp({ read: 0, write: 1, flush: undefined, trim: 2 });
 
-export type Measurements = Pick<JobResult, 'read' | 'write' | 'trim' | 'flush' | 'depths' | 'runtimeNs'>;
+export type JobFigures = Pick<JobResult, 'read' | 'write' | 'trim' | 'flush' | 'depths' | 'runtimeNs'>;
 
 /** The measured part of a task's life: it starts after the ramp, and records each request issued from then on. */
 export class Timeline {
@@ -25,7 +25,7 @@ export class Timeline {
 
   readonly #task: Task;
   readonly #clock: Clock;
-  readonly #board: Board;
+  readonly #status: RunStatus;
   /** Indexed by `Op`. */
   #meters = OP_NAMES.map(() => new Meter());
   readonly #depths = new Float64Array(32);
@@ -35,10 +35,10 @@ export class Timeline {
   #endNs = Infinity;
   #ticks = 0;
 
-  constructor(task: Task, clock: Clock, board: Board) {
+  constructor(task: Task, clock: Clock, status: RunStatus) {
     this.#task = task;
     this.#clock = clock;
-    this.#board = board;
+    this.#status = status;
     this.#logs = logPaths(task).length > 0 ? new Logs(task) : undefined;
   }
 
@@ -50,7 +50,7 @@ export class Timeline {
   }
 
   /** Counts the requests that took the depth from `before` to `after`. */
-  deepened(before: number, after: number): void {
+  countDepths(before: number, after: number): void {
     for (let depth = before + 1; depth <= after; ) {
       const power = 31 - Math.clz32(depth);
       const next = Math.min(2 << power, after + 1);
@@ -102,7 +102,7 @@ export class Timeline {
       bytes += meter.bytes;
     }
     const moved = job.timeBased ? 0 : Math.max(bytes / loopBytes, ios / job.maxIos) / job.loops;
-    this.#board.post(index, ios, bytes, Math.min(1, Math.max(moved, elapsedNs / job.runtimeNs)));
+    this.#status.post(index, ios, bytes, Math.min(1, Math.max(moved, elapsedNs / job.runtimeNs)));
     this.#ticks = Math.floor(elapsedNs / TICK_NS);
     this.nextTickNs = this.startNs + (this.#ticks + 1) * TICK_NS;
   }
@@ -114,7 +114,7 @@ export class Timeline {
   }
 
   /** Also closes the logs. */
-  finish(): Measurements {
+  finish(): JobFigures {
     const { job } = this.#task;
     const runtimeNs = Math.max(0, this.#endNs - this.startNs) || 0;
     const lastClass = DEPTH_CLASSES.length - 1;

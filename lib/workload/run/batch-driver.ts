@@ -1,14 +1,14 @@
 import { system } from '../../base/system.js';
 import { Batch, type Disk } from '../../index.js';
 import { Completions, type Driver, MAX_SLEEP_NS } from './driver.js';
-import type { CachedClock, Stream } from './stream.js';
+import type { CachedClock, Issuer } from './issuer.js';
 
-/** Runs streams through the batch interface. It blocks its thread until they have all finished. */
+/** Runs issuers through the batch interface. It blocks its thread until they have all finished. */
 export class BatchDriver implements Driver {
   readonly ports: readonly Batch[];
   idleWakeups = 0;
   readonly #clock: CachedClock;
-  #streams: readonly Stream[] = [];
+  #issuers: readonly Issuer[] = [];
   #completions = new Completions([]);
 
   constructor(disks: readonly Disk[], clock: CachedClock) {
@@ -16,9 +16,9 @@ export class BatchDriver implements Driver {
     this.#clock = clock;
   }
 
-  async run(streams: readonly Stream[]): Promise<void> {
-    this.#streams = streams;
-    this.#completions = new Completions(streams);
+  async run(issuers: readonly Issuer[]): Promise<void> {
+    this.#issuers = issuers;
+    this.#completions = new Completions(issuers);
     try {
       while (this.#turn());
     } finally {
@@ -27,22 +27,22 @@ export class BatchDriver implements Driver {
   }
 
   #turn(): boolean {
-    const streams = this.#streams;
+    const issuers = this.#issuers;
     const batches = this.ports;
     let again = false;
     let running = false;
     let wakeNs = Infinity;
     this.#clock.read();
-    for (let index = 0; index < streams.length; index++) {
-      const stream = streams[index];
-      if (stream.issue()) again = true;
-      if (!stream.finished) running = true;
-      if (stream.wakeNs < wakeNs) wakeNs = stream.wakeNs;
+    for (let index = 0; index < issuers.length; index++) {
+      const issuer = issuers[index];
+      if (issuer.issue()) again = true;
+      if (!issuer.finished) running = true;
+      if (issuer.wakeNs < wakeNs) wakeNs = issuer.wakeNs;
     }
     if (again) {
       for (let index = 0; index < batches.length; index++) batches[index].submit();
     } else if (batches.length === 1 && batches[0].inFlight > 0) {
-      const wanted = streams.length === 1 ? streams[0].wanted : 1;
+      const wanted = issuers.length === 1 ? issuers[0].wanted : 1;
       const batch = batches[0];
       this.#reap(batch, wakeNs === Infinity ? batch.wait(wanted) : batch.wait(wanted, this.#msUntil(wakeNs)));
     } else if (running) {

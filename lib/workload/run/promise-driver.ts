@@ -2,8 +2,8 @@ import { system, type Waker } from '../../base/system.js';
 import type { BlockingOptions } from '../../disk/types.js';
 import type { Disk } from '../../index.js';
 import { Completions, type Driver, MAX_SLEEP_NS } from './driver.js';
+import type { CachedClock, Issuer } from './issuer.js';
 import type { Port } from './sender.js';
-import type { CachedClock, Stream } from './stream.js';
 
 /** What a slot's promise calls. They are made once, so that a request allocates only its promises. */
 interface Handlers {
@@ -48,7 +48,7 @@ class PromisePort implements Port {
 const SETTLED = Promise.resolve();
 
 /**
- * Runs streams through the event loop, with a promise for each request. Requests that settle together are timed
+ * Runs issuers through the event loop, with a promise for each request. Requests that settle together are timed
  * together, once the last of their handlers has run.
  */
 export class PromiseDriver implements Driver {
@@ -57,7 +57,7 @@ export class PromiseDriver implements Driver {
   readonly #clock: CachedClock;
   readonly #handlers: Handlers[] = [];
   readonly #waker: Waker = new (system().Waker)(() => this.#wake());
-  #streams: readonly Stream[] = [];
+  #issuers: readonly Issuer[] = [];
   #completions = new Completions([]);
   #settled = 0;
   #armedNs = Infinity;
@@ -69,9 +69,9 @@ export class PromiseDriver implements Driver {
     this.#clock = clock;
   }
 
-  run(streams: readonly Stream[]): Promise<void> {
-    this.#streams = streams;
-    this.#completions = new Completions(streams);
+  run(issuers: readonly Issuer[]): Promise<void> {
+    this.#issuers = issuers;
+    this.#completions = new Completions(issuers);
     for (const slot of this.#completions.slots.keys()) this.#handlers.push(this.#handlersOf(slot));
     return new Promise<void>((resolve, reject) => {
       this.#resolve = resolve;
@@ -114,10 +114,10 @@ export class PromiseDriver implements Driver {
     this.#clock.read();
     let running = false;
     let wakeNs = Infinity;
-    for (const stream of this.#streams) {
-      while (stream.issue());
-      if (!stream.finished) running = true;
-      if (stream.wakeNs < wakeNs) wakeNs = stream.wakeNs;
+    for (const issuer of this.#issuers) {
+      while (issuer.issue());
+      if (!issuer.finished) running = true;
+      if (issuer.wakeNs < wakeNs) wakeNs = issuer.wakeNs;
     }
     if (!running) this.#resolve();
     else if (wakeNs < this.#armedNs) {

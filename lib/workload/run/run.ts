@@ -9,8 +9,8 @@ import { planStages, type QueuePlan } from '../plan/queues.js';
 import { dropCache } from '../plan/targets.js';
 import type { Task } from '../plan/task.js';
 import type { JobResult } from '../results/result.js';
-import { Board } from './board.js';
-import type { WorkerOrder, WorkerReport } from './worker.js';
+import { RunStatus } from './status.js';
+import type { WorkerReport, WorkerSetup } from './worker.js';
 
 const PROGRESS_INTERVAL_MS = 500;
 /** Left to itself, V8 lets a busy thread's young generation grow to 48 MB over the first minute. */
@@ -35,7 +35,7 @@ export interface RunOptions {
 }
 
 /** Calls back at intervals with the rates of some counts, until the function that it returns is called. */
-function watch(jobs: readonly string[], read: () => ReturnType<Board['progress']>, { onProgress }: RunOptions) {
+function watch(jobs: readonly string[], read: () => ReturnType<RunStatus['progress']>, { onProgress }: RunOptions) {
   let last = { ...read(), timeMs: performance.now() };
   const report = () => {
     const now = { ...read(), timeMs: performance.now() };
@@ -47,16 +47,16 @@ function watch(jobs: readonly string[], read: () => ReturnType<Board['progress']
   return () => clearInterval(timer);
 }
 
-function startWorker(order: WorkerOrder) {
+function startWorker(setup: WorkerSetup) {
   const worker = new Worker(new URL('./worker.js', import.meta.url), {
-    workerData: order,
+    workerData: setup,
     execArgv: [],
     resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
   });
   let results: readonly (readonly [number, JobResult])[] | undefined;
   let error: QpairError | undefined;
   worker.on('error', (cause) => {
-    error = explain(cause, `job ${order.queue.tasks[0].job.name}`);
+    error = explain(cause, `job ${setup.queue.tasks[0].job.name}`);
   });
   worker.on('message', (report: WorkerReport) => {
     if ('results' in report) results = report.results;
@@ -72,7 +72,7 @@ function startWorker(order: WorkerOrder) {
 }
 
 /** Each queue has a thread of its own, which leaves this one free for signals and progress. */
-async function runStage(queues: readonly QueuePlan[], board: Board, options: RunOptions): Promise<JobResult[]> {
+async function runStage(queues: readonly QueuePlan[], status: RunStatus, options: RunOptions): Promise<JobResult[]> {
   const tasks = queues.flatMap((queue) => queue.tasks).sort((a, b) => a.index - b.index);
   const caveats = new Map<Task, string[]>();
   for (const queue of queues) {
@@ -83,12 +83,12 @@ async function runStage(queues: readonly QueuePlan[], board: Board, options: Run
     }
   }
   const epoch = Date.now();
-  const workers = queues.map((queue) => startWorker({ queue, board: board.memory, epoch }));
-  for (const { ended } of workers) ended.catch(() => board.stopAll());
+  const workers = queues.map((queue) => startWorker({ queue, status: status.memory, epoch }));
+  for (const { ended } of workers) ended.catch(() => status.stopAll());
   await Promise.allSettled(workers.map(({ ready }) => ready));
   for (const { worker } of workers) worker.postMessage('go');
   const readProgress = () => {
-    const all = tasks.map(({ index }) => board.progress(index));
+    const all = tasks.map(({ index }) => status.progress(index));
     const share = Math.min(...all.map((each) => each.share));
     return { ios: total(all.map(({ ios }) => ios)), bytes: total(all.map(({ bytes }) => bytes)), share };
   };
@@ -124,12 +124,12 @@ export async function runJobs(jobs: readonly Job[], options: RunOptions = {}): P
     filled.share = filled.bytes / totalBytes;
   }).finally(stopWatching);
 
-  const board = Board.create(plan.tasks.length);
-  const stop = () => board.stopAll();
+  const status = RunStatus.create(plan.tasks.length);
+  const stop = () => status.stopAll();
   const results: JobResult[] = [];
   signal?.addEventListener('abort', stop);
   try {
-    for (const queues of stages) if (!signal?.aborted) results.push(...(await runStage(queues, board, options)));
+    for (const queues of stages) if (!signal?.aborted) results.push(...(await runStage(queues, status, options)));
   } finally {
     signal?.removeEventListener('abort', stop);
     for (const { target } of plan.tasks.flatMap(({ job, regions }) => (job.unlink ? regions : []))) {

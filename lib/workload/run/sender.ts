@@ -15,7 +15,7 @@ export interface Port {
 }
 
 /** A task's part of its thread's queue. */
-export interface Lane {
+export interface QueueShare {
   readonly clock: Clock;
   /** The task's slots start here. */
   readonly firstSlot: number;
@@ -24,7 +24,7 @@ export interface Lane {
   allocate(bytes: number): Uint8Array;
 }
 
-export interface Place {
+export interface RequestExtent {
   readonly file: number;
   readonly position: number;
   readonly length: number;
@@ -32,7 +32,7 @@ export interface Place {
 
 /** Gives each of a task's requests a slot and its data, and hands it to a port. If the port throws, no slot is lost. */
 export class Sender {
-  readonly #lane: Lane;
+  readonly #share: QueueShare;
   readonly #slots: Slots;
   readonly #buffers: Buffers;
   readonly #readBytes: readonly Uint8Array[];
@@ -40,10 +40,10 @@ export class Sender {
   readonly #options: BlockingOptions | undefined;
   readonly #writeOptions: BlockingOptions | undefined;
 
-  constructor(job: Job, lane: Lane, slots: Slots, verifier: Verifier | undefined) {
-    this.#lane = lane;
+  constructor(job: Job, share: QueueShare, slots: Slots, verifier: Verifier | undefined) {
+    this.#share = share;
     this.#slots = slots;
-    this.#buffers = new Buffers(job, lane.allocate);
+    this.#buffers = new Buffers(job, share.allocate);
     this.#readBytes = this.#buffers.reads.map(({ bytes }) => bytes);
     this.#verifier = verifier;
     this.#options = job.annotation && { annotation: job.annotation };
@@ -51,8 +51,8 @@ export class Sender {
   }
 
   /** Returns the slot. */
-  send(op: Op, { file, position, length }: Place): number {
-    const { clock, firstSlot, ports } = this.#lane;
+  send(op: Op, { file, position, length }: RequestExtent): number {
+    const { clock, firstSlot, ports } = this.#share;
     const slots = this.#slots;
     const slot = slots.free[slots.inFlight];
     switch (op) {
@@ -86,7 +86,7 @@ export class Sender {
 
   /** Plain reads, of which only the time is kept. */
   sendReads(positions: Float64Array, count: number, length: number): void {
-    const { clock, firstSlot, ports } = this.#lane;
+    const { clock, firstSlot, ports } = this.#share;
     const { nowNs } = clock;
     const port = ports[0];
     const slots = this.#slots;

@@ -11,13 +11,13 @@ import { dropCache } from '../plan/targets.js';
 import { CostMeter } from '../results/cost.js';
 import type { JobResult } from '../results/result.js';
 import { BatchDriver } from './batch-driver.js';
-import { Board } from './board.js';
+import { CachedClock, Issuer } from './issuer.js';
 import { PromiseDriver } from './promise-driver.js';
-import { CachedClock, Stream } from './stream.js';
+import { RunStatus } from './status.js';
 
-export interface WorkerOrder {
+export interface WorkerSetup {
   readonly queue: QueuePlan;
-  readonly board: SharedArrayBuffer;
+  readonly status: SharedArrayBuffer;
   readonly epoch: number;
 }
 
@@ -31,17 +31,17 @@ function notesOn({ options: { ioengine = 'auto' } }: Job, { engine, warnings }: 
   return [...warnings, ...(substituted ? [`ioengine=${ioengine} ran on qpair's ${engine} engine`] : [])];
 }
 
-async function measure({ queue, board, epoch }: WorkerOrder, disks: readonly Disk[], parent: MessagePort) {
+async function measure({ queue, status, epoch }: WorkerSetup, disks: readonly Disk[], parent: MessagePort) {
   const targets = targetsOf(queue);
   const clock = new CachedClock();
   const driver = queue.settings.api === 'loop' ? new BatchDriver(disks, clock) : new PromiseDriver(disks, clock);
   const costs = new CostMeter(disks, driver);
   const places = queue.tasks.map((task) => task.regions.map(({ target }) => targets.indexOf(target)));
   let firstSlot = 0;
-  const streams = queue.tasks.map((task, index) => {
-    const stream = new Stream(task, {
+  const issuers = queue.tasks.map((task, index) => {
+    const issuer = new Issuer(task, {
       clock,
-      board: new Board(board),
+      status: new RunStatus(status),
       epoch,
       firstSlot,
       ports: places[index].map((place) => driver.ports[place]),
@@ -50,17 +50,17 @@ async function measure({ queue, board, epoch }: WorkerOrder, disks: readonly Dis
       onMeasuring: () => costs.start(),
       dropCaches: () => task.regions.forEach(({ target }) => void dropCache(target)),
     });
-    firstSlot += stream.depth;
-    return stream;
+    firstSlot += issuer.depth;
+    return issuer;
   });
   parent.postMessage({ ready: true } satisfies WorkerReport);
   await once(parent, 'message');
   clock.read();
-  for (const stream of streams) stream.start();
-  await driver.run(streams);
+  for (const issuer of issuers) issuer.start();
+  await driver.run(issuers);
   const cost = costs.stop();
   return queue.tasks.map((task, index): [number, JobResult] => {
-    const outcome = streams[index].finish();
+    const outcome = issuers[index].finish();
     const used = places[index].map((place) => ({ info: { ...disks[place].info }, stats: disks[place].stats() }));
     const warnings = [
       ...task.job.warnings,
@@ -72,18 +72,18 @@ async function measure({ queue, board, epoch }: WorkerOrder, disks: readonly Dis
   });
 }
 
-async function work(order: WorkerOrder, parent: MessagePort): Promise<WorkerReport> {
+async function work(setup: WorkerSetup, parent: MessagePort): Promise<WorkerReport> {
   const disks: Disk[] = [];
   try {
     try {
-      if (order.queue.cpus.length > 0) system().setAffinity(order.queue.cpus);
-      for (const target of targetsOf(order.queue)) disks.push(await openFor(order.queue, target));
-      return { results: await measure(order, disks, parent) };
+      if (setup.queue.cpus.length > 0) system().setAffinity(setup.queue.cpus);
+      for (const target of targetsOf(setup.queue)) disks.push(await openFor(setup.queue, target));
+      return { results: await measure(setup, disks, parent) };
     } finally {
       await Promise.all(disks.map((disk) => disk.close()));
     }
   } catch (error) {
-    return { error: failureOf(explain(error, `job ${order.queue.tasks[0].job.name}`)) };
+    return { error: failureOf(explain(error, `job ${setup.queue.tasks[0].job.name}`)) };
   }
 }
 

@@ -1,14 +1,14 @@
 const COLUMNS = 3;
 
 /** What the threads of a run share: a stop flag for each group, and each task's progress. */
-export class Board {
+export class RunStatus {
   readonly memory: SharedArrayBuffer;
   readonly #progress: Float64Array;
   readonly #stops: Int32Array;
 
   /** There are never more groups than tasks. */
-  static create(tasks: number): Board {
-    return new Board(new SharedArrayBuffer(tasks * (COLUMNS + 1) * 8));
+  static create(tasks: number): RunStatus {
+    return new RunStatus(new SharedArrayBuffer(tasks * (COLUMNS + 1) * 8));
   }
 
   constructor(memory: SharedArrayBuffer) {

@@ -10,10 +10,10 @@ import { NOT_YET, Throttle } from '../requests/throttle.js';
 import { Verifier } from '../requests/verify.js';
 import { logPaths } from '../results/logs.js';
 import type { JobResult } from '../results/result.js';
-import { type Measurements, Timeline } from '../results/timeline.js';
-import type { Board } from './board.js';
-import { type Lane, type Place, Sender } from './sender.js';
+import { type JobFigures, Timeline } from '../results/timeline.js';
+import { type QueueShare, type RequestExtent, Sender } from './sender.js';
 import { Slots } from './slots.js';
+import type { RunStatus } from './status.js';
 
 /** The time as of the last `read()`, which a driver calls once for a batch. */
 export class CachedClock {
@@ -24,10 +24,10 @@ export class CachedClock {
   }
 }
 
-/** What a stream is given by the thread that runs it. */
-export interface Surroundings extends Lane {
+/** What an issuer is given by the thread that runs it. */
+export interface IssuerContext extends QueueShare {
   readonly clock: CachedClock;
-  readonly board: Board;
+  readonly status: RunStatus;
   readonly epoch: number;
   readonly sendsAhead: boolean;
   onMeasuring(): void;
@@ -41,7 +41,7 @@ const Phase = { idle: 0, load: 1, flush: 2, check: 3 } as const;
 type Phase = (typeof Phase)[keyof typeof Phase];
 
 /** A request that must follow others: a flush, or the write after a trim. */
-interface Owed extends Place {
+interface FollowUp extends RequestExtent {
   readonly op: Op;
 }
 
@@ -55,7 +55,7 @@ function plainReadBytes(task: Task): number {
 }
 
 /** One task as a state machine, which the loop and the promises drive alike: `issue`, wait, `complete`, and again. */
-export class Stream {
+export class Issuer {
   readonly firstSlot: number;
   readonly depth: number;
   finished = false;
@@ -64,7 +64,7 @@ export class Stream {
 
   readonly #task: Task;
   readonly #job: Job;
-  readonly #around: Surroundings;
+  readonly #context: IssuerContext;
   readonly #clock: CachedClock;
   readonly #slots: Slots;
   readonly #source: Source;
@@ -74,7 +74,7 @@ export class Stream {
   readonly #verifier: Verifier | undefined;
   readonly #plainBytes: number;
   readonly #plainPositions: Float64Array;
-  readonly #owed: Owed[] = [];
+  readonly #followUps: FollowUp[] = [];
   readonly #writesSinceFlush: Float64Array;
   readonly #program = this.#phases();
   #phase: Phase = Phase.idle;
@@ -87,26 +87,26 @@ export class Stream {
   /** The end of the start delay, of the ramp or of the run time, whichever is next. */
   #milestoneNs = Infinity;
   /** The earlier of that and the timeline's next tick: all that the hot path compares the time with. */
-  #attentionNs = -Infinity;
+  #nextCheckNs = -Infinity;
   #stopped = false;
   #timeIsUp = false;
   #lagNs = 0;
   #error: QpairError | undefined;
 
-  constructor(task: Task, around: Surroundings) {
+  constructor(task: Task, context: IssuerContext) {
     const { job } = task;
-    this.firstSlot = around.firstSlot;
+    this.firstSlot = context.firstSlot;
     this.depth = job.depth;
     this.#task = task;
     this.#job = job;
-    this.#around = around;
-    this.#clock = around.clock;
+    this.#context = context;
+    this.#clock = context.clock;
     this.#slots = new Slots(job.depth);
     this.#source = new Source(task);
-    this.#timeline = new Timeline(task, around.clock, around.board);
-    this.#throttle = Throttle.isNeeded(job) ? new Throttle(job, task.seed, around.clock) : undefined;
-    this.#verifier = job.verify === 'off' ? undefined : new Verifier(task, around.epoch);
-    this.#sender = new Sender(job, around, this.#slots, this.#verifier);
+    this.#timeline = new Timeline(task, context.clock, context.status);
+    this.#throttle = Throttle.isNeeded(job) ? new Throttle(job, task.seed, context.clock) : undefined;
+    this.#verifier = job.verify === 'off' ? undefined : new Verifier(task, context.epoch);
+    this.#sender = new Sender(job, context, this.#slots, this.#verifier);
     this.#plainBytes = plainReadBytes(task);
     this.#plainPositions = new Float64Array(job.depth);
     this.#writesSinceFlush = new Float64Array(task.regions.length);
@@ -125,31 +125,31 @@ export class Stream {
   /** Hands the ports up to one batch. Returns true if it should be called again as soon as that has been sent. */
   issue(): boolean {
     const slots = this.#slots;
-    if (this.#clock.nowNs >= this.#attentionNs) this.#attend();
+    if (this.#clock.nowNs >= this.#nextCheckNs) this.#checkClock();
     this.wakeNs = Infinity;
     if (this.#full && slots.inFlight > this.#refillDepth) return false;
     const before = slots.inFlight;
-    const ahead = this.#full && this.#around.sendsAhead && this.depth - before >= LARGE_BATCH;
+    const ahead = this.#full && this.#context.sendsAhead && this.depth - before >= LARGE_BATCH;
     const limit = Math.min(this.depth, before + (ahead ? 1 : this.#job.submitBatch || this.depth));
     try {
       while (slots.inFlight < limit && this.#issueNext(limit));
     } catch (error) {
       this.#fail(error);
     }
-    this.#timeline.deepened(before, slots.inFlight);
+    this.#timeline.countDepths(before, slots.inFlight);
     this.#full = slots.inFlight === this.depth;
     return slots.inFlight < limit ? this.#pause() : !this.#full;
   }
 
-  /** `slot` counts from the stream's first. */
+  /** `slot` counts from the issuer's first. */
   complete(slot: number, bytes: number): void {
     const slots = this.#slots;
-    if (this.#clock.nowNs >= this.#attentionNs) this.#attend();
+    if (this.#clock.nowNs >= this.#nextCheckNs) this.#checkClock();
     slots.release(slot);
     this.#timeline.record(slots, slot, bytes);
     if (this.#checking) this.#check(slot, bytes);
     else if (slots.ops[slot] === Op.trim && this.#job.action === 'trimwrite' && !this.#stopped) {
-      this.#owed.push({ op: Op.write, file: slots.files[slot], position: slots.positions[slot], length: bytes });
+      this.#followUps.push({ op: Op.write, file: slots.files[slot], position: slots.positions[slot], length: bytes });
     }
   }
 
@@ -159,7 +159,7 @@ export class Stream {
       for (let index = 0; index < count; index++) this.complete(completed[index], results[index]);
       return;
     }
-    if (this.#clock.nowNs >= this.#attentionNs) this.#attend();
+    if (this.#clock.nowNs >= this.#nextCheckNs) this.#checkClock();
     const slots = this.#slots;
     const { free, issuedNs } = slots;
     const inFlight = slots.inFlight - count;
@@ -179,7 +179,7 @@ export class Stream {
     this.#fail(error);
   }
 
-  finish(): Measurements & Pick<JobResult, 'verification' | 'error' | 'warnings'> {
+  finish(): JobFigures & Pick<JobResult, 'verification' | 'error' | 'warnings'> {
     const measurements = this.#timeline.finish();
     const verification = this.#verifier?.finish();
     const bad = verification?.listed[0];
@@ -202,9 +202,9 @@ export class Stream {
   /** Issues one request or more, up to a depth of `limit`. Returns false if it has none to issue now. */
   #issueNext(limit: number): boolean {
     const source = this.#source;
-    const owed = this.#owed.length > 0 ? this.#owed.shift() : undefined;
-    if (owed !== undefined) {
-      this.#send(owed.op, owed);
+    const followUp = this.#followUps.length > 0 ? this.#followUps.shift() : undefined;
+    if (followUp !== undefined) {
+      this.#send(followUp.op, followUp);
     } else if (source.exhausted) {
       return false;
     } else if (this.#plainBytes > 0) {
@@ -234,20 +234,20 @@ export class Stream {
     return true;
   }
 
-  #send(op: Op, place: Place): number {
+  #send(op: Op, place: RequestExtent): number {
     const slot = this.#sender.send(op, place);
     if (op !== Op.write) return slot;
     this.#writesInPass++;
     if (++this.#writesSinceFlush[place.file] === this.#job.flushEvery) {
       this.#writesSinceFlush[place.file] = 0;
       // As in fio, no flush follows a loop's last write.
-      if (!this.#source.exhausted) this.#oweFlush(place.file);
+      if (!this.#source.exhausted) this.#queueFlush(place.file);
     }
     return slot;
   }
 
-  #oweFlush(file: number): void {
-    this.#owed.push({ op: Op.flush, file, position: 0, length: 0 });
+  #queueFlush(file: number): void {
+    this.#followUps.push({ op: Op.flush, file, position: 0, length: 0 });
   }
 
   #check(slot: number, bytes: number): void {
@@ -271,11 +271,11 @@ export class Stream {
       return;
     }
     this.finished = true;
-    this.#attentionNs = Infinity;
+    this.#nextCheckNs = Infinity;
     this.#timeline.end();
     const { exitAll } = this.#job;
     const failed = this.#error !== undefined || (this.#verifier?.badBlocks ?? 0) > 0;
-    if (exitAll === 'always' || (exitAll === 'error' && failed)) this.#around.board.stop(this.#task.group);
+    if (exitAll === 'always' || (exitAll === 'error' && failed)) this.#context.status.stop(this.#task.group);
   }
 
   *#phases(): Generator<Phase> {
@@ -313,12 +313,12 @@ export class Stream {
 
   *#flushAll(): Generator<Phase> {
     this.#checking = false;
-    for (const file of this.#task.regions.keys()) this.#oweFlush(file);
+    for (const file of this.#task.regions.keys()) this.#queueFlush(file);
     yield Phase.flush;
   }
 
   *#readBack(): Generator<Phase> {
-    this.#around.dropCaches();
+    this.#context.dropCaches();
     this.#clock.read();
     const startNs = this.#clock.nowNs;
     this.#checking = true;
@@ -327,11 +327,11 @@ export class Stream {
       this.#clock.nowNs - Math.max(startNs, Math.min(this.#timeline.startNs, this.#clock.nowNs));
   }
 
-  #attend(): void {
-    if (!this.#stopped && this.#around.board.isStopped(this.#task.group)) this.#stop();
+  #checkClock(): void {
+    if (!this.#stopped && this.#context.status.isStopped(this.#task.group)) this.#stop();
     if (this.#clock.nowNs >= this.#milestoneNs) this.#passMilestone();
     this.#timeline.tick();
-    this.#attentionNs = Math.min(this.#timeline.nextTickNs, this.#milestoneNs);
+    this.#nextCheckNs = Math.min(this.#timeline.nextTickNs, this.#milestoneNs);
   }
 
   #passMilestone(): void {
@@ -340,7 +340,7 @@ export class Stream {
     if (starting && job.rampNs > 0) {
       this.#milestoneNs = this.#clock.nowNs + job.rampNs;
     } else if (this.#timeline.startNs === Infinity) {
-      this.#around.onMeasuring();
+      this.#context.onMeasuring();
       this.#clock.read();
       this.#timeline.start();
       this.#milestoneNs = this.#clock.nowNs + job.runtimeNs;
@@ -365,7 +365,7 @@ export class Stream {
   #stop(): void {
     this.#stopped = true;
     this.#milestoneNs = Infinity;
-    this.#owed.length = 0;
+    this.#followUps.length = 0;
     this.#source.allow(0, 0);
   }
 }
