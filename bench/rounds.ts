@@ -20,10 +20,6 @@ export function ratio(ours: readonly number[], theirs: readonly number[]): numbe
   return median(ours.map((value, round) => value / theirs[round]));
 }
 
-export function verdict(met: boolean): string {
-  return met ? 'met' : '**missed**';
-}
-
 /** Prints a Markdown table. */
 export function printTable(header: readonly string[], rows: readonly (readonly (string | number)[])[]): void {
   for (const row of [header, header.map(() => '---'), ...rows]) console.log(`| ${row.join(' | ')} |`);

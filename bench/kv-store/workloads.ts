@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { quantile } from '#lib/base/statistics.js';
 import { toLines } from '../../examples/kv-store/server.js';
 import type { DumpOptions, Store } from '../../examples/kv-store/store.js';
 
@@ -52,7 +53,7 @@ async function drive(store: Store, operation: Operation, clients: number, ms: nu
   };
   await Promise.all(Array.from({ length: clients }, client));
   const perSecond = (latenciesMs.length / (performance.now() - startMs)) * 1000;
-  return { perSecond, p99Us: Float64Array.from(latenciesMs).sort()[Math.floor(latenciesMs.length * 0.99)] * 1000 };
+  return { perSecond, p99Us: quantile(Float64Array.from(latenciesMs).sort(), 0.99) * 1000 };
 }
 
 async function getsDuringDump(store: Store, options: DumpOptions, ms: number): Promise<Figures> {

@@ -1,4 +1,5 @@
 import { type Disk, type OpenOptions, open } from 'qpair';
+import { quantile } from '#lib/base/statistics.js';
 import { nowNs, system } from '#lib/base/system.js';
 
 export interface Reading {
@@ -55,7 +56,7 @@ export async function measureReads({ target, policy, promises, warmUpNs, forNs, 
     const elapsedNs = nowNs() - startNs;
     const cpu = (system().threadUsage().cpuNs - startCpuNs) / elapsedNs;
     all.sort();
-    const [medianNs, p99Ns] = [0.5, 0.99].map((share) => all[Math.floor(share * all.length)]);
+    const [medianNs, p99Ns] = [0.5, 0.99].map((share) => quantile(all, share));
     return { meanNs: elapsedNs / all.length, medianNs, p99Ns, iops: (1e9 * all.length) / elapsedNs, cpu };
   } finally {
     await disk.close();

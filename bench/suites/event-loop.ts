@@ -7,7 +7,8 @@ import { formatCount } from '#lib/base/units.js';
 import { POLICY_NAMES } from '#lib/policies/index.js';
 import { parsePolicy } from '#lib/policies/text.js';
 import { withScratchFile } from '#lib/workload/plan/scratch.js';
-import { alternate, printTable, verdict } from '../rounds.js';
+import { atMost } from '../bounds.js';
+import { alternate, printTable } from '../rounds.js';
 
 const BLOCK_BYTES = 4096;
 const FILE_BYTES = 256 << 20;
@@ -58,18 +59,17 @@ async function table(subjects: readonly (readonly [string, string, OpenOptions])
   const policies = [...POLICY_NAMES, 'cinterrupts:side-core'];
   const measured = await alternate(ROUNDS, Object.fromEntries(policies.map((policy) => [policy, onEach(policy)])));
   const rows = Object.entries(measured).map(([policy, rounds]) => {
-    const delays: number[] = [];
-    const cells = subjects.map((_, index) => {
+    const cells = subjects.map(([name], index) => {
       const runs = rounds.flatMap((round) => round[index] ?? []);
       if (runs.length === 0) return 'n/a';
       const delayMs = median(runs.map((each) => each.delayMs));
-      delays.push(delayMs);
+      atMost(`the delay in ms under ${policy} on ${name}`, delayMs, LIMIT_MS);
       return `${delayMs.toFixed(2)} ms, ${formatCount(median(runs.map((each) => each.iops)))}`;
     });
-    return [policy, ...cells, delays.length === 0 ? 'not run' : verdict(Math.max(...delays) < LIMIT_MS)];
+    return [policy, ...cells];
   });
   console.log("The event loop's p99 delay, and IOPS, with 128 random 4 KiB reads in flight:\n");
-  printTable(['Policy', ...subjects.map(([name]) => name), `Under ${LIMIT_MS} ms`], rows);
+  printTable(['Policy', ...subjects.map(([name]) => name)], rows);
 }
 
 /** The arguments are targets to read, in place of the usual four. */

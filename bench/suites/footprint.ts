@@ -7,7 +7,8 @@ import { parseArgs, promisify } from 'node:util';
 import { median } from '#lib/base/statistics.js';
 import { formatCount } from '#lib/base/units.js';
 import { withScratchDirectory } from '#lib/workload/plan/scratch.js';
-import { alternate, printTable, ratio, verdict } from '../rounds.js';
+import { atLeast, atMost } from '../bounds.js';
+import { alternate, printTable, ratio } from '../rounds.js';
 
 const CLI = fileURLToPath(new URL('../../../dist/cli/main.js', import.meta.url));
 const JOB = '--name=a --rw=randread --iodepth=128 --time_based --group_reporting --output-format=json';
@@ -38,10 +39,10 @@ async function scaling({ rounds, seconds }: FootprintSetup): Promise<void> {
     (await bench(`null: --size=1g --ramp_time=500ms --runtime=${seconds} --numjobs=${count}`)).iops;
   const { one, two } = await alternate(rounds, { one: workers(1), two: workers(2) });
   const times = ratio(two, one);
-  const cell = `${times.toFixed(2)}x (${SCALING_TARGET}x ${verdict(times >= SCALING_TARGET)})`;
+  atLeast('two workers over one', times, SCALING_TARGET);
   printTable(
     ['IOPS', 'One worker', 'Two workers', 'Ratio'],
-    [['`null:`, depth 128', formatCount(median(one)), formatCount(median(two)), cell]],
+    [['`null:`, depth 128', formatCount(median(one)), formatCount(median(two)), `${times.toFixed(2)}x`]],
   );
 }
 
@@ -49,11 +50,11 @@ async function memory({ seconds }: FootprintSetup): Promise<void> {
   const [short, long] = [`--runtime=${seconds}`, `--runtime=${seconds * 10}`];
   const file = '--direct=1 --filename=data';
   const cases = [
-    ['Loop, a direct file', 'run time', `${file} --size=1g ${short}`, `${file} --size=1g ${long}`],
-    ['Loop, a direct file', 'size, to 1 GiB', `${file} --size=100m ${short}`, `${file} --size=1g ${short}`],
+    ['`Batch`, a direct file', 'run time', `${file} --size=1g ${short}`, `${file} --size=1g ${long}`],
+    ['`Batch`, a direct file', 'size, to 1 GiB', `${file} --size=100m ${short}`, `${file} --size=1g ${short}`],
     ['Promises, `null:`', 'run time', `null: --api=promise ${short}`, `null: --api=promise ${long}`],
-    ['Loop, `null:`', 'size, to 16 TiB', `null: --size=1.6t ${short}`, `null: --size=16t ${short}`],
-    ['Loop, logging each I/O', 'run time', ...[short, long].map((time) => `${file} --write_lat_log ${time}`)],
+    ['`Batch`, `null:`', 'size, to 16 TiB', `null: --size=1.6t ${short}`, `null: --size=16t ${short}`],
+    ['`Batch`, logging each I/O', 'run time', ...[short, long].map((time) => `${file} --write_lat_log ${time}`)],
   ];
   const rows = await withScratchDirectory(undefined, async (directory) => {
     // Filling the file is no part of what is compared.
@@ -62,13 +63,14 @@ async function memory({ seconds }: FootprintSetup): Promise<void> {
     for (const [name, tenfold, small, large] of cases) {
       const before = (await bench(small, directory)).peakMb;
       const after = (await bench(large, directory)).peakMb;
-      const met = Math.max(before, after) < MAX_RESIDENT_MB && after / before < MAX_GROWTH;
+      atMost(`the peak in MB of "${name}"`, Math.max(before, after), MAX_RESIDENT_MB);
+      atMost(`the growth of "${name}" at ten times the ${tenfold}`, after / before, MAX_GROWTH);
       const growth = `${((after / before - 1) * 100).toFixed(1)}%`;
-      measured.push([name, tenfold, `${before.toFixed(0)} MB`, `${after.toFixed(0)} MB`, growth, verdict(met)]);
+      measured.push([name, tenfold, `${before.toFixed(0)} MB`, `${after.toFixed(0)} MB`, growth]);
     }
     return measured;
   });
-  printTable(['Peak resident memory', 'Ten times the', 'Before', 'After', 'Growth', 'Under 120 MB and 10%'], rows);
+  printTable(['Peak resident memory', 'Ten times the', 'Before', 'After', 'Growth'], rows);
 }
 
 async function startUp({ rounds }: FootprintSetup): Promise<void> {
@@ -79,10 +81,10 @@ async function startUp({ rounds }: FootprintSetup): Promise<void> {
   };
   const { bare, help } = await alternate(rounds * 4, { bare: timed(['-e', '0']), help: timed([CLI, '--help']) });
   const times = ratio(help, bare);
-  const cell = `${times.toFixed(2)}x (at most ${START_UP_TARGET}x ${verdict(times <= START_UP_TARGET)})`;
+  atMost("the start-up time over Node's", times, START_UP_TARGET);
   printTable(
     ['`node -e 0`', '`qpair --help`', 'Ratio'],
-    [[...[bare, help].map((ms) => `${median(ms).toFixed(0)} ms`), cell]],
+    [[...[bare, help].map((ms) => `${median(ms).toFixed(0)} ms`), `${times.toFixed(2)}x`]],
   );
 }
 

@@ -10,7 +10,8 @@ import { formatCount } from '#lib/base/units.js';
 import { defineJobs } from '#lib/workload/jobs/define.js';
 import { iopsOf } from '#lib/workload/results/result.js';
 import { runJobs } from '#lib/workload/run/run.js';
-import { alternate, printTable, ratio, verdict } from '../rounds.js';
+import { atLeast } from '../bounds.js';
+import { alternate, printTable, ratio } from '../rounds.js';
 
 const RUNNER = fileURLToPath(new URL('../../../test/guest/run.js', import.meta.url));
 const TARGET_RATIO = 0.8;
@@ -57,11 +58,12 @@ export async function run(args: string[]): Promise<void> {
     fio: () => fio(batch, runtimeMs),
   });
   const times = ratio(iops.qpair, iops.fio);
+  atLeast("the IOPS over fio's", times, TARGET_RATIO);
   const row = [
     `null_blk in the guest, Linux ${release().split(/[+-]/)[0]}`,
     `${formatCount(median(iops.fio))} (batch ${batch})`,
     formatCount(median(iops.qpair)),
-    `${times.toFixed(2)}x (${TARGET_RATIO}x ${verdict(times >= TARGET_RATIO)})`,
+    `${times.toFixed(2)}x`,
   ];
   printTable(['Polled IOPS at depth 32', 'fio `hipri`', `qpair, ${values.api}`, 'Ratio'], [row]);
 }

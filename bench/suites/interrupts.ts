@@ -8,11 +8,11 @@ import { defineJobs } from '#lib/workload/jobs/define.js';
 import { withScratchFile } from '#lib/workload/plan/scratch.js';
 import { iopsOf, type JobResult, perIo } from '#lib/workload/results/result.js';
 import { runJobs } from '#lib/workload/run/run.js';
-import { alternate, printTable, ratio, verdict } from '../rounds.js';
+import { atLeast, atMost } from '../bounds.js';
+import { alternate, printTable, ratio } from '../rounds.js';
 
 const EMULATED = 'sim:latency=100us,iops=50k';
 const SCRATCH_BYTES = 256 * 2 ** 20;
-const DELTA_NS = 15_000;
 
 interface Metric {
   readonly name: string;
@@ -46,20 +46,17 @@ const PER_BATCH: Metric = {
   format: perIoText,
 };
 
-interface Target {
-  readonly text: string;
-  readonly met: (figures: { ratio: number; ours: number; theirs: number }) => boolean;
-}
+/** The range that a ratio should keep to, on the emulated drive. */
+type RatioBounds = readonly [least: number, most: number];
 
-const atMost = (limit: number): Target => ({ text: `≤ ${limit}x`, met: ({ ratio }) => ratio <= limit });
-const atLeast = (limit: number): Target => ({ text: `≥ ${limit}x`, met: ({ ratio }) => ratio >= limit });
+const upTo = (most: number): RatioBounds => [0, most];
 
 interface InterruptWorkload {
   readonly name: string;
   readonly jobs: readonly Record<string, string | number>[];
   /** What is compared with what; `cinterrupts` with `interrupt` unless given. */
   readonly policies?: readonly [ours: string, theirs: string];
-  readonly rows: readonly (readonly [Metric, Target?])[];
+  readonly rows: readonly (readonly [Metric, RatioBounds?])[];
 }
 
 const URGENT = { iodepth: 1, annotation: 'urgent' };
@@ -67,16 +64,15 @@ const WORKLOADS: readonly InterruptWorkload[] = [
   {
     name: 'unmarked, depth 64',
     jobs: [{ iodepth: 64, annotation: 'none' }],
-    rows: [[WAKEUPS, atMost(0.25)], [SWITCHES, atMost(0.25)], [CALLS], [CPU, atMost(0.7)], [IOPS, atLeast(0.95)]],
+    rows: [[WAKEUPS, upTo(0.25)], [SWITCHES, upTo(0.25)], [CALLS], [CPU, upTo(0.7)], [IOPS, [0.95, Infinity]]],
   },
-  { name: 'urgent, depth 1', jobs: [URGENT], rows: [[MEDIAN, atMost(1.05)]] },
+  { name: 'urgent, depth 1', jobs: [URGENT], rows: [[MEDIAN, upTo(1.05)]] },
   {
     name: 'the same on a side core: `adaptive` against `cinterrupts`',
     jobs: [URGENT],
     policies: ['adaptive:side-core', 'cinterrupts:side-core'],
-    rows: [
-      [MEDIAN, { text: 'about +15 µs', met: ({ ours, theirs }) => Math.abs(ours - theirs - DELTA_NS) < DELTA_NS / 3 }],
-    ],
+    // Δ is 15 µs, which adaptive adds to a read of about 110 µs.
+    rows: [[MEDIAN, [1.09, 1.18]]],
   },
   {
     name: 'urgent at 2k, unmarked at 20k in 16s',
@@ -84,12 +80,12 @@ const WORKLOADS: readonly InterruptWorkload[] = [
       { ...URGENT, rate_iops: 2000, shared_queue: 1 },
       { iodepth: 64, annotation: 'none', rate_iops: 20_000, iodepth_batch_submit: 16, shared_queue: 1 },
     ],
-    rows: [[WAKEUPS, atMost(0.5)], [SWITCHES, atMost(0.5)], [CPU], [MEDIAN, atMost(1.1)]],
+    rows: [[WAKEUPS, upTo(0.5)], [SWITCHES, upTo(0.5)], [CPU], [MEDIAN, upTo(1.1)]],
   },
   {
     name: 'batches of 4 with a barrier',
     jobs: [{ iodepth: 4, iodepth_batch_submit: 4, iodepth_batch_complete_min: 4 }],
-    rows: [[PER_BATCH, { text: '1', met: ({ ours }) => ours < 1.05 }], [IOPS]],
+    rows: [[PER_BATCH, upTo(1.05)], [IOPS]],
   },
   {
     name: 'unmarked, a steady 5k, Δ = 500 µs',
@@ -123,12 +119,15 @@ async function compare(
   const runs = await alternate(rounds, { ours: measure(ourPolicy), theirs: measure(theirPolicy) });
   // In the event loop the emulated drive makes no system call of its own.
   const rows = workload.rows.filter(([metric]) => metric !== CALLS || target !== EMULATED);
-  return rows.map(([{ name, value, format }, goal], index) => {
+  return rows.map(([{ name, value, format }, bounds], index) => {
     const [ours, theirs] = [runs.ours.map(value), runs.theirs.map(value)];
     const figures = { ours: median(ours), theirs: median(theirs), ratio: ratio(ours, theirs) };
-    const judged = goal !== undefined && target === EMULATED ? `${goal.text}: ${verdict(goal.met(figures))}` : '';
+    if (bounds !== undefined && target === EMULATED) {
+      atLeast(`the ratio of ${name} for "${workload.name}"`, figures.ratio, bounds[0]);
+      atMost(`the ratio of ${name} for "${workload.name}"`, figures.ratio, bounds[1]);
+    }
     const label = index === 0 ? workload.name : '';
-    return [label, name, format(figures.theirs), format(figures.ours), `${figures.ratio.toFixed(2)}x`, judged];
+    return [label, name, format(figures.theirs), format(figures.ours), `${figures.ratio.toFixed(2)}x`];
   });
 }
 
@@ -138,7 +137,7 @@ async function report(title: string, target: string, settings: InterruptSettings
     rows.push(...(await compare(target, workload, settings)));
   }
   console.log(`\n${title}, --api=${settings.api}\n`);
-  printTable(['Workload', 'Figure', '`interrupt`', '`cinterrupts`', 'Ratio', 'Target'], rows);
+  printTable(['Workload', 'Figure', '`interrupt`', '`cinterrupts`', 'Ratio'], rows);
 }
 
 /** Takes `--drive=sim|disk` (both by default), `--api=loop|promise`, `--only=NAME`, `--rounds` and `--runtime`. */

@@ -5,9 +5,10 @@ import { fileURLToPath } from 'node:url';
 import { median } from '#lib/base/statistics.js';
 import { formatCount, formatDuration } from '#lib/base/units.js';
 import { withScratchDirectory } from '#lib/workload/plan/scratch.js';
+import { atLeast, atMost } from '../bounds.js';
 import type { Assignment } from '../kv-store/contender.js';
 import { CLIENTS, CLIENTS_BESIDE_DUMP, type Figures, type WorkloadName } from '../kv-store/workloads.js';
-import { alternate, printTable, ratio, verdict } from '../rounds.js';
+import { alternate, printTable, ratio } from '../rounds.js';
 
 const CONTENDER = fileURLToPath(new URL('../kv-store/contender.js', import.meta.url));
 const POLICIES = ['interrupt', 'dpas', 'cinterrupts'] as const;
@@ -46,9 +47,10 @@ async function ycsb(target: string): Promise<void> {
   const gets = (name: string) => column(results[name], 'C', 'perSecond');
   const gains = POLICIES.map((policy) => {
     const gain = Math.min(...peers.map(([peer]) => ratio(gets(policy), gets(peer))));
-    return [policy, `${gain.toFixed(2)}x`, `3x: ${verdict(gain >= 3)}`];
+    atLeast(`the gets under ${policy} over those of node:fs`, gain, 3);
+    return [policy, `${gain.toFixed(2)}x`];
   });
-  printTable(['Policy', 'Gets a second, against the best node:fs', 'Target'], gains);
+  printTable(['Policy', 'Gets a second, against the best node:fs'], gains);
 }
 
 async function dump(target: string): Promise<void> {
@@ -69,12 +71,10 @@ async function dump(target: string): Promise<void> {
     const [p99, speed] = (['p99Us', 'dumpedPerSecond'] as const).map((figure) =>
       ratio(column(results.cinterrupts, workload, figure), column(results.cinterrupts, 'urgentDump', figure)),
     );
-    return [label, `${p99.toFixed(2)}x`, `${speed.toFixed(2)}x`, `0.67x: ${verdict(p99 <= 2 / 3)}`];
+    atMost(`the ratio of the gets' p99 for "${label}"`, p99, 0.67);
+    return [label, `${p99.toFixed(2)}x`, `${speed.toFixed(2)}x`];
   });
-  printTable(
-    ['Under cinterrupts, against an urgent dump', "The gets' p99", "The dump's speed", 'Target for p99'],
-    changes,
-  );
+  printTable(['Under cinterrupts, against an urgent dump', "The gets' p99", "The dump's speed"], changes);
 }
 
 export async function run(args: string[]): Promise<void> {

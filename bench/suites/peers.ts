@@ -9,7 +9,8 @@ import { open } from 'qpair';
 import { median } from '#lib/base/statistics.js';
 import { formatCount } from '#lib/base/units.js';
 import { withScratchFile } from '#lib/workload/plan/scratch.js';
-import { alternate, printTable, ratio, verdict } from '../rounds.js';
+import { atLeast } from '../bounds.js';
+import { alternate, printTable, ratio } from '../rounds.js';
 
 const CLI = fileURLToPath(new URL('../../../dist/cli/main.js', import.meta.url));
 const NODE_FS = fileURLToPath(new URL('../peers/node-fs.js', import.meta.url));
@@ -26,7 +27,7 @@ interface PeerRow {
   name: string;
   source: 'direct' | 'cache' | 'null';
   depth: number;
-  /** The targets, as multiples of fio. */
+  /** The least IOPS that each interface should have, as multiples of fio's. */
   loop: number;
   promise: number;
 }
@@ -98,9 +99,10 @@ async function tune(settings: string[], trial: (setting: string) => Promise<numb
   return scores[0].setting;
 }
 
-function cell(ours: number[], theirs: number[], target: number): string {
+function cell(what: string, ours: number[], theirs: number[], least: number): string {
   const times = ratio(ours, theirs);
-  return `${times.toFixed(2)}x (${target}x ${verdict(times >= target)})`;
+  atLeast(`${what} over fio`, times, least);
+  return `${times.toFixed(2)}x`;
 }
 
 async function measure(row: PeerRow, setup: PeerSetup): Promise<string[]> {
@@ -122,14 +124,14 @@ async function measure(row: PeerRow, setup: PeerSetup): Promise<string[]> {
   const count = (values: number[]) => formatCount(median(values));
   const overFs = ratio(iops.promise, iops.fs);
   const untuned = deep ? `; ${ratio(iops.promise, iops.untuned).toFixed(1)}x with its default 4 threads` : '';
-  const goal = row.source === 'direct' && deep ? ` (${FS_TARGET}x ${verdict(overFs >= FS_TARGET)})` : '';
+  if (row.source === 'direct' && deep) atLeast(`${row.name}: promises over node:fs`, overFs, FS_TARGET);
   return [
     row.name,
     `${count(iops.fio)} (batch ${batching})`,
-    `${count(iops.loop)}, ${cell(iops.loop, iops.fio, row.loop)}`,
-    `${count(iops.promise)}, ${cell(iops.promise, iops.fio, row.promise)}`,
+    `${count(iops.loop)}, ${cell(`${row.name}: the batch`, iops.loop, iops.fio, row.loop)}`,
+    `${count(iops.promise)}, ${cell(`${row.name}: promises`, iops.promise, iops.fio, row.promise)}`,
     hasFs ? `${count(iops.fs)} (${threads} threads)` : '',
-    hasFs ? `${overFs.toFixed(1)}x${goal}${untuned}` : '',
+    hasFs ? `${overFs.toFixed(1)}x${untuned}` : '',
   ];
 }
 
@@ -154,7 +156,7 @@ export async function run(args: string[]): Promise<void> {
     const rows = [];
     for (const row of ROWS.filter(({ name }) => name.includes(values.row))) rows.push(await measure(row, setup));
     printTable(
-      ['IOPS on one thread', version.trim(), 'Loop', 'Promises', '`node:fs`', 'Promises over `node:fs`'],
+      ['IOPS on one thread', version.trim(), '`Batch`', 'Promises', '`node:fs`', 'Promises over `node:fs`'],
       rows,
     );
   };

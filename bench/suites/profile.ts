@@ -2,8 +2,10 @@
 import { execFileSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import { formatCount, formatDuration } from '#lib/base/units.js';
+import { verdict } from '#lib/report/render/document.js';
 import type { Profile } from '#lib/studies/profile/types.js';
-import { printTable, verdict } from '../rounds.js';
+import { atMost } from '../bounds.js';
+import { printTable } from '../rounds.js';
 
 const CLI = fileURLToPath(import.meta.resolve('#lib/cli/main.js'));
 const TOLERANCE = 0.05;
@@ -17,21 +19,17 @@ const DRIVES = [
 
 /** `args` go to each `qpair profile`. */
 export async function run(args: string[]): Promise<void> {
-  const near = (found: number, known = found) => Math.abs(found - known) <= TOLERANCE * known;
   const rows = DRIVES.map(({ target, bottleneck, iops, latencyNs }) => {
     const words = [CLI, 'profile', target, '--runtime=6s', ...args, '--output-format=json'];
     const { targets }: Profile = JSON.parse(execFileSync(process.execPath, words, { encoding: 'utf8' }));
     const [{ depths, latency, knee_depth, verdict: found }] = targets;
     const peak = Math.max(...depths.map((point) => point.iops));
-    const met = found.bottleneck === bottleneck && near(peak, iops) && near(latency.device_ns, latencyNs);
-    return [
-      `\`${target}\``,
-      found.bottleneck,
-      formatCount(peak),
-      formatDuration(latency.device_ns),
-      knee_depth,
-      verdict(met),
-    ];
+    if (found.bottleneck !== bottleneck) console.error(`note: the bottleneck of ${target} should be ${bottleneck}`);
+    if (iops !== undefined) {
+      atMost(`the error in the IOPS of ${target}`, Math.abs(peak / iops - 1), TOLERANCE);
+      atMost(`the error in the latency of ${target}`, Math.abs(latency.device_ns / latencyNs - 1), TOLERANCE);
+    }
+    return [`\`${target}\``, found.bottleneck, formatCount(peak), formatDuration(latency.device_ns), knee_depth];
   });
-  printTable(['Target', 'Verdict', 'Peak IOPS', "Device's latency", 'Knee', 'Right, within 5%'], rows);
+  printTable(['Target', 'Verdict', 'Peak IOPS', "Device's latency", 'Knee'], rows);
 }

@@ -6,7 +6,8 @@ import { open } from 'qpair';
 import { median } from '#lib/base/statistics.js';
 import { nowNs, system } from '#lib/base/system.js';
 import { withScratchFile } from '#lib/workload/plan/scratch.js';
-import { alternate, printTable, ratio, verdict } from '../rounds.js';
+import { atLeast, atMost } from '../bounds.js';
+import { alternate, printTable, ratio } from '../rounds.js';
 import type { PolicyCost } from '../sleep/cost.js';
 import { measureReads, type Reading, type Run, SlicedTask } from '../sleep/reads.js';
 
@@ -18,7 +19,6 @@ const RUN = { target: DRIVE, promises: false, warmUpNs: 120e6, forNs: 300e6 };
 
 const micros = (ns: number) => `${(ns / 1000).toFixed(1)} µs`;
 const percent = (share: number) => `${(100 * share).toFixed(0)}%`;
-const target = (text: string, met: boolean) => console.log(`- ${text}: ${verdict(met)}`);
 
 /** Runs each policy in alternating rounds, and gives the values of one figure for one policy. */
 async function compare<T extends Reading>(names: readonly Name[], measure: (policy: Name) => Promise<T>) {
@@ -45,15 +45,15 @@ async function latencyAndCpu(run: Omit<Run, 'policy'>) {
 
 async function blocking(): Promise<void> {
   const { slowdown, cpu } = await latencyAndCpu(RUN);
-  target('`pas` within 3% of `poll`', slowdown('pas') <= 1.03);
-  target('at no more than 25% CPU', cpu('pas') <= 0.25);
-  target('at least 20 points under `lhp`', cpu('lhp') - cpu('pas') >= 0.2);
+  atMost('the latency of pas over that of poll', slowdown('pas'), 1.03);
+  atMost('the CPU share of pas', cpu('pas'), 0.25);
+  atLeast('the CPU share that pas saves over lhp', cpu('lhp') - cpu('pas'), 0.2);
 }
 
 async function promises(): Promise<void> {
   const { slowdown, cpu } = await latencyAndCpu({ ...RUN, promises: true });
-  target('`pas` within 10% of `poll`', slowdown('pas') <= 1.1);
-  target('at no more than 40% CPU', cpu('pas') <= 0.4);
+  atMost('the latency of pas over that of poll', slowdown('pas'), 1.1);
+  atMost('the CPU share of pas', cpu('pas'), 0.4);
 }
 
 async function task(): Promise<void> {
@@ -69,7 +69,7 @@ async function task(): Promise<void> {
     ['Policy', 'Mean latency', "The task's work, against running alone"],
     POLICIES.map((name) => [`\`${name}\``, micros(median(of(name, 'meanNs'))), percent(median(of(name, 'work')))]),
   );
-  target('under `pas`, a task in 20 µs slices gets half of its work done', median(of('pas', 'work')) >= 0.5);
+  atLeast("the share of the task's work under pas", median(of('pas', 'work')), 0.5);
 }
 
 /** How many reads after the drop are slower than the new latency, with its jitter and a tenth more. */
@@ -97,7 +97,7 @@ async function recovery(): Promise<void> {
       `${Math.min(...all)} to ${Math.max(...all)}`,
     ]),
   );
-  target('`pas` tracks it again within 20 I/Os', median(slow.pas) <= 20);
+  atMost('the count of slow reads under pas', median(slow.pas), 20);
 }
 
 async function contention(): Promise<void> {
@@ -113,7 +113,7 @@ async function contention(): Promise<void> {
       ['Policy', 'IOPS beside three busy threads', 'Against `interrupt`'],
       POLICIES.map((name) => [`\`${name}\``, median(of(name, 'iops')).toFixed(0), `${share(name).toFixed(2)}x`]),
     );
-    target('`dpas` keeps 0.95x the IOPS of `interrupt`', share('dpas') >= 0.95);
+    atLeast('the IOPS of dpas over those of interrupt', share('dpas'), 0.95);
   } finally {
     await Promise.all(rivals.map((rival) => rival.terminate()));
   }
@@ -134,14 +134,10 @@ async function cost(): Promise<void> {
     ['Policy', 'Depth', 'CPU per I/O', 'Bytes allocated per I/O'],
     rows.map(({ name, depth, ns, bytes }) => [`\`${name}\``, `${depth}`, `${ns.toFixed(0)} ns`, bytes.toFixed(1)]),
   );
-  target(
-    'under 50 ns an I/O at depth 1',
-    rows.every(({ ns, depth }) => depth > 1 || ns < 50),
-  );
-  target(
-    'nothing allocated',
-    rows.every(({ bytes }) => bytes < 0.05),
-  );
+  for (const { name, depth, ns, bytes } of rows) {
+    if (depth === 1) atMost(`the ns for each I/O under ${name}`, ns, 50);
+    atMost(`the bytes allocated for each I/O under ${name}`, bytes, 0.05);
+  }
 }
 
 async function disk(): Promise<void> {

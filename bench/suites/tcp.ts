@@ -7,9 +7,10 @@ import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { type Disk, open } from 'qpair';
-import { median } from '#lib/base/statistics.js';
+import { median, quantile } from '#lib/base/statistics.js';
 import { nowNs, system } from '#lib/base/system.js';
-import { alternate, printTable, ratio, verdict } from '../rounds.js';
+import { atLeast, atMost } from '../bounds.js';
+import { alternate, printTable, ratio } from '../rounds.js';
 
 const MAIN = fileURLToPath(new URL('../../../dist/cli/main.js', import.meta.url));
 const SIZE_BYTES = 64 << 20;
@@ -101,7 +102,7 @@ function measure({ child, disk }: Rig, { depth, kib, writes }: Cell, ms: number)
   for (const buffer of buffers) disk.release(buffer);
   const sorted = latenciesNs.subarray(0, done).sort();
   const meanNs = sorted.reduce((sum, ns) => sum + ns, 0) / done;
-  return { iops: (done * 1e9) / (now - startNs), meanNs, p99Ns: sorted[Math.floor(done * 0.99)], targetBusy };
+  return { iops: (done * 1e9) / (now - startNs), meanNs, p99Ns: quantile(sorted, 0.99), targetBusy };
 }
 
 async function runCell(rigs: Record<string, Rig>, cell: Cell, rounds: number, ms: number) {
@@ -134,23 +135,24 @@ function report(cells: Awaited<ReturnType<typeof runCell>>[]): void {
       ...(['iops', 'meanNs', 'p99Ns'] as const).map((key) => times(versus('i10', key))),
     ]),
   );
-  const judge = (what: string, values: number[], met: (value: number) => boolean) => {
+  const summarize = (what: string, values: number[], check: typeof atLeast, bound: number) => {
     if (values.length === 0) return;
     const mean = Math.exp(values.reduce((sum, value) => sum + Math.log(value), 0) / values.length);
-    console.log(`${what}: ${times(mean)}, ${verdict(met(mean))}`);
+    console.log(`${what}: ${times(mean)}`);
+    check(what, mean, bound);
   };
   const ratios = (chosen: typeof cells, name: 'none' | 'i10', key: keyof TcpTrial) =>
     chosen.map(({ versus }) => versus(name, key));
   const headline = cells.filter(({ depth, kib, writes }) => depth === 32 && kib === 4 && writes === 50);
   const [lone, deep] = [cells.filter(({ depth }) => depth === 1), cells.filter(({ depth }) => depth > 1)];
-  judge('IOPS over none at 4 KiB, half writes, depth 32 (1.5x)', ratios(headline, 'none', 'iops'), (x) => x >= 1.5);
+  summarize('IOPS over none at 4 KiB, half writes, depth 32', ratios(headline, 'none', 'iops'), atLeast, 1.5);
   for (const { column } of headline) {
     const shares = CONTENDERS.map((name) => `${Math.round(100 * median(column(name, 'targetBusy')))}% under ${name}`);
     console.log(`The target's core there is busy ${shares.join(', ')}`);
   }
-  judge('Mean latency over none at depth 1 (1.05x)', ratios(lone, 'none', 'meanNs'), (x) => x <= 1.05);
-  judge('IOPS over tuned i10 past depth 1 (1.12x)', ratios(deep, 'i10', 'iops'), (x) => x >= 1.12);
-  judge('Mean latency over tuned i10 past depth 1 (0.76x)', ratios(deep, 'i10', 'meanNs'), (x) => x <= 0.76);
+  summarize('Mean latency over none at depth 1', ratios(lone, 'none', 'meanNs'), atMost, 1.05);
+  summarize('IOPS over tuned i10 past depth 1', ratios(deep, 'i10', 'iops'), atLeast, 1.12);
+  summarize('Mean latency over tuned i10 past depth 1', ratios(deep, 'i10', 'meanNs'), atMost, 0.76);
 }
 
 export async function run(args: string[]): Promise<void> {

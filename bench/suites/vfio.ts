@@ -1,5 +1,7 @@
 // The software cost of the user-space driver, without PCIe.
-import { alternate, printTable, verdict } from '../rounds.js';
+
+import { atMost } from '../bounds.js';
+import { alternate, printTable } from '../rounds.js';
 import { measureInChild } from '../vfio/child.js';
 import { DEPTH, type DriverSetup, medianCost } from '../vfio/cost.js';
 
@@ -27,15 +29,17 @@ export async function run(): Promise<void> {
       'Completions a look',
       'CPU an I/O',
       "The controller's part",
-      `Under ${BUDGET_NS} ns`,
+
       'Doorbells an I/O',
-      `Under ${MAX_DOORBELLS}`,
     ],
     SETUPS.map(({ controllers, policy, perLook }, index) => {
       const { cpuNs, driverNs, submissionDoorbells, completionDoorbells } = medianCost(results[index]);
       const doorbells = submissionDoorbells + completionDoorbells;
-      const cpu = [`${cpuNs.toFixed(0)} ns`, `${(cpuNs - driverNs).toFixed(0)} ns`, verdict(cpuNs < BUDGET_NS)];
-      return [controllers, `\`${policy}\``, perLook, ...cpu, doorbells.toFixed(3), verdict(doorbells < MAX_DOORBELLS)];
+      const setup = `${controllers} controllers under ${policy}, at ${perLook} a look`;
+      atMost(`the ns for each I/O of ${setup}`, cpuNs, BUDGET_NS);
+      atMost(`the doorbells for each I/O of ${setup}`, doorbells, MAX_DOORBELLS);
+      const cpu = [`${cpuNs.toFixed(0)} ns`, `${(cpuNs - driverNs).toFixed(0)} ns`];
+      return [controllers, `\`${policy}\``, perLook, ...cpu, doorbells.toFixed(3)];
     }),
   );
 }

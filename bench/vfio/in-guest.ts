@@ -1,7 +1,8 @@
 // Runs inside the test guest: the user-space driver against polled io_uring, in turns on one emulated drive.
 import { type OpenOptions, open } from 'qpair';
 import { median } from '#lib/base/statistics.js';
-import { alternate, printTable, ratio, verdict } from '../rounds.js';
+import { atLeast, atMost } from '../bounds.js';
+import { alternate, printTable, ratio } from '../rounds.js';
 
 interface GuestSystem {
   drive(name: string): Promise<{ block: string; address: string }>;
@@ -72,14 +73,16 @@ const { vfio, uring } = await alternate(ROUNDS, {
 const gain = ratio(vfio, uring);
 console.log("4 KiB random reads of QEMU's emulated drive.\n");
 printTable(
-  ['Depth', '`vfio://` IOPS', 'Polled io_uring IOPS', 'Ratio', 'At least 1x'],
-  [[32, median(vfio).toFixed(0), median(uring).toFixed(0), `${gain.toFixed(2)}x`, verdict(gain >= 1)]],
+  ['Depth', '`vfio://` IOPS', 'Polled io_uring IOPS', 'Ratio'],
+  [[32, median(vfio).toFixed(0), median(uring).toFixed(0), `${gain.toFixed(2)}x`]],
 );
+atLeast('the IOPS of vfio:// over those of io_uring', gain, 1);
 
 await bind(address);
 const rows = [];
 for (const min of [1, 16, 32]) {
   const { doorbells } = await readAtRandom(vfioTarget, { depth: 128, policy: POLL }, min, 2 * RUN_MS);
-  rows.push([128, `\`wait(${min})\``, doorbells.toFixed(3), verdict(doorbells < 0.1)]);
+  rows.push([128, `\`wait(${min})\``, doorbells.toFixed(3)]);
+  atMost(`the doorbells for each I/O with wait(${min})`, doorbells, 0.1);
 }
-printTable(['Depth', 'The loop calls', 'Doorbells an I/O', 'Under 0.1'], rows);
+printTable(['Depth', 'The loop calls', 'Doorbells an I/O'], rows);

@@ -107,6 +107,8 @@ test('a new policy joins the conformance suite unasked', async () => {
   copy.add('lib/policies/index.ts', 'export type PolicyName =', " 'novel' |");
   copy.add('lib/policies/index.ts', 'PolicyFactory> = {', ' novel: interrupt,');
   expect(await copy.compile()).toMatchObject({ status: 0, stdout: '' });
+  // Without a configuration of its own, vitest would find the project's in a folder above.
+  copy.write('vitest.config.js', 'export default {};');
   const { stdout, stderr } = await copy.run(join(ROOT, 'node_modules/.bin/vitest'), 'list', 'conformance/host');
   for (const backend of ['a file on io_uring', 'a file on threads', 'sim:', 'null:']) {
     expect(stdout, stderr).toContain(`${backend} under novel`);
