@@ -2,7 +2,6 @@
 import { execFileSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import { formatCount, formatDuration } from '#lib/base/units.js';
-import { verdict } from '#lib/report/render/document.js';
 import type { Profile } from '#lib/studies/profile/types.js';
 import { atMost } from '../bounds.js';
 import { printTable } from '../rounds.js';
