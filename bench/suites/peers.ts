@@ -18,7 +18,9 @@ const SPAN_BYTES = 2 ** 30;
 const TRIAL_SECONDS = 0.6;
 /** fio's batch to submit, and its least to reap. */
 const FIO_BATCHES = ['1:1', '8:1', '16:16', '32:1', '32:32', '64:64', '128:128'];
-/** Unaligned buffers can halve the speed of the kernel's copy. qpair does not time submission apart, so fio need not. */
+/**
+ * Unaligned buffers can halve the speed of the kernel's copy. qpair does not time submission apart, so fio need not.
+ */
 const FIO_TUNING = ['--iomem_align=4096', '--clocksource=cpu', '--disable_slat=1'];
 const FS_THREADS = ['4', '16', '128'];
 const FS_TARGET = 5;

@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
 import { KernelAdmin } from '../backends/passthrough/admin.js';
-import { checkOptions, integer, string } from '../base/check.js';
-import { onExit } from '../base/cleanup.js';
 import { errorOf, invalid, show, unsupported } from '../base/errors.js';
+import { checkOptions, integer, string } from '../base/input/check.js';
+import { onExit } from '../base/os/cleanup.js';
 import { parseCount, parseDuration } from '../base/units.js';
 import type { Admin } from '../nvme/admin.js';
 import {

@@ -5,7 +5,7 @@ import { KernelAdmin } from '../backends/passthrough/admin.js';
 import { findNamespace } from '../backends/passthrough/nodes.js';
 import { schemeOf } from '../backends/schemes.js';
 import { explain } from '../base/errors.js';
-import { deviceFolder, entries } from '../base/sysfs.js';
+import { deviceFolder, entries } from '../base/os/sysfs.js';
 import type { Admin } from '../nvme/admin.js';
 
 /** An open way to send a controller admin commands. */

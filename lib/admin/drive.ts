@@ -1,5 +1,5 @@
-import { string } from '../base/check.js';
-import { attribute, entries } from '../base/sysfs.js';
+import { string } from '../base/input/check.js';
+import { attribute, entries } from '../base/os/sysfs.js';
 import { type DriveHealth, readHealth } from '../nvme/health.js';
 import { identifyController } from '../nvme/identify.js';
 import { finish } from '../nvme/steps.js';

@@ -1,5 +1,5 @@
 import type { Failure } from '../base/errors.js';
-import type { Origin } from '../base/origin.js';
+import type { Origin } from '../base/os/origin.js';
 import type { RequestTable, Wait } from '../base/request.js';
 import type { Warnings } from '../base/warnings.js';
 import type { Admin } from '../nvme/admin.js';
@@ -59,8 +59,8 @@ export interface Inode {
 }
 
 /**
- * The rare calls that not every kind of target has. Each is asynchronous, and takes and gives only plain data, so that a
- * side core can forward whichever there are without knowing them.
+ * The rare calls that not every kind of target has. Each is asynchronous, and takes and gives only plain data, so that
+ * a side core can forward whichever there are without knowing them.
  */
 export interface Controls {
   /** A device that is `resizable` has these two. */

@@ -1,6 +1,6 @@
 import { addon } from '../base/addon.js';
 import { invalid, unsupported } from '../base/errors.js';
-import { checkSettings, splitSettings } from '../base/settings.js';
+import { checkSettings, splitSettings } from '../base/input/settings.js';
 import { parseSize } from '../base/units.js';
 import { Warnings } from '../base/warnings.js';
 import type { Backend, BackendOptions, Device } from './backend.js';

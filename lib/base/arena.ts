@@ -4,7 +4,10 @@ import { addon } from './addon.js';
 export interface Arena {
   /** Names the arena in a request table, on any thread of the process. */
   readonly id: number;
-  /** A view of a part. Once the view's memory is unreachable, `takeReleased` gives its `tag` (if it is not 0). */
+  /**
+   * Returns an ArrayBuffer over a range of the arena. Once that memory has been garbage collected, `takeReleased`
+   * reports `tag`, so that the caller can reuse the range. A tag of 0 is never reported.
+   */
   view(offset: number, length: number, tag: number): ArrayBuffer;
   takeReleased(): number[];
   /** Gives back the pages of a part that is not in use. It returns false if a queue still has the arena. */

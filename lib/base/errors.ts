@@ -75,7 +75,10 @@ export function failureOf(error: unknown): Failure {
   return { code, cause: messageOf(error).replace(/^E[A-Z]+: ([^,]+), .*/s, '$1'), cure: null, syscall, path };
 }
 
-/** Has an error with an errno name the call that Node would name for the same step, such as `open`. */
+/**
+ * Sets `syscall` and `path` on an error that has an errno, to what `node:fs` would report for the same step, such as
+ * `open`. Any other error is returned unchanged.
+ */
 export function fromSyscall<T>(error: T, syscall: string, path?: string): T {
   if (!(error instanceof QpairError) || error.errno === undefined) return error;
   return Object.assign(error, { syscall }, path === undefined ? {} : { path });

@@ -1,4 +1,4 @@
-/** Something that stands in the way. An error, a warning and a note of the doctor's each hold one. */
+/** A problem and its remedy. Errors, warnings and the notes of `qpair doctor` each carry one. */
 export interface Finding {
   readonly cause: string;
   /** Null if there is nothing to do about it. */
@@ -10,7 +10,7 @@ export function sentenceOf({ cause, cure }: Finding): string {
   return cure === null ? cause : `${cause}; ${cure}`;
 }
 
-/** The same finding, after the words that say what it stood in the way of. */
+/** Returns a copy of the finding whose cause is prefixed with `context`, such as "cannot open data.bin". */
 export function inContext<T extends Finding>(context: string, finding: T): T {
   return { ...finding, cause: `${context}: ${finding.cause}` };
 }

@@ -56,7 +56,9 @@ export class Histogram {
   }
 }
 
-/** The smallest latency that `percent` of the requests did not exceed. It never lies outside the minimum and maximum. */
+/**
+ * The smallest latency that `percent` of the requests did not exceed. It never lies outside the minimum and maximum.
+ */
 export function percentileNs(latencies: Latencies, percent: number): number {
   // 99.9% of 1000 is 999.0000000000001 in floating point.
   const rank = Math.ceil(((latencies.count * percent) / 100) * (1 - Number.EPSILON * 4));

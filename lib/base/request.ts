@@ -1,4 +1,5 @@
-// The words that the disk, its policy and its backend share. native/queue/table.h mirrors the numbers and the layout.
+// The types and constants that the disk, its policy and its backend share. native/queue/table.h mirrors the numbers and
+// the memory layout.
 import type { OpColumn } from './operations.js';
 
 /** A request's annotation, as a number. */

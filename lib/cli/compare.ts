@@ -1,6 +1,6 @@
 import { hasScheme } from '../backends/schemes.js';
-import type { Arguments } from '../base/arguments.js';
 import { invalid, show } from '../base/errors.js';
+import type { Arguments } from '../base/input/arguments.js';
 import { system } from '../base/system.js';
 import { parseDuration, parseSize, whole } from '../base/units.js';
 import { POLICY_NAMES } from '../policies/index.js';
@@ -26,7 +26,10 @@ type Workload = Comparison['workload'];
 const MIXED_POLICIES = ['interrupt', 'coalesce', 'adaptive', 'cinterrupts'];
 const MAX_POLICIES = 20;
 const BURST = '16';
-/** Each round starts a cold thread, and a policy with nothing learnt. */
+/**
+ * The longest ramp before a measurement. Each run needs a ramp, because it starts a new thread whose code V8 has not
+ * optimized, and a policy that has not yet learnt the drive's latency.
+ */
 const MAX_RAMP_NS = 250e6;
 /** The options that go to the jobs as they are. */
 const PASSED_ON = ['rw', 'rwmixread', 'bs', 'iodepth', 'rate_iops', 'size', 'direct', 'ioengine', 'api'] as const;

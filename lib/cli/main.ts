@@ -39,7 +39,7 @@ async function runCommand(name: string, words: string[]): Promise<number> {
   const { invalid, isWrongCall, QpairError, show } = await import('../base/errors.js');
   try {
     if (!Object.hasOwn(COMMANDS, name)) {
-      const { suggest } = await import('../base/check.js');
+      const { suggest } = await import('../base/input/check.js');
       throw invalid(`unknown command ${show(name)}`, suggest(name, Object.keys(COMMANDS)));
     }
     const [, load] = COMMANDS[name];
@@ -48,7 +48,7 @@ async function runCommand(name: string, words: string[]): Promise<number> {
       process.stdout.write(help(name, command));
       return 0;
     }
-    const { Arguments } = await import('../base/arguments.js');
+    const { Arguments } = await import('../base/input/arguments.js');
     return await command.run(new Arguments(words, command.options));
   } catch (error) {
     if (!(error instanceof QpairError)) throw error;

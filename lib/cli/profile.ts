@@ -1,5 +1,5 @@
-import type { Arguments } from '../base/arguments.js';
 import { invalid, show } from '../base/errors.js';
+import type { Arguments } from '../base/input/arguments.js';
 import { parseDuration, parseSize } from '../base/units.js';
 import { profile } from '../studies/profile/index.js';
 import { profileBlocks } from '../studies/profile/view.js';

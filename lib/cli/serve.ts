@@ -1,6 +1,6 @@
-import type { Arguments } from '../base/arguments.js';
-import { oneOf } from '../base/check.js';
 import { invalid } from '../base/errors.js';
+import type { Arguments } from '../base/input/arguments.js';
+import { oneOf } from '../base/input/check.js';
 import { MAX_DEPTH } from '../base/request.js';
 import { formatSize, parseDuration, whole } from '../base/units.js';
 import { open } from '../disk/open.js';

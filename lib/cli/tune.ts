@@ -1,6 +1,6 @@
-import type { Arguments } from '../base/arguments.js';
-import { integer, number } from '../base/check.js';
 import { invalid } from '../base/errors.js';
+import type { Arguments } from '../base/input/arguments.js';
+import { integer, number } from '../base/input/check.js';
 import { MAX_DEPTH } from '../base/request.js';
 import { parseDuration, parseSize, whole } from '../base/units.js';
 import { renderText } from '../report/render/document.js';

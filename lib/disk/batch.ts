@@ -37,10 +37,13 @@ export class Batch {
   readonly #mark: Request['mark'] = UNMARKED;
   readonly #requests: Request[];
   readonly #states: Uint8Array;
-  /** By slot: the request that holds its result, or else the result itself. */
+  /**
+   * By slot, the request that holds the slot's result. It is undefined for a transfer that took the fast path and
+   * succeeded, whose byte count is in `#results`.
+   */
   #outcomes: readonly (Request | undefined)[];
   #results: Int32Array;
-  /** By slot, the buffer that is pinned to it. */
+  /** By slot, the buffer that is bound to it. */
   readonly #buffers: Uint8Array[];
   /** The slots that are complete and that no `wait` has listed yet. */
   readonly #found: Int32Array;
@@ -150,7 +153,7 @@ export class Batch {
     this.#results = this.#results.slice();
     this.#outcomes = this.#outcomes.slice();
     this.#buffers.fill(NO_BUFFER);
-    this.#queue.unpinAll();
+    this.#queue.unbindAll();
     this.#closed = true;
     this.#lease.core.batch = undefined;
   }
@@ -202,7 +205,10 @@ export class Batch {
     return true;
   }
 
-  /** A slot that is given the same buffer again needs no lookup and no request: only its columns in the table change. */
+  /**
+   * Stages a read or a write. There is a fast path for a slot that is given the same buffer as last time: the buffer is
+   * still bound to the slot, so it needs no lookup and no `Request`, and only the slot's entries in the table change.
+   */
   #transfer(
     slot: number,
     op: DataOp,
@@ -221,7 +227,7 @@ export class Batch {
       const bytes = length ?? capacity;
       if (this.#checker.isOnePiece(op, at, bytes) && bytes <= capacity && !options?.durable) {
         const mark = options === undefined ? this.#mark : this.#begin(slot, options).mark;
-        this.#queue.stagePinned(slot | 0, op, at, bytes | 0, mark);
+        this.#queue.stageBound(slot | 0, op, at, bytes | 0, mark);
         this.#states[slot] = State.busy;
         return;
       }
@@ -237,11 +243,11 @@ export class Batch {
       this.#stage(slot, request);
       return;
     }
-    this.#queue.pin(slot, region, request.offset);
+    this.#queue.bind(slot, region, request.offset);
     request.region = undefined;
     this.#buffers[slot] = buffer;
     this.#states[slot] = State.busy;
-    this.#queue.stagePinned(slot, op, position, length, request.mark);
+    this.#queue.stageBound(slot, op, position, length, request.mark);
   }
 
   #begin(slot: number, options: BlockingOptions | undefined): Request {

@@ -1,7 +1,7 @@
 import { isUint8Array } from 'node:util/types';
 import type { Device } from '../backends/backend.js';
-import { boolean, type Check, checkOptions, number, oneOf } from '../base/check.js';
 import { invalid, QpairError, show } from '../base/errors.js';
+import { boolean, type Check, checkOptions, number, oneOf } from '../base/input/check.js';
 import type { DataOp } from '../base/operations.js';
 import { byOp, OP_NAMES, Op, SYSCALLS } from '../base/operations.js';
 import { Mark } from '../base/request.js';
@@ -65,7 +65,7 @@ export class Checker {
   readonly #memoryMask: number = 0;
   readonly #maxBytes: number = 0;
   readonly #resizable: boolean;
-  /** Where the device ends; for a file, where numbers do. */
+  /** The position that no request may pass: the size of a device, or the largest safe integer for a file. */
   readonly #endBytes: number = Infinity;
 
   constructor(target: string, device: Device, writable: boolean, resizable: boolean) {
@@ -79,7 +79,10 @@ export class Checker {
     this.#endBytes = resizable ? Number.MAX_SAFE_INTEGER : device.sizeBytes;
   }
 
-  /** Comes first, as it resets the request. `mark` is for a request with no annotation. */
+  /**
+   * Resets a reused request and applies the caller's options to it, so call this before `transfer`, `flush` or `trim`.
+   * `mark` is used if the options give no annotation.
+   */
   options(request: Request, options: RequestOptions | undefined, mark: Request['mark'], blocking: boolean): void {
     request.mark = mark;
     request.durable = request.cached = request.unaligned = false;
@@ -121,7 +124,10 @@ export class Checker {
     }
   }
 
-  /** Whether a transfer is right, and needs no cutting, splitting or copying for its position and length. */
+  /**
+   * Whether a transfer's position and length are valid and can go to the backend as they are: aligned, within the
+   * device's end, and no larger than its transfer limit.
+   */
   isOnePiece(op: DataOp, at: Position, bytes: number): at is number {
     return (
       typeof at === 'number' &&

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Backend, Controls } from '../backends/backend.js';
 import { codeOf, explain, fromSyscall, invalid, messageOf, QpairError, unsupported } from '../base/errors.js';
 import { byOp, Op } from '../base/operations.js';
-import { origins } from '../base/origin.js';
+import { origins } from '../base/os/origin.js';
 import type { Policy } from '../policies/policy.js';
 import { Checker } from './checker.js';
 import { poolStats } from './memory/pool.js';
@@ -33,8 +33,9 @@ const unclosed = new FinalizationRegistry<DiskCore>((core) => {
 });
 
 /**
- * What a disk, its views, its streams and its batch hold their core by. The core never refers to it, so its collection
- * shows that the program has lost the disk, which is then closed.
+ * The reference through which a `Disk`, its `withAnnotation()` copies, its streams and its batch reach their
+ * `DiskCore`. The core never refers back to it. So once the lease is garbage collected, the program can no longer reach
+ * the disk, and the core is closed with a warning.
  */
 export class Lease {
   readonly core: DiskCore;
@@ -45,7 +46,11 @@ export class Lease {
   }
 }
 
-/** One open target: what a disk, its views and its batch share. */
+/**
+ * The state of one open target, shared by its `Disk`, that disk's `withAnnotation()` copies, its streams and its batch.
+ * It owns the argument checker, the queue and the scheduler, and carries out what concerns the whole target: resizing,
+ * locking, statistics and closing.
+ */
 export class DiskCore {
   readonly info: Omit<DiskInfo, 'size'> & { size: number };
   readonly checker: Checker;
@@ -59,7 +64,10 @@ export class DiskCore {
   #lastStats: DiskStats | undefined;
   /** Truncations and preallocations, which run one after another. */
   #resizing: Promise<unknown> = Promise.resolve();
-  /** Why streams lost bytes that they had called back for, until they have told the program. */
+  /**
+   * The errors of write streams that lost bytes which they had already acknowledged. An error stays here until its
+   * stream has reported it to the program, and `close()` rejects with the first that is left.
+   */
   readonly #unreported = new Set<Error>();
 
   constructor(backend: Backend, policy: Policy, { target, policyName, write, maxWaiting }: DiskCoreOptions) {
@@ -99,9 +107,11 @@ export class DiskCore {
     return done;
   }
 
-  /** A stream has failed to write bytes that it had called back for. */
-  lose(error: QpairError): void {
-    this.queue.syncs.lose(error);
+  /**
+   * Records that a write stream lost bytes which it had acknowledged, so that later flushes and durable writes fail.
+   */
+  recordDataLoss(error: QpairError): void {
+    this.queue.syncs.recordDataLoss(error);
     this.#unreported.add(error);
   }
 
@@ -168,7 +178,7 @@ export class DiskCore {
       queue.plan(1);
       queue.enter();
     }
-    queue.unpinAll();
+    queue.unbindAll();
   }
 
   async #close(): Promise<void> {

@@ -1,6 +1,6 @@
 import type { Readable, Writable } from 'node:stream';
-import { checkOptions, number } from '../base/check.js';
 import { invalid, QpairError, show } from '../base/errors.js';
+import { checkOptions, number } from '../base/input/check.js';
 import type { DataOp } from '../base/operations.js';
 import { OP_NAMES, Op } from '../base/operations.js';
 import { Mark } from '../base/request.js';
@@ -79,7 +79,8 @@ export class Disk {
 
   /**
    * Reads as one batch, whose last request is a barrier. If any argument is wrong, nothing is sent. If any request
-   * fails, it rejects with the first failure once all have settled. It needs room under `maxWaiting` only for its first.
+   * fails, it rejects with the first failure once all have settled. It needs room under `maxWaiting` only for its
+   * first.
    */
   readMany(transfers: readonly Transfer[], options?: RequestOptions): Promise<number[]> {
     return this.#many(Op.read, transfers, options);
@@ -107,7 +108,9 @@ export class Disk {
     this.#core.scheduler.block(call);
   }
 
-  /** Discards a range. In a file it then reads as zeroes. On a drive it must be aligned, and reads as the drive likes. */
+  /**
+   * Discards a range. In a file it then reads as zeroes. On a drive it must be aligned, and reads as the drive likes.
+   */
   async trim(position: Position, length: Position, options?: RequestOptions): Promise<void> {
     const call = this.#begin(Op.trim, options);
     this.#core.checker.trim(call, position, length);
@@ -146,7 +149,10 @@ export class Disk {
     await this.#core.lock(timeoutMs);
   }
 
-  /** Resolves, in turn, when there is room under `maxWaiting` for one call. Make it before you await anything else. */
+  /**
+   * Resolves when one more request can be made without exceeding `maxWaiting`. Callers are served in order. The room is
+   * not reserved, so make the request before you await anything else.
+   */
   ready(): Promise<void> {
     return this.#core.scheduler.ready();
   }
@@ -187,8 +193,8 @@ export class Disk {
   }
 
   /**
-   * Refuses new requests, waits for all earlier ones, and closes. It does not flush. A second call waits too. It rejects,
-   * once closed, if a stream lost bytes that it had called back for and had not yet said so.
+   * Refuses new requests, waits for all earlier ones, and closes. It does not flush. A second call waits too. It
+   * rejects, once closed, if a stream lost bytes that it had called back for and had not yet said so.
    */
   close(): Promise<void> {
     return this.#core.close();

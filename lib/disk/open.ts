@@ -1,8 +1,8 @@
 import type { BackendOptions } from '../backends/backend.js';
 import { type RwFlagBits, rwFlagBits } from '../backends/file/rw-flags.js';
 import { openBackend } from '../backends/index.js';
-import { boolean, checkOptions, integer, oneOf, string } from '../base/check.js';
 import { invalid } from '../base/errors.js';
+import { boolean, checkOptions, integer, oneOf, string } from '../base/input/check.js';
 import { MAX_DEPTH } from '../base/request.js';
 import { median } from '../base/statistics.js';
 import { nowNs, system } from '../base/system.js';
@@ -58,8 +58,8 @@ function wakeCostNs(): number {
 }
 
 /**
- * Opens a target: the path of a file, a block device or `/dev/ngXnY`, or `vfio://…`, `nvme+tcp://…`, `sim:…` or `null:`.
- * What is asked for by name and cannot be had is an error. Each automatic fallback shows in `info.warnings`.
+ * Opens a target: the path of a file, a block device or `/dev/ngXnY`, or `vfio://…`, `nvme+tcp://…`, `sim:…` or
+ * `null:`. What is asked for by name and cannot be had is an error. Each automatic fallback shows in `info.warnings`.
  */
 export async function open(target: string, options?: OpenOptions): Promise<Disk> {
   string(target, 'the target');
@@ -69,9 +69,11 @@ export async function open(target: string, options?: OpenOptions): Promise<Disk>
   if (create && !write) throw invalid('option create of open() is true and write is not', 'add write: true');
 
   const backendOptions: BackendOptions = { write, create, direct, depth, engine, rwFlags, polling: policy.polling };
-  const { machine, backend } =
+  const { activePolicy, backend } =
     policy instanceof SideCoreChoice
       ? await (await import('./side-core/index.js')).openOnSideCore(target, backendOptions, policy)
-      : { machine: policy.create({ depth, wakeCostNs }), backend: await openBackend(target, backendOptions) };
-  return new Disk(new Lease(new DiskCore(backend, machine, { target, policyName: policy.name, write, maxWaiting })));
+      : { activePolicy: policy.create({ depth, wakeCostNs }), backend: await openBackend(target, backendOptions) };
+  return new Disk(
+    new Lease(new DiskCore(backend, activePolicy, { target, policyName: policy.name, write, maxWaiting })),
+  );
 }

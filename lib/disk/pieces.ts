@@ -64,7 +64,8 @@ export class Pieces {
     const reading = request.op === Op.read;
     if (result < 0) {
       if ((result === -EAGAIN || result === -EINTR) && request.retries++ < MAX_RETRIES) return true;
-      // A file system that needs alignment after all had stopped the read inside a block because the file ends there.
+      // EINVAL for a read that was resumed inside a block is not an error. It shows that the file system does need
+      // alignment, so the previous piece came up short because the file ends there.
       if (!(reading && request.unaligned && result === -EINVAL)) request.error = this.failure(request, result);
       return false;
     }
@@ -85,7 +86,8 @@ export class Pieces {
     // Where alignment is enforced, only the end of a file stops a direct read inside a block.
     if (reading && this.#backend.device.resizable && (result === 0 || (result & mask) !== 0)) return false;
     if (moved > 0 || (request.unaligned && result > 0)) return this.next(request, slot);
-    // The kernel empties a device as it goes, so that a read within its size meets an end of file.
+    // The piece made no progress. For a read this means that the device was removed: the kernel then sets its size to
+    // 0, so a read within the original size returns end of file.
     request.error = this.failure(request, reading ? -ENODEV : -EIO);
     return false;
   }

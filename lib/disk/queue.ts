@@ -23,13 +23,16 @@ class QueueCounts {
   errors = 0;
   copies = 0;
   batches = 0;
-  /** Those that the backend does not see: in the event loop, and beside other disks. */
+  /** The wake-ups that the backend cannot count: those from the event loop, and those in `Batch.waitAny`. */
   wakeups = 0;
 }
 
 /**
- * Joins a backend and a policy: the one path that promises, blocking calls and batches all take.
- * A turn is any number of `stage`, then `plan`, then `enter`. Between those two the caller may shorten `wait`.
+ * Connects a backend to a policy. Promises, blocking calls and batches all submit and reap through this class.
+ *
+ * A turn is any number of calls of `stage`, then `plan`, then `enter`. Between `plan` and `enter` the caller may
+ * shorten `wait`. `enter` stages the next piece of each unfinished request, passes the finished ones through the policy
+ * and `Syncs`, either of which may hold some back, and lists the rest in `delivered`.
  */
 export class Queue {
   readonly backend: Backend;
@@ -39,18 +42,24 @@ export class Queue {
   readonly wait = new Wait();
   /** The slots that the last `enter` delivered. */
   readonly delivered: Int32Array;
-  /** By slot, its latest request; undefined for a pinned transfer that is in flight or went well. */
+  /**
+   * By slot, the slot's latest request. It is undefined for a transfer from `stageBound`, which gets a `Request` only
+   * if it fails or comes up short.
+   */
   readonly requests: (Request | undefined)[];
   readonly tally = new QueueCounts();
   /** Requests that are staged, with the device, or held back by the policy or by `syncs`. */
   undelivered = 0;
   /** Pieces that the next `enter` will submit. */
   staged = 0;
-  /** A size that the target really has. `info.size` also counts what streams have called back for. */
+  /**
+   * The size that the target is known to have reached. `info.size` can be larger, because it also counts the bytes that
+   * write streams have acknowledged and not yet written.
+   */
   writtenBytes: number;
 
   readonly #table: RequestTable;
-  readonly #pins: (Region | undefined)[];
+  readonly #bound: (Region | undefined)[];
   readonly #size: { size: number };
   /** How many of the staged pieces the policy already knows of. */
   #announced = 0;
@@ -64,7 +73,7 @@ export class Queue {
     this.delivered = new Int32Array(backend.table.depth);
     this.#table = backend.table;
     this.requests = Array.from({ length: backend.table.depth }, () => undefined);
-    this.#pins = this.requests.map(() => undefined);
+    this.#bound = this.requests.map(() => undefined);
     this.#size = size;
     this.writtenBytes = size.size;
   }
@@ -88,25 +97,28 @@ export class Queue {
     return true;
   }
 
-  /** Gives a slot the memory of a checked request, and that request's hold on it, for `stagePinned`. */
-  pin(slot: number, region: Region, offset: number): void {
-    this.#pins[slot]?.drop();
-    this.#pins[slot] = region;
+  /**
+   * Binds a buffer's memory to a slot, so that `stageBound` can use it again and again. The slot takes over the
+   * caller's reference to `region`.
+   */
+  bind(slot: number, region: Region, offset: number): void {
+    this.#bound[slot]?.drop();
+    this.#bound[slot] = region;
     this.requests[slot] = undefined;
     this.#table.arenas[slot] = region.arenaId;
     this.#table.offsets[slot] = offset;
   }
 
-  unpinAll(): void {
-    for (const region of this.#pins) region?.drop();
-    this.#pins.fill(undefined);
+  unbindAll(): void {
+    for (const region of this.#bound) region?.drop();
+    this.#bound.fill(undefined);
   }
 
   /**
-   * Stages a transfer of one piece, which is not durable, on the slot's pinned memory. Unless it fails or is short, it
+   * Stages a transfer of one piece, which is not durable, on the slot's bound memory. Unless it fails or is short, it
    * lives only in the table.
    */
-  stagePinned(slot: number, op: DataOp, position: number, length: number, mark: Request['mark']): void {
+  stageBound(slot: number, op: DataOp, position: number, length: number, mark: Request['mark']): void {
     this.#table.positions[slot] = position;
     this.#table.lengths[slot] = length;
     this.#enqueue(slot, op, mark, 0);
@@ -189,7 +201,9 @@ export class Queue {
     this.#announced = staged;
   }
 
-  /** Makes a request of a pinned transfer, so that it can be resumed or fail. */
+  /**
+   * Builds a `Request` for a transfer from `stageBound` that failed or came up short, to resume it or hold its error.
+   */
   #promote(slot: number): Request {
     const table = this.#table;
     const request = new Request();
@@ -198,8 +212,8 @@ export class Queue {
     request.length = table.lengths[slot];
     request.done = 0;
     request.offset = table.offsets[slot];
-    request.region = this.#pins[slot];
-    this.#pins[slot] = undefined;
+    request.region = this.#bound[slot];
+    this.#bound[slot] = undefined;
     this.requests[slot] = request;
     return request;
   }

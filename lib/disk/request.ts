@@ -18,7 +18,10 @@ export class Request {
   durable = false;
   /** The write goes through the page cache of a file that is open for direct I/O. */
   cached = false;
-  /** Its pieces may start and end inside a block: it is cached, or its file system has stopped it inside one. */
+  /**
+   * Whether the request's pieces may start and end inside a block. That is so for a write through the page cache, and
+   * after a file system with unknown alignment has returned a short count that is not whole blocks.
+   */
   unaligned = false;
 
   /** Where the data is, for a transfer that needs no copy. The request holds the region. */

@@ -6,7 +6,10 @@ import type { Pieces } from './pieces.js';
 import type { Request } from './request.js';
 
 const results = (...codes: (keyof typeof constants.errno)[]) => codes.map((code) => -constants.errno[code]);
-/** With these a request never ran, so it took no report of a failure from anyone. */
+/**
+ * These results mean that the request never ran, so it cannot have consumed the kernel's one report of a failed
+ * write-back.
+ */
 const NOT_RUN = results('EAGAIN', 'EINTR', 'ECANCELED', 'EMFILE', 'ENFILE', 'EOPNOTSUPP', 'EINVAL');
 /** These are usually a refusal of the write itself, but a write-back can end with them too. */
 const REFUSALS = results('ENOSPC', 'EDQUOT', 'EFBIG', 'EPERM', 'ENOMEM');
@@ -16,15 +19,19 @@ interface Sync {
   readonly request: Request;
   /** Its place among the syncs of the queue. */
   readonly number: number;
-  /** Once it has succeeded, the number of the last sync that it overlapped. */
+  /**
+   * The number of the newest sync that had begun when this one succeeded. This one is held until the syncs up to that
+   * number have finished. It stays 0 if this sync need not wait.
+   */
   overlaps: number;
 }
 
 /**
- * Keeps the flushes and durable writes of one queue, its syncs, from succeeding after data has been lost.
+ * Keeps the flushes and durable writes of one queue from succeeding after data has been lost. Both are called syncs.
  *
- * Linux reports a failed write-back once, to whichever sync looks first, and then forgets the data. So a failure is
- * remembered for good, and a sync that succeeds is held until those that ran beside it are known to have succeeded too.
+ * Linux reports a failed write-back only once, to whichever sync checks first, and then discards the dirty data. So
+ * this class remembers a failure until the disk is closed. It also holds back a sync that has succeeded until the syncs
+ * that ran concurrently with it have succeeded too, since one of them may have received the report.
  */
 export class Syncs {
   /** Whether any sync is undelivered. */
@@ -58,7 +65,7 @@ export class Syncs {
   }
 
   /** Data that was acknowledged is lost, so no sync may succeed from now on. */
-  lose(cause: QpairError): void {
+  recordDataLoss(cause: QpairError): void {
     this.#failure ??= cause;
     // Until its stack is turned into text, an error keeps the callers' objects, and so the disk, from being collected.
     void cause.stack;
@@ -127,9 +134,10 @@ export class Syncs {
     if (result >= 0 || NOT_RUN.includes(result) || !this.#mayReportOthers(request)) return;
     const failure = this.#pieces.failure(request, result);
     if (request.op === Op.flush || this.#cachedWrites || !REFUSALS.includes(result)) {
-      this.lose(failure);
+      this.recordDataLoss(failure);
     } else if (!this.#direct) {
-      // All that the page cache could have lost belongs to the durable writes beside this one.
+      // Every write so far was durable, so any data that the page cache lost belongs to the syncs that are still
+      // undelivered. Only those fail, and the disk stays usable.
       for (const other of [...this.#running.values(), ...this.#held]) {
         other.request.error ??= this.#pieces.failure(other.request, result);
       }

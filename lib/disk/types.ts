@@ -35,7 +35,10 @@ export interface Transfer {
 export interface DiskInfo {
   /** The string given to `open()`. */
   readonly target: string;
-  /** In bytes. For a file: as opened, and as this disk has since grown or truncated it. A stream's bytes count from their callback. */
+  /**
+   * The size in bytes. For a file it is the size at `open()`, updated as this disk grows or truncates the file. A write
+   * stream's bytes count from the moment that their write calls back.
+   */
   readonly size: number;
   /** True for a file, which can grow and be truncated. */
   readonly resizable: boolean;
@@ -66,7 +69,10 @@ export interface DiskStats {
   /** Transfers that were copied, because the buffer was not from `allocate()` or the read was not aligned. */
   copies: number;
   inFlight: number;
-  /** Requests that wait for one of the `depth` slots. */
+  /**
+   * Requests that have no slot yet. They wait for one of the `depth` slots, or for earlier requests that they must
+   * follow, as a flush follows writes.
+   */
   waiting: number;
   /** Times that requests were handed to the device together. */
   batches: number;

@@ -1,6 +1,6 @@
 import { findUse } from '../backends/file/guard.js';
 import { findNamespace } from '../backends/passthrough/nodes.js';
-import { attribute, entries } from '../base/sysfs.js';
+import { attribute, entries } from '../base/os/sysfs.js';
 
 /** A disk that the kernel drives, or an NVMe controller that is bound to vfio-pci. What is not known is null. */
 export interface ListedDrive {

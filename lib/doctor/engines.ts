@@ -3,7 +3,7 @@ import { findNamespace } from '../backends/passthrough/nodes.js';
 import { schemeOf } from '../backends/schemes.js';
 import { vfioObstacles } from '../backends/vfio/diagnose.js';
 import type { Finding } from '../base/finding.js';
-import { attribute } from '../base/sysfs.js';
+import { attribute } from '../base/os/sysfs.js';
 import type { ListedDrive } from './drives.js';
 import { failed, type ProbeAttempt, tryRead } from './probe.js';
 

@@ -33,7 +33,10 @@ export function failed(name: string, target: string | null, { cause, cure }: Fin
   return { probe: { name, target, works: false, polling: null, cause, cure } };
 }
 
-/** Opens a target read-only, and reads its first block. With `largeBuffer` it also meets a low memlock limit. */
+/**
+ * Opens a target read-only, and reads its first block. With `largeBuffer` it allocates enough to exceed a low memlock
+ * limit, so that the probe reports that problem too.
+ */
 export async function tryRead(
   name: string,
   target: string,

@@ -1,7 +1,7 @@
 // What would make a benchmark's figures say more about the machine's settings than about the drive.
 import { basename, join } from 'node:path';
 import type { Finding } from '../base/finding.js';
-import { attribute, entries } from '../base/sysfs.js';
+import { attribute, entries } from '../base/os/sysfs.js';
 
 const FAST_CLOCKS = ['tsc', 'kvm-clock', 'arch_sys_counter', 'hyperv_clocksource_tsc_page'];
 const SLOW_WAKE_US = 50;

@@ -55,10 +55,11 @@ export class DeviceModel {
     if (spike !== undefined && (clock.nowNs - this.#firstNs) % spike.everyNs >= spike.everyNs - spike.forNs) {
       latencyNs = latencyNs * spike.factor + spike.fixedNs;
     }
-    const strayNs = latencyNs * jitter.factor + jitter.fixedNs;
-    if (strayNs > 0) latencyNs = Math.max(0, latencyNs + strayNs * (2 * this.#jitter.next() - 1));
+    const jitterNs = latencyNs * jitter.factor + jitter.fixedNs;
+    if (jitterNs > 0) latencyNs = Math.max(0, latencyNs + jitterNs * (2 * this.#jitter.next() - 1));
 
-    // Requests pass one by one through the drive's narrowest part, and then spend their latencies side by side.
+    // The IOPS and bandwidth limits act as a single server that admits one request at a time. Once admitted, requests
+    // wait out their latencies in parallel.
     const transferNs = movesData(op) ? lengthBytes * this.#nsPerByte : 0;
     const startNs = Math.max(clock.nowNs, this.#freeAtNs);
     this.#freeAtNs = startNs + Math.max(this.#gapNs, transferNs);

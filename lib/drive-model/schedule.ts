@@ -2,7 +2,9 @@ import type { Clock, Wait } from '../base/request.js';
 import { RandomStream } from './random.js';
 import type { CompletionOrder, DriveSettings } from './settings.js';
 
-/** The requests inside a drive, in the order of their completions, and the wake-ups that a kernel would give for them. */
+/**
+ * The requests inside a drive, in the order of their completions, and the wake-ups that a kernel would give for them.
+ */
 export class Schedule {
   size = 0;
   /** When each slot's request completes. It stays until the slot is used again. */
@@ -56,7 +58,9 @@ export class Schedule {
     return count;
   }
 
-  /** When a sleep would end. As in a kernel, `wait.count` holds only for a blocking wait with nothing loud in flight. */
+  /**
+   * When a sleep would end. As in a kernel, `wait.count` holds only for a blocking wait with nothing loud in flight.
+   */
   wakeAtNs(wait: Wait, blocking: boolean): number {
     if (this.#loudCount > 0) {
       let left = Math.max(1, Math.min(wait.loud, this.#loudCount));

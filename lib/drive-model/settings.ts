@@ -1,7 +1,7 @@
-import { oneOf } from '../base/check.js';
 import { invalid, show } from '../base/errors.js';
-import type { NamedValue } from '../base/settings.js';
-import { checkSettings, splitSettings } from '../base/settings.js';
+import { oneOf } from '../base/input/check.js';
+import type { NamedValue } from '../base/input/settings.js';
+import { checkSettings, splitSettings } from '../base/input/settings.js';
 import { parseCount, parseDuration, parseShare, parseSize } from '../base/units.js';
 
 /** A latency in terms of the usual one: `usual * factor + fixedNs`. */
@@ -30,7 +30,7 @@ export interface DriveSettings {
   writeNs: number;
   /** Of a flush or a trim; undefined for the same as a write. */
   flushNs: number | undefined;
-  /** How far a latency strays either way, as a change whose result is that distance. */
+  /** The most that a latency varies in either direction, which is `latency * factor + fixedNs`. */
   jitter: LatencyChange;
   iops: number;
   bytesPerSecond: number;

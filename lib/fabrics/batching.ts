@@ -1,5 +1,5 @@
-import { type Check, checkOptions, integer, oneOf } from '../base/check.js';
 import { invalid, show } from '../base/errors.js';
+import { type Check, checkOptions, integer, oneOf } from '../base/input/check.js';
 import { parseCount, parseDuration, parseSize } from '../base/units.js';
 
 /** How PDUs are gathered into sends: not at all, in one freight, or in a command and a data freight. */
@@ -9,19 +9,19 @@ export type BatchingName = 'none' | 'i10' | 'pinof';
 export interface BatchingSettings {
   /** The most bytes in a command freight. Default 512. */
   commandBytes: number;
-  /** The weight of PDUs at which it leaves. Default 8. */
+  /** A command freight is sent once its PDUs' weights add up to this. A command weighs 1. Default 8. */
   commandDegree: number;
   /** How long its first PDU may wait. Default 25 µs. */
   commandTimerNs: number;
   /** Default 64 KiB. */
   dataBytes: number;
-  /** Default 16. */
+  /** A data freight is sent once it holds this many PDUs. Default 16. */
   dataDegree: number;
   /** Default 75 µs, or 50 µs for `i10`. */
   dataTimerNs: number;
   /** What an R2T adds to a command freight's weight, where a command adds 1. Default 3. */
   r2tWeight: number;
-  /** Default 2. */
+  /** What a response adds to a command freight's weight. Default 2. */
   responseWeight: number;
 }
 

@@ -3,14 +3,14 @@
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { hostname } from 'node:os';
-import type { Check } from '../base/check.js';
 import { invalid, show } from '../base/errors.js';
+import type { Check } from '../base/input/check.js';
 import { formatUuid, UUID_BYTES } from '../nvme/namespace-identity.js';
 
 export const DEFAULT_PORT = 4420;
 export const DISCOVERY_NQN = 'nqn.2014-08.org.nvmexpress.discovery';
 
-/** The kind of a fabrics command lies where others have their namespace. */
+/** The fabrics command types (FCTYPE). The type is in byte 4 of the SQE, where other commands have their NSID. */
 export const FabricsOp = { setProperty: 0, connect: 1, getProperty: 4 } as const;
 /** Dword 10 of a property command. Dword 11 is the offset, and dword 12 the value to set. */
 export const EIGHT_BYTES = 1;
@@ -25,8 +25,9 @@ export const ConnectStatus = { format: 0x180, busy: 0x181, invalidParameter: 0x1
 export const IN_CONNECT_DATA = 1 << 16;
 export const ANY_CONTROLLER = 0xffff;
 /**
- * A Connect for this queue, which no controller of qpair's host has, asks whether a controller still exists. A target
- * refuses it for the controller's id if not, and else for the queue's. qpair's target first ends the controller.
+ * A host sends a Connect for this queue id, which it never really uses, to ask whether a controller still exists. The
+ * target always refuses, and the field that it blames is the answer: the controller id if the controller is gone, and
+ * otherwise the queue id. qpair's own target ends the controller first, and so always answers that it is gone.
  */
 export const PROBE_QUEUE_ID = 0xffff;
 export const ADMIN_QUEUE_ENTRIES = 32;

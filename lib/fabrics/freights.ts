@@ -1,10 +1,14 @@
-// The freights of PINoF (Performance Isolated remote storage access for NVMe-over-Fabrics): which lane
-// a PDU takes, and when a lane's freight leaves. There is no I/O here and no clock.
+// Batches PDUs into freights, as PINoF (Performance Isolated remote storage access for NVMe-over-Fabrics) does. A
+// connection has two lanes, one for PDUs without data and one for PDUs with data, and each lane fills one freight at a
+// time. This module decides which lane a PDU takes and when a freight is sent. It does no I/O and reads no clock.
 import { type Clock, Mark } from '../base/request.js';
 import type { Batching } from './batching.js';
 import { MAX_PDU_BYTES, viewOf } from './pdu.js';
 
-/** What a PDU is to the freights. A read's response counts as `data`, so that it cannot overtake its data. */
+/**
+ * The class of a PDU, which decides its lane and its weight. A read's response is classed as `data`, so that it cannot
+ * overtake the data that it completes.
+ */
 export const Cargo = { command: 0, r2t: 1, response: 2, data: 3 } as const;
 export type Cargo = (typeof Cargo)[keyof typeof Cargo];
 
@@ -108,8 +112,9 @@ export class Freights {
     freight.weight += this.#weights[cargo];
     if (mark === Mark.urgent) freight.urgent = true;
     else if (mark === Mark.barrier) this.#barrier = true;
-    // The paper sends a command freight here too. But the rest of the turn takes less time than one send, so it waits
-    // for `settle`, and does not cost a send for every four responses.
+    // The paper also sends a command freight as soon as it reaches its degree. Here it waits for `settle`, because the
+    // rest of the turn takes less time than one send, and sending now would cost a system call for every four
+    // responses.
     if (freight === this.#data && freight.weight >= freight.degree) this.#send(freight, 'degree');
   }
 

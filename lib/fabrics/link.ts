@@ -15,10 +15,12 @@ export interface SendStats {
   pdusPerSend: number;
   /** Freights that left because the next PDU did not fit. */
   freightsBySize: number;
-  /** Because they held their degree of PDUs. Under `none`, that is all of them. */
+  /**
+   * Freights that left because they reached their `degree` setting, a count of PDUs. Under `none`, every freight does.
+   */
   freightsByDegree: number;
   freightsByTimer: number;
-  /** Because nothing more could join them. */
+  /** Freights that left early because nothing in flight could have added another PDU. */
   freightsByIdle: number;
   freightsByUrgent: number;
   freightsByBarrier: number;
@@ -46,8 +48,10 @@ export class Traffic extends FreightCounts {
 const UNBATCHED = checkBatching('none', 'batching');
 
 /**
- * One connection, as PDUs in and PDUs out. What the socket does not take waits in one backlog, in order, so no lane
- * cuts into another's half-sent PDU. Write nothing while `blocked`: a backlog past its bound ends the connection.
+ * One TCP connection of a host or a target, with a reader for incoming PDUs and a writer for outgoing ones. Bytes that
+ * the socket does not accept wait in a single backlog, in order, so that one freight never interrupts another's
+ * half-sent PDU. Callers must write nothing while `blocked`, because a backlog that outgrows its limit ends the
+ * connection.
  */
 export class Link implements Carrier {
   readonly id: number;
@@ -65,7 +69,7 @@ export class Link implements Carrier {
   #backlogStart = 0;
   #backlogEnd = 0;
 
-  /** It starts with a send for each PDU, which an admin queue keeps. */
+  /** A new link sends each PDU by itself. An I/O queue then calls `batch`, and an admin queue never does. */
   constructor(sockets: Sockets, id: number) {
     this.#sockets = sockets;
     this.id = id;

@@ -27,7 +27,10 @@ export interface Sockets {
   listen(address: string, port: number): number;
   /** 0 if no peer waits. */
   accept(listener: number): number;
-  /** Both return the bytes moved, 0 if they would block, or minus an errno. The stream's end is ECONNRESET. */
+  /**
+   * `send` and `receive` return the bytes transferred, 0 if they would block, or a negative errno. The end of the
+   * stream is reported as ECONNRESET.
+   */
   send(id: number, bytes: Uint8Array, start: number, end: number): number;
   send(id: number, a: Uint8Array, aStart: number, aEnd: number, b: Uint8Array, bStart: number, bEnd: number): number;
   receive(id: number, bytes: Uint8Array, start: number, end: number): number;

@@ -1,7 +1,7 @@
 import { isIPv6 } from 'node:net';
-import { integer, oneOf } from '../base/check.js';
 import { invalid, show } from '../base/errors.js';
-import { checkSettings, percentDecoded, splitQuery } from '../base/settings.js';
+import { integer, oneOf } from '../base/input/check.js';
+import { checkSettings, percentDecoded, splitQuery } from '../base/input/settings.js';
 import { parseDuration } from '../base/units.js';
 import { type Batching, checkBatching, FREIGHT_OPTIONS, parseBatching } from './batching.js';
 import { checkNqn, DEFAULT_PORT } from './connect.js';

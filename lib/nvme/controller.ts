@@ -63,7 +63,7 @@ export function* readCapabilities(registers: Registers): Steps<Capabilities> {
   };
 }
 
-/** CAP, for a controller that qpair plays. */
+/** Encodes the CAP register for a controller that qpair emulates, such as that of its NVMe/TCP target. */
 export function encodeCapabilities({ maxQueueEntries, timeoutMs, doorbellStrideBytes }: Capabilities): bigint {
   const timeout = BigInt(Math.ceil(timeoutMs / TIMEOUT_UNIT_MS));
   const stride = BigInt(Math.log2(doorbellStrideBytes / 4));
@@ -107,7 +107,7 @@ export function* disableController(registers: Registers, { timeoutMs }: Capabili
     yield* awaitStatus(registers, 'finish starting', timeoutMs, readyOrFatal);
     yield* registers.write32(Register.cc, cc & ~(Cc.enable | Cc.shutdownMask));
   }
-  // One that failed as it started was never ready, so only its fatal bit shows that the reset is over.
+  // A controller that failed while starting never set CSTS.RDY, so the reset is over only once CSTS.CFS is clear too.
   yield* awaitStatus(registers, 'stop', timeoutMs, (csts) => !readyOrFatal(csts));
 }
 

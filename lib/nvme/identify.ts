@@ -73,7 +73,7 @@ export interface ControllerIdentity {
   readonly volatileWriteCache: boolean;
   /** How long a shutdown may take; 0 if it does not say. */
   readonly shutdownMs: number;
-  /** The rest is for fabrics. */
+  /** The granularity of the keep-alive timer (KAS). This field and those below it matter only for fabrics. */
   readonly keepAliveUnitMs: number;
   readonly maxCommands: number;
   /** How much data fits in an I/O command's capsule, and how far after the command it starts. */
@@ -125,7 +125,7 @@ export function parseNamespace(bytes: Uint8Array, id: number, name: string): Nam
   const data = asBuffer(bytes);
   const field = NamespaceField;
   const refuse = (why: string, cure = REFORMAT) => unsupported(`namespace ${id} of ${name} ${why}`, cure);
-  // The index's two high bits lie above the bit that says where metadata travels.
+  // FLBAS has the low four bits of the format's index in bits 3:0, and the high two in bits 6:5.
   const index = (data[field.flbas] & 0x0f) | ((data[field.flbas] & 0x60) >> 1);
   if (index > data[field.nlbaf]) throw refuse(`uses format ${index}, which it does not list`);
   const metadataBytes = data.readUInt16LE(field.lbaf + index * 4);

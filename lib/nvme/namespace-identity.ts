@@ -15,7 +15,9 @@ export function formatUuid(uuid: Buffer): string {
   return uuid.toString('hex').replace(/(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-');
 }
 
-/** From a namespace's `wwid`, as Linux spells it. Some makers give many drives one EUI, so the serial number joins it. */
+/**
+ * From a namespace's `wwid`, as Linux spells it. Some makers give many drives one EUI, so the serial number joins it.
+ */
 export function identityOfWwid(wwid: string, serial: string): string {
   return wwid.startsWith('eui.') ? `${wwid} ${serial}` : wwid;
 }
@@ -40,7 +42,9 @@ function isSet(identifier: Buffer | undefined): identifier is Buffer {
   return identifier?.some((byte) => byte !== 0) ?? false;
 }
 
-/** Asks the controller. It prefers the identifiers that Linux does, so that a drive is the same with or without Linux. */
+/**
+ * Asks the controller. It prefers the identifiers that Linux does, so that a drive is the same with or without Linux.
+ */
 export function* namespaceIdentity(admin: Admin, controller: ControllerIdentity, id: number): Steps<string> {
   // A controller from before NVMe 1.3 refuses this page.
   const list = yield* identifyOrZeros(admin, Cns.descriptors, id);

@@ -1,9 +1,9 @@
 import { setTimeout } from 'node:timers/promises';
 
 /**
- * A conversation with a controller, which yields whenever it has to wait. The same code then serves `open()`, which
- * must not block, and a recovery inside a blocking call, which has no event loop and calls `next()` itself.
- * A step yields the promise that it waits for, or nothing to be asked again soon.
+ * A sequence of controller operations, written as a generator that yields whenever it has to wait. The same code then
+ * serves `open()`, which must not block, and a recovery inside a blocking call, which has no event loop and calls
+ * `next()` itself. The generator yields the promise that it waits for, or undefined to be polled again soon.
  */
 export type Steps<T> = Generator<Promise<unknown> | undefined, T, void>;
 

@@ -55,7 +55,10 @@ export class Sleeper<B> {
     this.bucket = bucket;
   }
 
-  /** Joins the list that `near` is in, whose ends have infinite times. It takes one step for each link in between. */
+  /**
+   * Inserts this sleeper into the sorted list, searching from `near`, so it is fast if `near` wakes at about the same
+   * time. The list's two sentinels have infinite times, which ends the search.
+   */
   link(near: Sleeper<B>): void {
     let earlier = near;
     while (earlier.wakeNs > this.wakeNs) earlier = earlier.earlier;

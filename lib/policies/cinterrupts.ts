@@ -1,4 +1,4 @@
-import { boolean, checkOptions, number, oneOf } from '../base/check.js';
+import { boolean, checkOptions, number, oneOf } from '../base/input/check.js';
 import { ADAPTIVE_CHECKS, type AdaptiveSettings, adaptiveRules } from './adaptive.js';
 import { MAX_DELAY_NS, moderated } from './moderation/choice.js';
 import type { PolicyFactory } from './policy.js';

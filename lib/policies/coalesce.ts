@@ -1,4 +1,4 @@
-import { checkOptions } from '../base/check.js';
+import { checkOptions } from '../base/input/check.js';
 import {
   DEFAULT_THRESHOLD,
   delay,

@@ -1,4 +1,4 @@
-import { boolean, checkOptions, integer, number } from '../base/check.js';
+import { boolean, checkOptions, integer, number } from '../base/input/check.js';
 import { movesData, type Op } from '../base/operations.js';
 import type { Clock, Mark, Wait } from '../base/request.js';
 import { checkPas, PAS_CHECKS, Pas, type PasSettings } from './pas.js';
@@ -29,7 +29,7 @@ interface Mode {
 }
 
 /** The I/Os from one choice of mode to the next. */
-class Stretch implements Lateness {
+class ModeInterval implements Lateness {
   length = 0;
   ios = 0;
   depthSum = 0;
@@ -44,17 +44,19 @@ class Stretch implements Lateness {
 }
 
 /**
- * PAS that gives way to polling when it has the CPU to itself, and to interrupts when it must share it.
+ * DPAS: PAS that switches to polling when the thread has the CPU to itself, and to interrupts when it must share it.
  *
- * The paper's depth is the number of threads that wait on one core, which a process cannot see. Here it is the mean of
- * requests in flight, plus the rivals for the CPU that late waits reveal. Finding rivals ends a stretch at once.
+ * The paper's queue depth is the number of threads that wait for I/O on one core, which a process cannot see. Here it
+ * is the mean number of requests in flight, plus the number of threads that compete for the CPU, as `Rivals` estimates
+ * it from late wake-ups. The mode is chosen again after a set number of I/Os (a `ModeInterval`), or as soon as
+ * contention is detected.
  */
 class Dpas implements Policy {
   readonly #pas: Pas;
   readonly #rules: typeof DEFAULTS;
   readonly #rivals: Rivals;
   readonly #modes = Object.fromEntries(MODE_NAMES.map((name): [string, Mode] => [name, { name, ios: 0, timeNs: 0 }]));
-  readonly #stretch = new Stretch();
+  readonly #stretch = new ModeInterval();
   #mode = this.#modes.normal;
   #inFlight = 0;
   #seenNs = 0;
@@ -104,7 +106,7 @@ class Dpas implements Policy {
 
   stats(): PolicyStats {
     const modes = Object.values(this.#modes).map((mode) => {
-      const { ios, elapsedNs } = mode === this.#mode ? this.#stretch : new Stretch();
+      const { ios, elapsedNs } = mode === this.#mode ? this.#stretch : new ModeInterval();
       return [mode.name, { ios: mode.ios + ios, timeNs: Math.round(mode.timeNs + elapsedNs) }];
     });
     return { ...this.#pas.stats(), mode: this.#mode.name, modes: Object.fromEntries(modes) };

@@ -1,4 +1,4 @@
-import { oneOf } from '../base/check.js';
+import { oneOf } from '../base/input/check.js';
 import { type AdaptiveSettings, adaptive } from './adaptive.js';
 import { type CinterruptsSettings, cinterrupts } from './cinterrupts.js';
 import { type CoalesceSettings, coalesce } from './coalesce.js';

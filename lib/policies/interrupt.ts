@@ -1,4 +1,4 @@
-import { checkOptions } from '../base/check.js';
+import { checkOptions } from '../base/input/check.js';
 import type { Wait } from '../base/request.js';
 import type { Policy, PolicyFactory, PolicyStats } from './policy.js';
 

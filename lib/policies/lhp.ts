@@ -1,4 +1,4 @@
-import { checkOptions, number } from '../base/check.js';
+import { checkOptions, number } from '../base/input/check.js';
 import { movesData, type Op } from '../base/operations.js';
 import type { Clock, Mark, Wait } from '../base/request.js';
 import { BUCKETS, Bucket, type Sleeper } from './bucket.js';

@@ -1,5 +1,5 @@
-import { checkOptions, number } from '../base/check.js';
 import { invalid } from '../base/errors.js';
+import { checkOptions, number } from '../base/input/check.js';
 import { movesData, type Op } from '../base/operations.js';
 import type { Clock, Mark, Wait } from '../base/request.js';
 import { Bucket, type Sleeper } from './bucket.js';
@@ -53,7 +53,11 @@ class PasBucket extends Bucket {
   previous = UNDER;
 }
 
-/** Per-I/O adaptive sleep: each request's result, OVER or UNDER, and the one before it set the next sleep. */
+/**
+ * PAS, the per-I/O adaptive sleep. A request sleeps and is then polled for. Its result is OVER if it had already
+ * completed when the sleep ended, and UNDER if it had not. OVER shortens the next sleep of its bucket and UNDER
+ * lengthens it, by a step that grows while the same result repeats.
+ */
 export class Pas implements Policy, Learner<PasBucket> {
   readonly sleepers: Sleepers<PasBucket>;
   timerFailures = 0;
@@ -100,7 +104,8 @@ export class Pas implements Policy, Learner<PasBucket> {
       if (sleepNs >= sleepers.pollBelowNs) this.timerFailures++;
     }
     let nextUp = up * (repeated ? rules.heatUp : rules.coolDown);
-    // Written out: a call that is not inlined boxes its doubles, and `Math.min` must mind NaN and -0.
+    // The clamping is written out for speed. A helper that V8 does not inline would box its doubles, and `Math.min` has
+    // extra work to do for NaN and -0.
     if (nextNs < floorNs) nextNs = floorNs;
     if (nextNs > ceilingNs) nextNs = ceilingNs;
     if (nextUp < minUp) nextUp = minUp;

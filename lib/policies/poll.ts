@@ -1,4 +1,4 @@
-import { boolean, checkOptions } from '../base/check.js';
+import { boolean, checkOptions } from '../base/input/check.js';
 import { type Wait, WaitMode } from '../base/request.js';
 import type { Policy, PolicyFactory, PolicyStats } from './policy.js';
 

@@ -9,7 +9,10 @@ export interface Lateness {
 const CONTENDED_WAITS = 3;
 const CONTENDED_NS = 8e6;
 const CONTENDED_SHARE = 0.25;
-/** Rivals that are found again are remembered this many times longer, twice over. */
+/**
+ * Contention that returns soon after it was forgotten is remembered this many times longer. The period starts at
+ * `longestIos / GROWTH ** 2`, so it reaches its maximum after two such steps.
+ */
 const GROWTH = 5;
 
 export function isContended({ elapsedNs, lateWaits, lateNs }: Lateness): boolean {
@@ -17,9 +20,12 @@ export function isContended({ elapsedNs, lateWaits, lateNs }: Lateness): boolean
 }
 
 /**
- * How many others want the thread's CPU: one that loses 3 parts of its time in 4 to late waits has 3 rivals.
- * They show only to a thread that competes with them, so they are remembered. At first that is brief, since most pass
- * quickly, as V8's compiler does when a program starts.
+ * Estimates how many other threads compete for this thread's CPU, from how late its waits end. A thread that loses
+ * three quarters of its time to late waits has three competitors.
+ *
+ * Contention shows only while this thread competes for the CPU, and not while it waits for interrupts, so an estimate
+ * is kept for `memoryIos` I/Os. That period is short at first, because most contention passes quickly, such as that
+ * from V8's compiler threads when a program starts.
  */
 export class Rivals {
   count = 0;

@@ -1,4 +1,4 @@
-import { number } from '../base/check.js';
+import { number } from '../base/input/check.js';
 import type { DataOp } from '../base/operations.js';
 import { type Clock, type Wait, WaitMode } from '../base/request.js';
 import { BUCKETS, type Bucket, bucketIndex, Sleeper, State } from './bucket.js';
@@ -36,7 +36,7 @@ export const CEILING_NS = 10e6;
 const { look: LOOK, poll: POLL, sleep: SLEEP } = WaitMode;
 const { none: NONE, asleep: ASLEEP, woken: WOKEN, polled: POLLED } = State;
 
-/** A poll ends this often, so that one that lost the CPU shows by ending late. */
+/** The longest single poll. A poll needs a deadline so that a thread that was preempted can tell, by ending late. */
 const POLL_NS = 250_000;
 /** Later than this, beyond the cost of waking, a wait was held up by other work. */
 const LATE_NS = 250_000;
@@ -116,7 +116,7 @@ export class Sleepers<B extends Bucket> {
     wait.mode = leftNs <= 0 ? LOOK : leftNs < this.pollBelowNs ? POLL : this.#mode;
   }
 
-  /** Whether the look that is being taken in comes long after it was due. */
+  /** Whether the current look came so long after its deadline that other work must have held the thread up. */
   isLate(clock: Clock): boolean {
     return clock.nowNs - this.#untilNs > this.pollBelowNs + LATE_NS;
   }

@@ -1,8 +1,8 @@
 // Policies as the command line names them.
 
 import { invalid, show } from '../base/errors.js';
-import type { NamedValue } from '../base/settings.js';
-import { splitSettings } from '../base/settings.js';
+import type { NamedValue } from '../base/input/settings.js';
+import { splitSettings } from '../base/input/settings.js';
 import { parseDuration } from '../base/units.js';
 import type { PolicyOption } from './index.js';
 import { choosePolicy, POLICY_NAMES } from './index.js';

@@ -8,11 +8,11 @@ import {
   type Point,
   paragraph,
 } from './render/document.js';
-import { type Flow, percentileOf } from './saved/result.js';
+import { percentileOf, type SavedDirection } from './saved/result.js';
 
 export interface NamedFlow {
   readonly name: string;
-  readonly flow: Flow;
+  readonly flow: SavedDirection;
 }
 
 /** As many as have a colour of their own. */
@@ -50,7 +50,7 @@ function overTime({ name, flow }: NamedFlow, key: 'iops' | 'bytesPerSecond'): Ch
 }
 
 /** Without a histogram, the steps between the recorded percentiles stand in for one. */
-function binsOf({ bins, percentiles, latency }: Flow): readonly Bin[] {
+function binsOf({ bins, percentiles, latency }: SavedDirection): readonly Bin[] {
   if (bins.length > 0 || percentiles.size === 0) return bins;
   const steps = [...percentiles, [100, latency?.maxNs ?? 0]];
   return steps.map(([percent, ns], index): Bin => [ns, percent - (steps[index - 1]?.[0] ?? 0)]);

@@ -19,7 +19,9 @@ function isSleepStats(stats: unknown): stats is SleepStats {
   );
 }
 
-/** What `lhp`, `pas` or `dpas` counted, as names and values for a report. It is empty for any other policy's figures. */
+/**
+ * What `lhp`, `pas` or `dpas` counted, as names and values for a report. It is empty for any other policy's figures.
+ */
 export function sleepFacts(stats: unknown): [name: string, value: string][] {
   if (!isSleepStats(stats)) return [];
   const facts = stats.buckets.map(({ op, sizeBytes, sleepNs }): [string, string] => [

@@ -28,7 +28,10 @@ export interface SimulationRun {
   readonly timeline: RequestTimes;
   /** Requests that were complete when the thread woke. */
   readonly overs: number;
-  /** Over all requests: the time that the thread was awake before the completion, and that it was late after it. */
+  /**
+   * Both are sums over all requests. Undersleep is the time spent polling before a request completed, and oversleep is
+   * the time from its completion until the policy delivered it.
+   */
   readonly undersleepNs: number;
   readonly oversleepNs: number;
   readonly elapsedNs: number;
@@ -47,14 +50,14 @@ class Simulation {
   readonly #timeline: RequestTimes;
   readonly #wait = new Wait();
   readonly #found: Int32Array;
-  /** By slot: the request's number, and `#sleptNs` and `#earlyNs` as it was submitted. */
+  /** By slot: the request's number, and `#sleptNs` and `#undersleepNs` as it was submitted. */
   readonly #numbers: Int32Array;
   readonly #sleptBeforeNs: Float64Array;
-  readonly #earlyBeforeNs: Float64Array;
+  readonly #undersleepBeforeNs: Float64Array;
   readonly #totals = { overs: 0, undersleepNs: 0, oversleepNs: 0, cpuNs: 0, wakeups: 0 };
   #submitted = 0;
   #sleptNs = 0;
-  #earlyNs = 0;
+  #undersleepNs = 0;
   /** Once polling has begun, a pause in it is no part of the sleep that the policy chose. */
   #polling = false;
 
@@ -71,7 +74,7 @@ class Simulation {
     this.#found = new Int32Array(depth);
     this.#numbers = new Int32Array(depth);
     this.#sleptBeforeNs = new Float64Array(depth);
-    this.#earlyBeforeNs = new Float64Array(depth);
+    this.#undersleepBeforeNs = new Float64Array(depth);
   }
 
   run(): SimulationRun {
@@ -101,7 +104,7 @@ class Simulation {
     this.#schedule.add(slot, !quiet, this.#model, this.#wait);
     this.#numbers[slot] = number;
     this.#sleptBeforeNs[slot] = this.#sleptNs;
-    this.#earlyBeforeNs[slot] = this.#earlyNs;
+    this.#undersleepBeforeNs[slot] = this.#undersleepNs;
     this.#timeline.submittedNs[number] = this.#wait.nowNs;
   }
 
@@ -123,7 +126,7 @@ class Simulation {
     this.#totals.cpuNs += sleeps ? wakeNs : endNs - fromNs;
     if (sleeps) this.#totals.wakeups++;
     else this.#polling = true;
-    if (this.#polling) this.#earlyNs += Math.min(wait.nowNs, this.#schedule.nextDueNs) - fromNs;
+    if (this.#polling) this.#undersleepNs += Math.min(wait.nowNs, this.#schedule.nextDueNs) - fromNs;
     else this.#sleptNs += endNs - fromNs;
     return !this.#polling;
   }
@@ -132,7 +135,7 @@ class Simulation {
     const number = this.#numbers[slot];
     this.#polling = false;
     if (woke) this.#totals.overs++;
-    this.#totals.undersleepNs += this.#earlyNs - this.#earlyBeforeNs[slot];
+    this.#totals.undersleepNs += this.#undersleepNs - this.#undersleepBeforeNs[slot];
     this.#timeline.deviceNs[number] = this.#schedule.dueNs[slot] - this.#timeline.submittedNs[number];
   }
 

@@ -6,9 +6,9 @@ import { greatestCommonDivisor } from '../workload/requests/sizes.js';
 const GOLDEN_SECTION = 0.618034;
 
 /**
- * Scattered reads on the calling thread, for a study that watches each look at the queue or counts that thread's cycles.
- * The workload runner can do neither, as it runs on threads of its own. The reads hop across the span, and come back to
- * a block only after all the others. The loop has the disk's whole queue until it is closed.
+ * Scattered reads on the calling thread, for a study that watches each look at the queue or counts that thread's
+ * cycles. The workload runner can do neither, as it runs on threads of its own. The reads hop across the span, and come
+ * back to a block only after all the others. The loop has the disk's whole queue until it is closed.
  */
 export class ReadLoop {
   readonly batch: Batch;

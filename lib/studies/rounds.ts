@@ -1,6 +1,6 @@
 /**
- * Gives each contender once a round, forwards and backwards in turn, so that a drift in the machine's speed falls on all
- * of them alike.
+ * Gives each contender once a round, forwards and backwards in turn, so that a drift in the machine's speed falls on
+ * all of them alike.
  */
 export function* alternating<T>(contenders: readonly T[], rounds: number): Generator<[contender: T, round: number]> {
   for (let round = 0; round < rounds; round++) {

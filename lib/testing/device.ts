@@ -1,5 +1,5 @@
-import { onExit } from '../base/cleanup.js';
 import { explain, messageOf } from '../base/errors.js';
+import { onExit } from '../base/os/cleanup.js';
 import { makeFile } from './file.js';
 import { makeLoop } from './loop.js';
 import type { DeviceShape, MadeDevice } from './maker.js';

@@ -1,5 +1,5 @@
-import { type Check, checkOptions, integer, oneOf } from '../base/check.js';
 import { invalid, show } from '../base/errors.js';
+import { type Check, checkOptions, integer, oneOf } from '../base/input/check.js';
 import { MAKERS, makeDisposable, type TestDevice, type TestDeviceKind, toDevice } from './device.js';
 import { MIB, wholeMib } from './maker.js';
 import { takeNamedDrive, VARIABLE } from './named.js';

@@ -1,6 +1,6 @@
 import fs from 'node:fs';
-import { onExit } from '../base/cleanup.js';
 import { codeOf, messageOf, unsupported } from '../base/errors.js';
+import { onExit } from '../base/os/cleanup.js';
 import { makeFile } from './file.js';
 import { type DeviceShape, type MadeDevice, NODE_CURE, runTool } from './maker.js';
 

@@ -12,7 +12,10 @@ export const VARIABLE = 'QPAIR_TEST_DEVICE';
 
 const MAX_WAIT_MS = 600_000;
 
-/** Test files run in parallel, and there is one drive. The lock is a socket's name, which dies with its process. */
+/**
+ * Locks the drive, because test files run in parallel and share it. The lock is an abstract Unix socket, which the
+ * kernel releases when the process ends, even if it is killed.
+ */
 async function takeTurn(target: string): Promise<Server> {
   const identity = fs.existsSync(target) ? fs.realpathSync(target) : target;
   const name = `\0qpair-test-device-${createHash('sha256').update(identity).digest('hex')}`;

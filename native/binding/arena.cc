@@ -75,7 +75,8 @@ class ArenaObject : public Napi::ObjectWrap<ArenaObject> {
     });
   }
 
-  // The views let go here too, as their finalizers run only from the event loop, which may be blocked for long.
+  // Closing also drops the reference that the views share. Their finalizers run only from the event loop, which may be
+  // blocked for a long time, and the memory should not wait for that.
   void Close(const Napi::CallbackInfo& /*info*/) {
     Retire();
     shared_->arena.reset();

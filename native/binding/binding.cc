@@ -94,7 +94,8 @@ Napi::ArrayBuffer ShareMemory(Napi::Env env, std::span<std::byte> bytes, std::sh
   auto* hint = new Hold(hold);
   napi_value buffer = nullptr;
   if (napi_create_external_arraybuffer(env, bytes.data(), bytes.size(), finalize, hint, &buffer) != napi_ok) {
-    // As when a worker is terminated. Node may run the finalizer or not, so the hint must stay, but it can be empty.
+    // The call fails when, for example, a worker is being terminated. Node may or may not run the finalizer then, so
+    // `hint` cannot be deleted here. Emptying it releases the owner in either case.
     hold->reset();
     throw Napi::Error::New(env);
   }

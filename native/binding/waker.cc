@@ -90,7 +90,7 @@ class Waker {
     if (uv_is_active(HandleOf(watch)) == 0) uv_poll_start(&watch->poll, UV_READABLE, OnReadable);
   }
 
-  // Setting a timer also makes it unreadable, so it is never read.
+  // timerfd_settime() also resets the count of expirations, so the timerfd never has to be read to clear it.
   void SetTimer(int64_t until_ns) {
     if (until_ns == timer_ns_) return;
     itimerspec setting{};
@@ -139,7 +139,7 @@ class Waker {
   std::shared_ptr<Waker> self_;
   Watch* readable_ = nullptr;
   Watch* timer_ = nullptr;
-  // Those that libuv has not yet closed.
+  // The number of watches whose handles libuv has not yet closed. The waker must stay alive until it is 0.
   int watches_ = 0;
   int watched_fd_ = -1;
   int64_t timer_ns_ = kNever;

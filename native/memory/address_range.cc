@@ -106,7 +106,8 @@ void AddressRange::TakeOrdinaryPages(size_t size_bytes) {
   size_ = std::bit_ceil(std::max(size_bytes, PageBytes()));
   data_ = Spares::Get().Take(size_, false);
   if (data_ != nullptr) {
-    // A late writer may have touched it. Pages that mlockall() holds cannot be dropped.
+    // The range is zeroed again, because native code that kept a released buffer's address may have written to it
+    // since. MADV_DONTNEED fails on pages that mlockall() has locked, so those are cleared by hand.
     if (madvise(data_, size_, MADV_DONTNEED) != 0) std::memset(data_, 0, size_bytes);
     return;
   }

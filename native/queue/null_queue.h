@@ -4,7 +4,8 @@
 
 namespace qpair {
 
-// Completes each request at once and moves no data. What is left is the cost of the crossing and of the checks.
+// Completes each request at once and moves no data, so it measures only the cost of the call from JavaScript to C++ and
+// of checking the requests.
 class NullQueue final : public Queue {
  public:
   using Queue::Queue;

@@ -26,12 +26,13 @@ class PolledRing {
   ~PolledRing() = default;
 };
 
-// Has a ring polled while its own queue does not poll it. Until then a finished request keeps its tag, and holds up
-// whatever waits for its file's direct I/O, such as a truncate. If that waiter is the ring's own thread, only the
-// driver's timeout would end the wait.
+// Makes sure that an IOPOLL ring is polled even while its own queue is not polling it. Until it is polled for, a
+// finished request keeps its blk-mq tag and blocks anything that waits for the file's direct I/O, such as a truncate.
+// If the waiter is the ring's own thread, only the driver's timeout would end the wait.
 //
-// A queue that blocks polls the other rings of its thread. For every other way to block, or to leave a ring alone, one
-// watchdog thread polls the rings that have stopped making progress. It sleeps while all of them are idle.
+// There are two mechanisms. A queue that blocks polls the other rings of its thread. For a thread that blocks elsewhere
+// or neglects its ring, one watchdog thread polls the rings that have stopped making progress. The watchdog sleeps
+// while all rings are idle.
 class PollWatch {
  public:
   // It is made and destroyed on the thread of `owner`. `any_thread` says that the watchdog may poll the ring.

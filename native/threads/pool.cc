@@ -97,8 +97,9 @@ class Pool {
   size_t idle_ = 0;
 };
 
-// The kernel refuses a discard while the page cache has a dirty page in its range. Write-back is started and not
-// awaited, since a wait would use up the report of a failure that a flush must hear. The next discard waits for it.
+// The kernel refuses BLKDISCARD with EBUSY while the page cache has a dirty page in its range, so this starts
+// write-back and tries again. It does not wait in sync_file_range(), because that wait would consume a write-back error
+// that the next flush must report. The retried discard itself waits for the write-back.
 int Discard(int fd, const Request& request) {
   constexpr int kMaxTries = 64;
   std::array<uint64_t, 2> range{request.position, request.length};
@@ -109,10 +110,10 @@ int Discard(int fd, const Request& request) {
   }
 }
 
-// Returns the descriptor for a cached write. A reader may have cached a large folio that spans both this write and a
-// direct one that another thread or process has in flight. If the folio were dirtied now, the kernel could not drop it
-// when that write ends, and would keep its stale bytes. So the direct write is waited for. Only the wait matters, and
-// not the result.
+// Returns the descriptor for a write through the page cache, after waiting for the file's direct I/O in flight. A
+// reader may have cached a large folio that spans both this write and a direct write by another thread or process. If
+// that folio were dirtied now, the kernel could not invalidate it when the direct write ends, and would keep stale
+// bytes. fallocate() is called only because it waits for direct I/O, so its result is ignored.
 int PrepareCached(const CachedFile& file, const Request& request) {
   const int fd = file.descriptor.get();
   if (file.has_barrier) fallocate(fd, FALLOC_FL_KEEP_SIZE, static_cast<off_t>(request.position), request.length);

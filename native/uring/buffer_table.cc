@@ -12,13 +12,15 @@ constexpr uint32_t kTableEntries = 512;
 constexpr size_t kSmallestArenaBytes = size_t{2} << 20;
 // Pinning faults in the whole arena, on a thread that may be an event loop.
 constexpr size_t kLargestArenaBytes = size_t{32} << 20;
-// So that a thread with many disks does not pin its buffers once for each.
+// Only this many rings of a thread register buffers, so that a thread with many disks does not pin the same arenas, and
+// charge them to RLIMIT_MEMLOCK, once for each disk.
 constexpr uint32_t kTablesPerThread = 8;
 
 thread_local uint32_t tables = 0;
 std::atomic<uint64_t> registered_bytes{0};
 
-// Root in a container usually may not.
+// Whether the process has CAP_IPC_LOCK, which lifts RLIMIT_MEMLOCK. The user id cannot tell, because root in a
+// container usually lacks that capability.
 bool MayLockAnyAmount() {
   __user_cap_header_struct header{_LINUX_CAPABILITY_VERSION_3, 0};
   std::array<__user_cap_data_struct, _LINUX_CAPABILITY_U32S_3> sets{};

@@ -71,8 +71,9 @@ bool Ring::EnableSignal(bool weakly_ordered) {
   Store(cq_flags_, 0);
   // Either the kernel sees the signal turned on, or this thread sees the completion.
   std::atomic_thread_fence(std::memory_order_seq_cst);
-  // That needs a barrier in the kernel too. It has one after it queues task work, but none between setting kSqTaskRun
-  // and reading the signal's switch, so the flag may show too late. Entering the kernel finds the work without it.
+  // That guarantee needs a memory barrier in the kernel too. The kernel has one after it queues task work, but none
+  // between setting kSqTaskRun and reading kCqEventFdDisabled, so on a weakly ordered CPU kSqTaskRun may become visible
+  // too late. io_uring_enter finds the task work without relying on that flag.
   if (weakly_ordered && !HasTaskWork()) Enter(0, 0, 0, nullptr);
   return Load(cq_tail_) == reaped_ && !HasTaskWork();
 }
@@ -80,9 +81,9 @@ bool Ring::EnableSignal(bool weakly_ordered) {
 void Ring::PollWithoutReaping() {
   // An owner that is submitting holds the ring's lock, and may be waiting for a tag that another ring has.
   if (Load(sq_shared_tail_) != Load(sq_head_)) return;
-  // The kernel does not poll while it sees unreaped completions, so it is told that they are reaped. It cannot
-  // overwrite them, as the queue has room for every request in flight. If the owner moves the head meanwhile, that
-  // stands.
+  // The kernel does not poll while the CQ has unreaped entries, so the shared head is advanced as if they were reaped.
+  // The owner still finds them from `reaped_`, and the kernel cannot overwrite them, because the CQ has room for every
+  // request in flight. If the owner moves the head meanwhile, the compare-and-swap leaves its value.
   uint32_t head = Load(cq_head_);
   std::atomic_ref(*cq_head_).compare_exchange_strong(head, Load(cq_tail_));
   // A ring's registered index means nothing on another thread.

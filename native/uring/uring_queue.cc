@@ -13,7 +13,7 @@ constexpr int64_t kRingRetryNs = 100'000'000;
 // The low half of an entry's user data is its slot. For an NVMe command the high half is its length.
 constexpr int kLengthShift = 32;
 // Set in the low half for an entry that the kernel may refuse, and that is then tried in another way.
-constexpr uint32_t kTentative = 1U << 31;
+constexpr uint32_t kRetryable = 1U << 31;
 // The block layer never splits a transfer that lies within one such unit.
 constexpr uint64_t kUnsplitBytes = 4096;
 
@@ -58,7 +58,7 @@ void UringQueue::Stage(const Request& request) {
     ThreadQueue::Stage(request);
     return;
   }
-  const bool quiet = RidesQuietRing(request);
+  const bool quiet = UsesQuietRing(request);
   std::unique_ptr<Lane>& lane = quiet ? quiet_ : loud_;
   if (!lane) [[unlikely]] {
     lane = MakeLane(quiet);
@@ -81,7 +81,7 @@ void UringQueue::Note(Fallback fallback) {
   table().header->fallbacks = fallbacks_;
 }
 
-bool UringQueue::RidesQuietRing(const Request& request) {
+bool UringQueue::UsesQuietRing(const Request& request) {
   if ((request.flags & kQuiet) == 0) return false;
   if (config_.polling == Polling::kNone) return true;
   if (refused_[request.slot]) [[unlikely]] {
@@ -95,9 +95,10 @@ bool UringQueue::RidesQuietRing(const Request& request) {
   return config_.kind == Kind::kNvme || (request.flags & kDurable) == 0;
 }
 
-// While the submitting call sleeps, nobody can poll its ring, and a file system may sleep there even with RWF_NOWAIT.
-// It may wait for a write, depending on the file's size at that instant, which any other writer can change. It may
-// also wait for one of the device's tags, so the ring must never hold them all.
+// Whether a request on a file may use the polled ring. Nobody can poll a ring while io_uring_enter sleeps in
+// submission, and a file system may sleep there even with RWF_NOWAIT, which would deadlock in two cases. It may wait
+// for an earlier write, depending on a file size that any other writer can change, so writes are never polled. It may
+// also wait for a free blk-mq tag, so reads are polled only up to `polled_depth`.
 bool UringQueue::MayPollFile(const Request& request) {
   const bool reading = request.op == Op::kRead;
   if (reading && InLane(quiet_) < config_.polled_depth) return true;
@@ -168,7 +169,7 @@ void UringQueue::StageTransfer(Lane& lane, const Request& request, bool polled) 
   // A polled transfer cannot be split. Linux 6.1 retries one for ever, unless it was told not to wait.
   if (polled && request.position % kUnsplitBytes + request.length > kUnsplitBytes) {
     sqe.op_flags |= RWF_NOWAIT;
-    sqe.user_data |= kTentative;
+    sqe.user_data |= kRetryable;
   }
   sqe.offset = request.position;
   sqe.address = reinterpret_cast<uintptr_t>(request.data);
@@ -205,7 +206,7 @@ void UringQueue::StageCommand(Lane& lane, const Request& request) {
   sqe.user_data = request.slot | uint64_t{request.length} << kLengthShift;
   if (fixed) {
     sqe.op_flags = kCommandFixedBuffer;
-    sqe.user_data |= kTentative;
+    sqe.user_data |= kRetryable;
     sqe.buffer_index = static_cast<uint16_t>(request.arena);
   }
   std::memcpy(reinterpret_cast<std::byte*>(&sqe) + offsetof(Sqe, command), &command, sizeof(command));
@@ -214,18 +215,19 @@ void UringQueue::StageCommand(Lane& lane, const Request& request) {
 // An NVMe command's result is its status, and not a count of bytes.
 int32_t UringQueue::CommandResult(uint64_t user_data, int32_t result) {
   if (result >= 0) return result == 0 ? static_cast<int32_t>(user_data >> kLengthShift) : StatusResult(result);
-  if (result != -EINVAL || (user_data & kTentative) == 0) return result;
-  // Older kernels hold all the pages of a registered buffer against one command's limit. The disk tries again.
+  if (result != -EINVAL || (user_data & kRetryable) == 0) return result;
+  // Older kernels count all the pages of a registered buffer against one command's limit, and fail the command with
+  // EINVAL. So passthrough stops using registered buffers, and EAGAIN makes the disk submit the request again.
   Note(Fallback::kUnfixedCommands);
   return -EAGAIN;
 }
 
 void UringQueue::Look() {
   const auto complete = [this](uint64_t user_data, int32_t result) {
-    const uint32_t slot = static_cast<uint32_t>(user_data) & ~kTentative;
+    const uint32_t slot = static_cast<uint32_t>(user_data) & ~kRetryable;
     if (config_.kind == Kind::kNvme) {
       result = CommandResult(user_data, result);
-    } else if (result == -EAGAIN && (user_data & kTentative) != 0) {
+    } else if (result == -EAGAIN && (user_data & kRetryable) != 0) {
       refused_[slot] = true;
     }
     Complete(slot, result);

@@ -43,10 +43,12 @@ struct Config {
 // The setup flags of a ring that polls in this way.
 uint32_t PollingFlags(Polling polling);
 
-// A file, a block device or an NVMe namespace, on two rings. An eventfd signals every completion of its ring, and
-// polling is a property of a ring, so loud requests ride one and quiet requests the other.
-// A ring is made at its first request, and given up by Park(). Trims of files and block devices go to the thread pool,
-// as does any request of theirs for which there is no memory to make a ring.
+// Serves a file, a block device or an NVMe namespace through two io_uring instances, one for loud requests and one for
+// quiet ones. Two are needed because an eventfd signals every completion of its ring, and IOPOLL applies to a whole
+// ring. A quiet request that cannot be polled uses the loud ring.
+//
+// Each ring is created at its first request, and freed by Park(). For files and block devices, the thread pool takes
+// trims and writes flagged kCached. Unless the queue polls the device, it also stands in while no ring can be created.
 class UringQueue final : public ThreadQueue {
  public:
   explicit UringQueue(const Config& config);
@@ -73,7 +75,7 @@ class UringQueue final : public ThreadQueue {
   void Note(Fallback fallback);
   static uint32_t InLane(const std::unique_ptr<Lane>& lane) { return lane ? lane->ring.in_flight() : 0; }
   static bool NeedsThread(const Request& request);
-  bool RidesQuietRing(const Request& request);
+  bool UsesQuietRing(const Request& request);
   bool MayPollFile(const Request& request);
   std::unique_ptr<Lane> MakeLane(bool quiet);
   bool Registered(Lane& lane, const Request& request);

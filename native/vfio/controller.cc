@@ -50,7 +50,7 @@ std::shared_ptr<Controller> Controller::Open(const std::string& pci_address) {
     // Its last user is about to close it, and the kernel would refuse a second opening.
     registry.closed.wait(lock);
   }
-  auto device = find_stand_in == nullptr ? nullptr : find_stand_in(pci_address);
+  auto device = find_test_device == nullptr ? nullptr : find_test_device(pci_address);
   if (!device) {
     device = OpenVfioDevice(pci_address);
     Arena::UseReservedHugePages();
@@ -78,7 +78,8 @@ Controller::~Controller() {
   device_->SetBusMaster(false);
 }
 
-// For when the last disk was never closed, so that no TypeScript is left to have the drive save its cache.
+// Shuts the controller down, so that the drive flushes its volatile cache. lib/backends/vfio/ normally does that when
+// the last disk is closed. This covers a disk that never was closed, as when its worker is terminated.
 void Controller::ShutDown() const {
   const auto running = [this] { return (*status_ & (kReady | kFatal | kShutdownComplete)) == kReady; };
   if (!running()) return;
@@ -127,7 +128,7 @@ void Controller::EndEpoch() {
   for (const Descriptor& interrupt : device_->interrupts()) eventfd_write(interrupt.get(), 1);
 }
 
-// A device that is gone reads as all ones.
+// The registers of a removed device read as all ones, so testing the fatal bit detects a removal too.
 bool Controller::Broken() const { return (*status_ & kFatal) != 0; }
 
 bool Controller::Recalled() const {

@@ -22,7 +22,7 @@ class Controller {
   // It blocks, and so does the release of the last reference.
   static std::shared_ptr<Controller> Open(const std::string& pci_address);
   // Open() asks this for a device before it asks the kernel. Only the tests' build of the add-on sets it.
-  static inline std::shared_ptr<PciDevice> (*find_stand_in)(const std::string& pci_address) = nullptr;
+  static inline std::shared_ptr<PciDevice> (*find_test_device)(const std::string& pci_address) = nullptr;
 
   explicit Controller(std::shared_ptr<PciDevice> device);
   Controller(const Controller&) = delete;
@@ -34,7 +34,8 @@ class Controller {
   volatile uint32_t* Register(uint64_t offset) const;
   // The admin queues and their data.
   const DmaRegion& admin() const { return admin_; }
-  // What the threads' TypeScript tell each other. Both this and admin() belong to whoever holds the lock.
+  // A page in which lib/backends/vfio/controller.ts keeps the state that its threads share (`SharedWord`). Only the
+  // thread that holds the lock may change it or use admin().
   const std::shared_ptr<Mapping>& notes() const { return notes_; }
   bool TryLock() { return !locked_.exchange(true, std::memory_order_acquire); }
   void Unlock() { locked_.store(false, std::memory_order_release); }
@@ -43,7 +44,8 @@ class Controller {
   uint32_t epoch() const { return epoch_.load(std::memory_order_acquire); }
   // The errno that every request gets since Abandon(), else 0.
   int failure() const { return failure_.load(std::memory_order_acquire); }
-  // Follows the disabling of the controller: begins an epoch and allows DMA. With no seat taken, it clears a failure.
+  // Call this after disabling the controller. It begins a new epoch, which it returns, and turns bus mastering on
+  // unless the controller is abandoned. If no queue pair exists any more, it first clears the failure from Abandon().
   uint32_t Renew();
   // Stops DMA until the next Renew(), unless `epoch` has already ended.
   void Stop(uint32_t epoch);
@@ -53,7 +55,8 @@ class Controller {
   bool Broken() const;
   bool Recalled() const;
 
-  // A seat numbers the queues and the vector of one queue pair. This takes the lowest, or fails with ENOBUFS.
+  // A seat is an index that belongs to one queue pair, and from which its two queue ids and its MSI-X vector follow.
+  // TakeSeat() returns the lowest free index below `seat_count`, or fails with ENOBUFS.
   uint32_t TakeSeat(uint32_t seat_count);
   void LeaveSeat(uint32_t seat);
   size_t seats_taken();

@@ -46,7 +46,8 @@ class VfioDevice final : public PciDevice {
     uint16_t command = 0;
     if (pread(device_.get(), &command, sizeof(command), config_ + PCI_COMMAND) < 0) return;
     command = (command & ~PCI_COMMAND_MASTER) | PCI_COMMAND_MEMORY | (bus_master ? PCI_COMMAND_MASTER : 0);
-    // The answer to a configuration write cannot pass the device's earlier writes to memory.
+    // PCIe ordering keeps the completion of a configuration write behind the device's earlier DMA writes. So once this
+    // write has turned bus mastering off and returned, no DMA is still on its way to memory.
     [[maybe_unused]] const ssize_t written = pwrite(device_.get(), &command, sizeof(command), config_ + PCI_COMMAND);
   }
 

@@ -8,13 +8,14 @@
 namespace qpair::vfio {
 namespace {
 
-// A command's id is its slot, below a count of that slot's uses which exposes a late or repeated completion.
-// The top bit stays clear, since the error log takes 0xffff to mean no command.
+// A command id has the slot in its low 12 bits, and above them a generation count that rises with each use of the slot,
+// so that a late or repeated completion is detected. The top bit stays clear, because the NVMe error log uses 0xffff to
+// mean no command.
 constexpr uint32_t kSlotMask = kMaxDepth - 1;
 constexpr uint32_t kIdMask = 0x7fff;
 static_assert(kMaxDepth == 0x1000);
 
-// A long completion queue is what lets its doorbell wait.
+// The completion queue is made long so that its head doorbell, a costly MMIO write, seldom has to be rung.
 constexpr uint32_t kMinCompletionEntries = 1024;
 constexpr uint32_t kStatusCodeMask = 0x7ff;
 constexpr uint32_t kAbortRequested = 0x007;

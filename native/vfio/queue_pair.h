@@ -24,10 +24,12 @@ struct QueuePairOptions {
   int64_t timeout_ns;
 };
 
-// One disk's I/O to a controller, with no lock and no system call but to sleep.
+// The user-space NVMe driver's I/O path for one disk. It builds commands, rings doorbells and reaps completions with no
+// lock, and makes system calls only to sleep and to map an arena for DMA.
 //
-// A completion queue either interrupts or does not, so loud requests take a lane with an MSI-X vector, and quiet ones a
-// lane without. Requests wait here while their ring is full, and from a reset until Resume().
+// Interrupts are turned on or off for a whole completion queue, so there are two lanes, each a submission queue, its
+// completion queue and a backlog. Loud requests take the lane with an MSI-X vector, and quiet requests the lane
+// without. Requests wait in the backlog while their submission queue is full, and from a reset until Resume().
 class QueuePair final : public Queue {
  public:
   struct Lane {
@@ -57,7 +59,8 @@ class QueuePair final : public Queue {
   // The loud lane comes first. It stands alone if the controller has only one queue left.
   const std::vector<std::unique_ptr<Lane>>& lanes() const { return lanes_; }
   uint32_t vector() const { return vector_; }
-  // When TypeScript next needs the thread: no wait lasts past it. The end of an epoch sets it to 0.
+  // The time at which the watchdog (lib/backends/vfio/watchdog.ts) must next run. Every wait ends by then. Suspend()
+  // sets it to 0 after a reset, so that the watchdog creates the queues again at once.
   const std::shared_ptr<double>& alarm_ns() const { return alarm_ns_; }
   // True while the rings are empty and wait to be created at the controller.
   bool suspended() const { return suspended_; }
@@ -118,7 +121,8 @@ class QueuePair final : public Queue {
   std::shared_ptr<Controller> controller_;
   Seat seat_;
 
-  // Hot. Completion touches only `trackers_` of the three arrays, and only a resend reads `commands_` back.
+  // The members from here to `options_` are used for every request, so they are kept together. Of the three arrays, a
+  // completion touches only `trackers_`. `commands_` keeps each command for a backlog or a resend after a reset.
   alignas(64) std::vector<Tracker> trackers_;
   std::vector<Command> commands_;
   // By arena: what to add to a pointer to get the controller's address for it.

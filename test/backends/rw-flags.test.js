@@ -27,7 +27,9 @@ test.each([
 });
 
 describe('at the system-call boundary', () => {
-  /** The flags of each preadv2 for an urgent, a barrier and an unmarked read. It only reads, as the bits mean more here. */
+  /**
+   * The flags of each preadv2 for an urgent, a barrier and an unmarked read. It only reads, as the bits mean more here.
+   */
   function flagsSent(skip, options, prelude = '') {
     if (spawnSync('strace', ['-o', '/dev/null', 'true']).status !== 0) skip('strace is missing or may not trace');
     const source = `${prelude}

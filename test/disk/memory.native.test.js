@@ -12,11 +12,10 @@ test.each([
 ])('the pool reuses collected buffers of %i bytes, %i at a time, before new memory', async (bytes, count) => {
   const { stdout, stderr } = await runScript(`
     import { setImmediate as turn } from 'node:timers/promises';
-    import { allocate } from '#lib/disk/memory/buffers.js';
-import { placeOf } from '#lib/base/file-identity.js';
+    import { allocate, locationOf } from '#lib/disk/memory/buffers.js';
     const regions = new Set();
     const litter = () => {
-      for (let index = 0; index < ${count}; index++) regions.add(placeOf(allocate(${bytes})).region);
+      for (let index = 0; index < ${count}; index++) regions.add(locationOf(allocate(${bytes})).region);
     };
     for (let round = 0; round < 40; round++) {
       litter();

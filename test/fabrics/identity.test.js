@@ -4,7 +4,7 @@ import fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { open, serve } from 'qpair';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { origins } from '#lib/base/origin.js';
+import { origins } from '#lib/base/os/origin.js';
 import { runCli } from '../support/child.js';
 import { faultyDevice } from '../support/faulty-device.js';
 import { newFile, newLoopDevice, newPath, openForTest, system } from '../support/files.js';

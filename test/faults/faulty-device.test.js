@@ -105,7 +105,8 @@ test.for(['idle', 'waiting for the paused device'])(
         return '';
       }
     };
-    // The backing file's path loses its folder once the FUSE mount is detached, so the attachment is known by its number.
+    // The backing file's path loses its folder once the FUSE mount is detached, so the attachment is known by its
+    // number.
     const block = `/sys/block/${basename(path)}`;
     const attachment = read(`${block}/diskseq`);
     const left = () => ({

@@ -1,7 +1,7 @@
 // A namespace that is mounted through one port of a drive must not be written through the other.
 import assert from 'node:assert/strict';
 import fs from 'node:fs';
-import { attribute, entries } from '#lib/base/sysfs.js';
+import { attribute, entries } from '#lib/base/os/sysfs.js';
 import { assertGuarded, assertWritable, mountNew, partitions, withDisk } from './support/disks.js';
 import { drive, run } from './support/system.js';
 import { test } from './support/test.js';

@@ -5,8 +5,8 @@ export const DEPTH = 64;
 
 /**
  * Drives a policy in virtual time, as an ideal backend would. A request is `{ atNs, latencyNs, mark }`, in order of
- * `atNs`. With `counts: false` the backend ignores a wait for a count, as the event loop does.
- * Returns the requests with `doneNs`, `deliveredNs` and their `order` of delivery, and the deliveries as lists of indexes.
+ * `atNs`. With `counts: false` the backend ignores a wait for a count, as the event loop does. Returns the requests
+ * with `doneNs`, `deliveredNs` and their `order` of delivery, and the deliveries as lists of indexes.
  */
 export function drive(policy, script, { counts = true } = {}) {
   const requests = script.map((request, index) => ({ mark: Mark.none, ...request, index, deliveries: 0 }));

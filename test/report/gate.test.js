@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { Arguments } from '#lib/base/arguments.js';
+import { Arguments } from '#lib/base/input/arguments.js';
 import { RESULT_OPTIONS, readGate } from '#lib/cli/shared/results.js';
 import { judge } from '#lib/report/saved/gate.js';
 import { toSavedResult } from '#lib/report/saved/read.js';

@@ -1,11 +1,11 @@
-import { Random } from '#lib/workload/requests/random.js';
+import { RandomStream } from '#lib/drive-model/random.js';
 
 /** Seeded choices. Each `stream` of a seed is independent of the others. */
 export class Dice {
   #random;
 
   constructor(seed, stream = 0) {
-    this.#random = new Random(seed, stream);
+    this.#random = new RandomStream(seed, stream);
   }
 
   /** A whole number from 0 up to, but not including, `limit`. */

@@ -34,7 +34,7 @@ export async function runModel(options, { latencyNs = () => 100_000, store = () 
     epoch: 1000,
     firstSlot: 0,
     ports: task.regions.map((_, file) => port(file)),
-    sendsAhead: true,
+    submitsFirstAlone: true,
     allocate: (bytes) => new Uint8Array(bytes),
     onMeasuring() {},
     dropCaches() {},

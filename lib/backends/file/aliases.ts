@@ -1,8 +1,8 @@
 // Which block devices reach the same bytes. Each is followed down, through partitions and loop devices, to a range of a
 // file, an NVMe namespace or some other disk. Two are aliases if their ranges overlap.
 import { basename } from 'node:path';
-import { inodeIdentity } from '../../base/file-identity.js';
-import { attribute, BLOCK, blockFolder, deviceNumber, entries, wholeDisk } from '../../base/sysfs.js';
+import { inodeIdentity } from '../../base/os/file-identity.js';
+import { attribute, BLOCK, blockFolder, deviceNumber, entries, wholeDisk } from '../../base/os/sysfs.js';
 import { backingOf, type FileId, isSameFile, listLoops } from './loops.js';
 
 const SECTOR_BYTES = 512;
@@ -87,7 +87,8 @@ export function aliasesOf(target: string | FileId): Alias[] {
   const extents = typeof target === 'string' ? extentsUnder(target) : [fileExtent(target)];
   const loops = listLoops(extents.flatMap(({ image }) => image?.dev ?? []));
   const ownDisk = typeof target === 'string' ? diskOf(target) : undefined;
-  // The kernel holds the members for the target, and keeps every other holder from them.
+  // The members of a device-mapper or MD target are left out. The kernel has claimed them exclusively for the target,
+  // so they would always look busy, and nothing else can claim them.
   const members = extents.slice(1).flatMap(({ path: [member] }) => [member, diskOf(member), ...partitionsOf(member)]);
   const others = entries(BLOCK).filter((name) => name !== target && !members.includes(name));
   const aliases = others.flatMap((name) => {

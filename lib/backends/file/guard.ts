@@ -2,7 +2,7 @@
 import { existsSync, statSync } from 'node:fs';
 import { basename } from 'node:path';
 import { codeOf, explain, QpairError } from '../../base/errors.js';
-import { attribute, BLOCK, blockNode, deviceFolder, entries } from '../../base/sysfs.js';
+import { attribute, BLOCK, blockNode, deviceFolder, entries } from '../../base/os/sysfs.js';
 import { type Alias, aliasesOf, partitionsOf } from './aliases.js';
 import { fileCalls } from './calls.js';
 import { backingsUnder, describeFile, type FileId, isSameFile, mayBeImage } from './loops.js';
@@ -18,7 +18,7 @@ function nameAt(path: string): string | undefined {
 }
 
 function useAmong(aliases: readonly Alias[]): string | undefined {
-  // Btrfs mounts show a number of their own, so the source counts too.
+  // A Btrfs mount reports an anonymous device number, so mounts are also matched by the name of their source device.
   const mounts = listMounts().map((mount) => ({ ...mount, name: nameAt(mount.source) }));
   const swaps = listSwaps().map(nameAt);
   for (const { name } of aliases) {
@@ -50,8 +50,9 @@ function refusal(path: string, use: string): QpairError {
 }
 
 /**
- * The devices whose exclusive opens cover all the aliases. A claim on a disk covers its partitions, and one on a
- * partition covers its disk, so a disk is claimed only if that spares no partition.
+ * Returns the devices to open with O_EXCL so that no alias can be mounted. An exclusive open of a whole disk blocks all
+ * of its partitions, and one of a partition blocks the whole disk. So a whole disk is claimed only if every one of its
+ * partitions is an alias, and otherwise only the partitions that are.
  */
 function namesToClaim(aliases: readonly Alias[]): string[] {
   const names = aliases.map(({ name }) => name);
@@ -63,8 +64,9 @@ function namesToClaim(aliases: readonly Alias[]): string[] {
 }
 
 /**
- * The kernel's exclusive open has the last word, as it also sees other mount namespaces. `node` is the target's own
- * node, which must open. An alias that this user cannot open is judged by the mount table alone.
+ * Throws if any alias is in use, and otherwise opens the aliases with O_EXCL. That open is the decisive check, because
+ * the kernel also sees the mounts of other mount namespaces. `node` is the target's own device node, which must open.
+ * An alias that this user may not open is checked only against the mount table, the swap list and sysfs.
  */
 function claim(target: string, aliases: readonly Alias[], node?: string): Claim {
   const use = useAmong(aliases);
@@ -108,13 +110,19 @@ export function claimDevice(path: string): Claim {
   return claim(path, folder === undefined ? [] : aliasesOf(basename(folder)), path);
 }
 
-/** The same for a regular file, which has aliases only if it backs a loop device. */
+/**
+ * Refuses a regular file if a loop device that it backs is in use, and otherwise claims those loop devices. Returns
+ * undefined if the file backs none.
+ */
 export function claimFile(path: string, file: FileId): Claim | undefined {
   if (!existsSync(BLOCK)) checkUnderMounts(path, (backing) => isSameFile(backing, file));
   return mayBeImage(file) ? claim(path, aliasesOf(describeFile(path, file))) : undefined;
 }
 
-/** The same for a target that reaches the bytes of a block device (by its kernel name) without the kernel. */
+/**
+ * Refuses or claims the kernel's block device `name`, as `claimDevice` does, for a target that reaches the same storage
+ * without the kernel, such as the other port of a dual-ported drive under VFIO.
+ */
 export function claimBypassed(target: string, name: string): Claim {
   return claim(target, aliasesOf(name));
 }

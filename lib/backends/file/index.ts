@@ -4,8 +4,8 @@ import { promisify } from 'node:util';
 import type { Failure } from '../../base/errors.js';
 import { errnoName, errorOf, explain, fromSyscall, invalid, UNSUPPORTED } from '../../base/errors.js';
 import { inContext } from '../../base/finding.js';
+import { deviceFolder, requestLimit, wholeDisk } from '../../base/os/sysfs.js';
 import type { RequestTable, Wait } from '../../base/request.js';
-import { deviceFolder, requestLimit, wholeDisk } from '../../base/sysfs.js';
 import { Warnings } from '../../base/warnings.js';
 import type { Backend, BackendOptions, BackendStats, Controls, Device } from '../backend.js';
 import { describeResult, SPACE_CURES } from '../failures.js';
@@ -94,7 +94,8 @@ class FileBackend implements Backend {
   }
 
   describe(result: number): Failure | undefined {
-    // The kernel empties a device that is removed, which then answers a write with ENOSPC and a trim with EINVAL.
+    // The kernel sets the size of a removed device to 0, so a write then fails with ENOSPC and a trim with EINVAL. Both
+    // are reported as ENODEV, which names the real cause.
     if (this.#hasShrunk()) return describeResult(-constants.errno.ENODEV);
     if (!NO_THREAD.includes(result)) return undefined;
     const cure = 'raise the limit on threads ("ulimit -u", or the cgroup\'s pids.max), and try again';

@@ -1,7 +1,7 @@
 // What backs each loop device.
 import { type BigIntStats, statfsSync, statSync } from 'node:fs';
 import { addon } from '../../base/addon.js';
-import { attribute, BLOCK, blockNode, deviceNumber, entries } from '../../base/sysfs.js';
+import { attribute, BLOCK, blockNode, deviceNumber, entries } from '../../base/os/sysfs.js';
 import { isWithin, listMounts } from './mounts.js';
 
 /** `rdev` is 0 unless it is a device's node. */
@@ -97,7 +97,10 @@ export function listLoops(fileSystems: readonly bigint[]): Map<string, FileId> {
 /** Some kernels send no uevent when a loop device is set up, so what is known of them also expires. */
 const MAX_AGE_MS = 1000;
 
-/** `images` has, for each file system, the inode numbers that `listLoops` gave after that many uevents. */
+/**
+ * The cache behind `mayBeImage`. `images` holds, for each file system that was asked about, the inode numbers that
+ * `listLoops` found. It is valid until `expiryMs`, and only while the kernel's uevent_seqnum equals `eventCount`.
+ */
 let known = { eventCount: '', expiryMs: 0, images: new Map<bigint, Set<bigint>>() };
 
 /**

@@ -1,6 +1,6 @@
 // The file systems and swap areas that are in use.
 import type { StatsFs } from 'node:fs';
-import { attribute } from '../../base/sysfs.js';
+import { attribute } from '../../base/os/sysfs.js';
 
 const TMPFS_MAGIC = 0x01021994;
 const RAMFS_MAGIC = 0x858458f6;

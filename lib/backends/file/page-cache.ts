@@ -2,7 +2,7 @@
 import { type BigIntStats, constants, fstat } from 'node:fs';
 import { promisify } from 'node:util';
 import { QpairError } from '../../base/errors.js';
-import { fileIdentity } from '../../base/file-identity.js';
+import { fileIdentity } from '../../base/os/file-identity.js';
 import { system } from '../../base/system.js';
 import type { Inode } from '../backend.js';
 import type { NativeQueue } from '../native-queue.js';
@@ -26,7 +26,9 @@ export async function attachPageCache(path: string, inode: Inode, queue: NativeQ
     if (fileIdentity(await promisify(fstat)(fd, { bigint: true })) !== inode.identity) {
       throw new QpairError('EAGAIN', `${path} was replaced as it opened`, { cure: 'try again' });
     }
-    // The file systems that report their alignment are those that leave direct I/O and the page cache unordered.
+    // The file systems that report their direct I/O alignment, such as ext4 and XFS, are also those that do not order
+    // direct writes against buffered ones. There a buffered write must first wait for the direct I/O in flight: see
+    // `PrepareCached` in native/threads/pool.cc.
     fileCalls().setCachedFile(queue.handle, fd, inode.knowsAlignment);
   } catch (error) {
     await queue.close();

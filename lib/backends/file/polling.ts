@@ -6,8 +6,8 @@ import { errorOf, UNSUPPORTED } from '../../base/errors.js';
 import type { Finding } from '../../base/finding.js';
 import { inContext } from '../../base/finding.js';
 import { Op } from '../../base/operations.js';
+import { attribute, deviceFolder, wholeDisk } from '../../base/os/sysfs.js';
 import { Flag, Wait } from '../../base/request.js';
-import { attribute, deviceFolder, wholeDisk } from '../../base/sysfs.js';
 import type { Device, PollingWish } from '../backend.js';
 import { openUringQueue, type UringOptions, type UringQueue, uringObstacle } from './uring.js';
 
@@ -49,7 +49,11 @@ export interface RingRequest extends Omit<UringOptions, 'polling'> {
   readonly wish: PollingWish;
 }
 
-/** Half of the device's tags. The kernel shares them out among the namespaces of a controller that are in use. */
+/**
+ * The most polled requests to have in flight on a file: half of the device's blk-mq tags. A polled request keeps its
+ * tag until it is polled for, so the ring must never hold them all, and the kernel divides the tags among the active
+ * namespaces of a controller.
+ */
 function polledDepth({ blockPath, depth }: RingRequest): number {
   const tags = attribute(wholeDisk(deviceFolder(blockPath) ?? ''), 'queue/nr_requests');
   return tags === undefined ? depth : Math.ceil(Number(tags) / 2);

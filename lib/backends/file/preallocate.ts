@@ -24,7 +24,10 @@ async function missingBytes(fd: number, position: number, length: number): Promi
   return length - (allocated >= 0 ? allocated : (await promisify(fstat)(fd)).blocks * 512);
 }
 
-/** Tries for the space in a nameless file beside `path`, which gives it all back. This sees reserves and quotas too. */
+/**
+ * Tests whether `bytes` can be allocated, by preallocating them in an O_TMPFILE file beside `path` and freeing them
+ * again. Unlike the free-space count, this test also takes reserved blocks and quotas into account.
+ */
 async function tryInScratchFile(path: string, bytes: number): Promise<void> {
   let fd: number | undefined;
   try {

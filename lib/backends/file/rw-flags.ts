@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
-import { type Check, checkOptions, integer } from '../../base/check.js';
 import { invalid } from '../../base/errors.js';
+import { type Check, checkOptions, integer } from '../../base/input/check.js';
 import { Mark } from '../../base/request.js';
 
 /** The values of `RWF_URGENT` and `RWF_BARRIER` in a kernel that has calibrated interrupts. */
@@ -9,7 +9,10 @@ export interface RwFlagBits {
   barrier: number;
 }
 
-/** In the paper's kernel. Mainline has since given these bits to `RWF_NOAPPEND` and `RWF_ATOMIC`. */
+/**
+ * The flags' values in the patched kernel of the calibrated interrupts paper (Tai et al., OSDI 2021). Mainline Linux
+ * has since given these bits to `RWF_NOAPPEND` and `RWF_ATOMIC`.
+ */
 const PAPER_BITS: RwFlagBits = { urgent: 0x20, barrier: 0x40 };
 /** Only the paper's NVMe driver has this parameter. Trying the bits would prove nothing: mainline accepts them too. */
 const PATCH_SIGN = '/sys/module/nvme/parameters/empathetic';
@@ -17,7 +20,10 @@ const PATCH_SIGN = '/sys/module/nvme/parameters/empathetic';
 const LOWEST_BIT = 0x20;
 const HIGHEST_BIT = 2 ** 30;
 
-/** The flags of preadv2 and pwritev2 for a mark. With neither bit the kernel picks, so unmarked is both. */
+/**
+ * Returns the flags of preadv2 and pwritev2 for a mark. The patched kernel chooses a mark itself for a request with
+ * neither bit, so an unmarked request is sent with both.
+ */
 export function rwFlagsFor(mark: Mark, bits: RwFlagBits): number {
   if (mark === Mark.urgent) return bits.urgent;
   return mark === Mark.barrier ? bits.barrier : bits.urgent | bits.barrier;

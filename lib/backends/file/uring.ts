@@ -1,8 +1,8 @@
 import { setTimeout } from 'node:timers';
 import { codeOf, explain, messageOf } from '../../base/errors.js';
 import type { Finding } from '../../base/finding.js';
+import { attribute } from '../../base/os/sysfs.js';
 import type { Wait } from '../../base/request.js';
-import { attribute } from '../../base/sysfs.js';
 import { Warnings } from '../../base/warnings.js';
 import { FALLBACKS, NativeQueue, type QueueHandle } from '../native-queue.js';
 import { fileCalls } from './calls.js';
@@ -11,7 +11,10 @@ import { fileCalls } from './calls.js';
 const KINDS = ['file', 'block', 'nvme'] as const;
 const POLLINGS = ['none', 'device', 'hybrid'] as const;
 const MEMLOCK_CURE = 'raise the memlock limit ("ulimit -l", or Docker\'s "--ulimit memlock=-1")';
-/** By their bits in the table's header, as native/uring/uring_queue.h numbers them. */
+/**
+ * The warning for each fallback. Entry N belongs to bit N of the `fallbacks` word in the request table's header: see
+ * `Fallback` in native/uring/uring_queue.h.
+ */
 const FALLBACK_WARNINGS: readonly Finding[] = [
   {
     cause:

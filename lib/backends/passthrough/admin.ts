@@ -44,7 +44,7 @@ export class KernelAdmin implements Admin {
     return toCompletion(addon<Ioctls>().nvmeAdminSync(this.#fd, encodeCommand(command, 0)));
   }
 
-  /** Of the node itself, whose name need not show it. */
+  /** Asks the kernel for the namespace id (NSID) of the open node, since the number in the node's name may differ. */
   namespaceId(): number {
     return addon<Ioctls>().nvmeNamespaceId(this.#fd);
   }

@@ -1,8 +1,8 @@
 import { close, open } from 'node:fs';
 import { promisify } from 'node:util';
 import { errorOf, explain, invalid, QpairError, UNSUPPORTED, unsupported } from '../../base/errors.js';
+import { attribute, deviceFolder, requestLimit } from '../../base/os/sysfs.js';
 import type { RequestTable, Wait } from '../../base/request.js';
-import { attribute, deviceFolder, requestLimit } from '../../base/sysfs.js';
 import { identifyController, identifyNamespace, type Namespace, transferLimit } from '../../nvme/identify.js';
 import { finish } from '../../nvme/steps.js';
 import type { Backend, BackendOptions, BackendStats, Device } from '../backend.js';

@@ -1,7 +1,7 @@
 import { basename, dirname, join } from 'node:path';
-import { deviceFolder, entries, wholeDisk } from '../../base/sysfs.js';
+import { deviceFolder, entries, wholeDisk } from '../../base/os/sysfs.js';
 
-/** The kernel's two faces of one namespace. */
+/** The two device nodes that the kernel makes for one namespace: a block device and a generic character device. */
 export interface NamespaceNodes {
   /** Such as `nvme0n1`. */
   readonly block: string;

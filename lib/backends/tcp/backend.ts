@@ -103,7 +103,10 @@ export class TcpBackend implements Backend {
     return loudReached || (wait.count > 0 && this.#completed >= wait.count);
   }
 
-  /** A socket cannot tell quiet answers from loud ones, so it is ignored only while all are quiet. */
+  /**
+   * Whether a sleep should end when the socket becomes readable. Any response makes it readable, quiet or loud, so the
+   * socket is ignored only in a timed sleep that needs no response to end it.
+   */
   #listens(wait: Wait): boolean {
     return this.#loudInFlight > 0 || wait.count > 0 || wait.untilNs === Infinity || this.#session.needsService;
   }

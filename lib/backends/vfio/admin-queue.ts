@@ -70,7 +70,8 @@ export class AdminQueue {
     const count = this.#count[0];
     const entry = this.#memory.subarray(COMPLETIONS + (count % ENTRIES) * COMPLETION_BYTES);
     if ((entry[CompletionField.status] & 1) === Math.floor(count / ENTRIES) % 2) return undefined;
-    // For its barrier: the rest must not be read before the phase bit.
+    // This register is read only for the read barrier in `read32`: the rest of the completion entry, and the command's
+    // data, must not be read before the phase bit.
     this.#session.read32(Register.csts);
     if (command.opcode & FROM_CONTROLLER) data?.set(this.#memory.subarray(DATA, DATA + data.length));
     const status = entry.readUInt16LE(CompletionField.status) >> 1;

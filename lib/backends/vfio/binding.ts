@@ -4,7 +4,7 @@ import { constants, type FileHandle, open } from 'node:fs/promises';
 import { setTimeout } from 'node:timers/promises';
 import type { Failure } from '../../base/errors.js';
 import { codeOf, errorOf, explain, invalid, QpairError, show } from '../../base/errors.js';
-import { attribute, entries } from '../../base/sysfs.js';
+import { attribute, entries } from '../../base/os/sysfs.js';
 import { findUse } from '../file/guard.js';
 import { schemeOf } from '../schemes.js';
 import { checkDevice, checkGroup } from './diagnose.js';

@@ -18,15 +18,21 @@ import { describeErrno, Loss } from './failures.js';
 import type { VfioSession } from './native.js';
 import { SharedSteps } from './shared-steps.js';
 
-/** Two for each vector that native/vfio/pci_device.cc routes. */
+/**
+ * The most I/O queues to ask for. Each disk takes two queues and one MSI-X vector, and native/vfio/pci_device.cc sets
+ * up at most 129 vectors.
+ */
 const MAX_QUEUES = 258;
 const MIN_ADMIN_TIMEOUT_MS = 30_000;
 
-/** The words that all threads share. */
+/** Indexes of the 32-bit words in the page of controller state (`notes`) that all threads share. */
 const SharedWord = {
   /** The epoch in which the controller was started. In any other, it must be started again. */
   startedEpoch: 0,
-  /** Set while the lock is held. Whoever finds it set on taking the lock follows a thread that was cut off. */
+  /**
+   * Set while the lock is held. A thread that finds it set on taking the lock knows that the last holder was terminated
+   * in the middle of its work, and restarts the controller.
+   */
   busy: 1,
   queueCount: 2,
   adminCount: 3,
@@ -37,7 +43,10 @@ const SharedWord = {
 /** Thrown into work whose controller was stopped by another thread. The work is then done again. */
 const INTERRUPTED = Symbol('interrupted');
 
-/** This thread's work under the lock of each controller. */
+/**
+ * By controller name, the task of this thread that holds the controller's lock. A blocking caller that needs the lock
+ * advances that task itself, because the event loop cannot.
+ */
 const holders = new Map<string, SharedSteps<unknown>>();
 
 function registersOf(name: string, session: VfioSession): Registers {
@@ -50,14 +59,18 @@ function registersOf(name: string, session: VfioSession): Registers {
 }
 
 /**
- * One disk's way to control a controller that it shares with the other disks of the process. No thread is in charge:
- * each takes the lock in turn, and puts right whatever state it finds.
+ * One disk's handle for the admin commands, start, reset and shutdown of a controller that it shares with the other
+ * disks of the process.
+ *
+ * No thread owns the controller. Each takes the controller's lock in turn, and first starts the controller if it is not
+ * running. An epoch is a generation number that rises whenever the controller loses its queues, so a thread detects a
+ * reset by another thread by comparing epochs.
  */
 export class VfioController implements Admin {
   readonly name: string;
   readonly session: VfioSession;
   readonly capabilities: Capabilities;
-  /** For each queue id, what its creator noted. A reset clears it. */
+  /** By queue id, which of its two queues exist at the controller (`Built` in queues.ts). A reset clears it. */
   readonly queueNotes: Uint32Array;
   /** How long a shutdown may take, once the controller has said. */
   shutdownMs = 0;

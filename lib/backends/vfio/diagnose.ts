@@ -1,7 +1,7 @@
 import { accessSync, constants, existsSync } from 'node:fs';
 import type { Failure } from '../../base/errors.js';
 import { UNSUPPORTED } from '../../base/errors.js';
-import { attribute, entries } from '../../base/sysfs.js';
+import { attribute, entries } from '../../base/os/sysfs.js';
 import { formatSize } from '../../base/units.js';
 import { PciFunction, VFIO_DRIVER } from './pci.js';
 

@@ -89,7 +89,8 @@ class VfioBackend extends NativeQueue implements Backend {
 
 async function release(controller: VfioController, pair: QueuePair | undefined): Promise<void> {
   try {
-    // Queues that will not go are idle and harmless, and the next to need their ids deletes them.
+    // A failure to delete the queues is ignored. They are idle and harmless, and the next disk that needs their ids
+    // deletes them first.
     if (pair !== undefined) await finish(deleteQueues(controller, pair)).catch(() => {});
     pair?.handle.close();
     await finish(controller.leave());

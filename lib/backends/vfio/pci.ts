@@ -1,6 +1,6 @@
 import { existsSync, readlinkSync } from 'node:fs';
 import { basename } from 'node:path';
-import { attribute, entries } from '../../base/sysfs.js';
+import { attribute, entries } from '../../base/os/sysfs.js';
 
 export const VFIO_DRIVER = 'vfio-pci';
 const NVME_CLASS = '0x010802';

@@ -1,5 +1,5 @@
 // A dual-ported drive has a controller for each port. The kernel may keep one while vfio-pci has the other.
-import { attribute, BLOCK, entries } from '../../base/sysfs.js';
+import { attribute, BLOCK, entries } from '../../base/os/sysfs.js';
 import type { ControllerIdentity } from '../../nvme/identify.js';
 import { type Claim, claimBypassed } from '../file/guard.js';
 

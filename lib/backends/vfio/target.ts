@@ -1,5 +1,5 @@
 import { invalid, show } from '../../base/errors.js';
-import { checkSettings, splitQuery } from '../../base/settings.js';
+import { checkSettings, splitQuery } from '../../base/input/settings.js';
 import { parseDuration } from '../../base/units.js';
 
 export interface VfioTarget {

@@ -1,5 +1,5 @@
 import { basename } from 'node:path';
-import { attribute, deviceFolder, entries, wholeDisk } from '../../base/sysfs.js';
+import { attribute, deviceFolder, entries, wholeDisk } from '../../base/os/sysfs.js';
 import type { PciFunction } from './pci.js';
 
 /** The names under which the kernel's driver offers a controller. */

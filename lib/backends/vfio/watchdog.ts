@@ -15,7 +15,10 @@ const STEP_MS = 1;
  * A command that times out is aborted. If it outlasts a second timeout, the controller is reset.
  */
 export class Watchdog {
-  /** When `run` is next due. The pair has just looked at its rings by then, which makes up for a lost interrupt. */
+  /**
+   * One double, shared with the native queue pair: the time at which `run` is next due. The pair ends every wait by
+   * then and checks its completion queues, so a lost interrupt delays a completion by at most one tick.
+   */
   readonly alarmNs: Float64Array;
   readonly #controller: VfioController;
   readonly #pair: QueuePair;
@@ -49,7 +52,8 @@ export class Watchdog {
     return overdue.some(({ again }) => again) ? this.#controller.reset() : this.#abort(overdue);
   }
 
-  // A repair's error is dropped. It leaves the controller unsettled or abandoned, and the requests learn of it that way.
+  // A repair's error is dropped. It leaves the controller unsettled or abandoned, and the requests learn of it that
+  // way.
   #begin(repair: Steps<void> | undefined): void {
     if (repair === undefined) return;
     this.#repair = new SharedSteps(repair);
@@ -69,7 +73,7 @@ export class Watchdog {
     const epoch = controller.session.epoch();
     return controller.exclusively(function* () {
       if (controller.session.epoch() !== epoch) return;
-      // The answers say nothing that the commands' own completions will not.
+      // The results of the Abort commands are ignored, because each aborted command reports its own completion.
       for (const { queueId, commandId } of overdue) {
         yield* controller.run({ opcode: AdminOp.abort, dword10: (commandId << 16) | queueId });
       }

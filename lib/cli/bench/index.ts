@@ -1,7 +1,7 @@
-import type { Arguments } from '../../base/arguments.js';
-import { oneOf } from '../../base/check.js';
 import { explain, invalid, show } from '../../base/errors.js';
 import { sentenceOf } from '../../base/finding.js';
+import type { Arguments } from '../../base/input/arguments.js';
+import { oneOf } from '../../base/input/check.js';
 import { benchText } from '../../report/bench-text.js';
 import { writeOutput } from '../../report/render/output.js';
 import { printable } from '../../report/render/table.js';

@@ -1,4 +1,4 @@
-import type { Arguments, OptionSpec, OptionSpecs } from '../../base/arguments.js';
+import type { Arguments, OptionSpec, OptionSpecs } from '../../base/input/arguments.js';
 
 /** One `qpair NAME`. Its module exports it as `command`, and main.ts lists that. */
 export interface Subcommand {

@@ -1,8 +1,8 @@
 // What `bind` and `unbind` share.
 import { type Action, findController } from '../../backends/vfio/binding.js';
 import type { PciFunction } from '../../backends/vfio/pci.js';
-import type { Arguments, OptionSpecs } from '../../base/arguments.js';
 import { explain, invalid, QpairError } from '../../base/errors.js';
+import type { Arguments, OptionSpecs } from '../../base/input/arguments.js';
 import { OUTPUT_FORMAT } from './command.js';
 import { guardFiles } from './file-guard.js';
 
@@ -34,7 +34,7 @@ export async function runPlan(args: Arguments, { verb, plan, outcome }: Planner)
   }
   await guardFiles(args, { targets: args.positionals });
   const controllers = [...new Map(args.positionals.map(findController).map((pci) => [pci.address, pci])).values()];
-  // A dry run too: nobody else can see who has a device open.
+  // Even a dry run needs root, because only root can see which processes have a device open.
   if (process.geteuid?.() !== 0) throw new QpairError('EPERM', `${verb} needs root`, { cure: 'run it with sudo' });
 
   const actions = await plan(controllers);

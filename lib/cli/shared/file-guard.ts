@@ -5,10 +5,10 @@ import { imagesUnder } from '../../backends/file/aliases.js';
 import { isDeviceFolder } from '../../backends/file/device-folder.js';
 import { claimFile } from '../../backends/file/guard.js';
 import { schemeOf } from '../../backends/schemes.js';
-import type { Arguments } from '../../base/arguments.js';
 import { explain, failureOf, invalid, show } from '../../base/errors.js';
-import { identityOf, inodeIdentity, placeOf, statusOf } from '../../base/file-identity.js';
-import { deviceFolder } from '../../base/sysfs.js';
+import type { Arguments } from '../../base/input/arguments.js';
+import { identityOf, inodeIdentity, placeOf, statusOf } from '../../base/os/file-identity.js';
+import { deviceFolder } from '../../base/os/sysfs.js';
 import { type OutputKind, streamContinuedBy, streamNamedBy } from '../../report/render/output.js';
 import { findLoss } from './output-contents.js';
 
@@ -30,7 +30,10 @@ export interface CommandFiles {
 
 const TARGET = 'the target';
 const STANDARD_OUTPUT: NamedFile = { role: 'standard output', path: '/proc/self/fd/1' };
-/** What the outputs that the user names in full hold. A log's name has an ending that shows what it is. */
+/**
+ * The kind of content that each output option writes, which an existing file is checked against before it is replaced.
+ * Logs are not checked, because qpair adds a suffix to their names that only a log would have.
+ */
 const CONTENTS: Readonly<Record<string, OutputKind>> = { '--html': 'page', '--output': 'text' };
 /** The sysfs folders of the character devices that store nothing. A pseudo-terminal has no folder. */
 const SINK = /\/tty\/|\/mem\/(null|zero|full|kmsg)$/;
@@ -98,7 +101,11 @@ function checkContents(file: NamedFile): void {
   if (loss !== undefined) throw invalid(`${role} is ${show(path)}, ${loss}`, 'name another file, or remove it first');
 }
 
-/** What is added to the standard streams comes in turn, and an output that names one is meant to go there. */
+/**
+ * Whether two outputs may go to the same file. They may if they have the same role, or if both are appended to a
+ * standard stream and so cannot overwrite each other. Standard output may also share with an option that names a
+ * standard stream, such as `--output=/dev/stdout`.
+ */
 function mayShare(file: NamedFile, other: NamedFile): boolean {
   if (file === STANDARD_OUTPUT) return Object.hasOwn(CONTENTS, other.role) && streamNamedBy(other.path) !== undefined;
   return file.role === other.role || (isAddedToStream(file) && isAddedToStream(other));

@@ -1,7 +1,7 @@
 // An output may replace an earlier one of its kind. A file that holds something else was most likely named by a slip,
 // as in `--html *.json`.
 
-import { statusOf } from '../../base/file-identity.js';
+import { statusOf } from '../../base/os/file-identity.js';
 import type { OutputKind } from '../../report/render/output.js';
 import { holdsJobs, readHead } from '../../workload/jobs/job-file.js';
 

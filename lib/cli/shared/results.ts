@@ -1,7 +1,7 @@
 // The options that `bench` and `report` share: the page and the gate.
 
-import type { Arguments, OptionSpec, OptionSpecs } from '../../base/arguments.js';
 import { invalid, show } from '../../base/errors.js';
+import type { Arguments, OptionSpec, OptionSpecs } from '../../base/input/arguments.js';
 import { parseCount, parseDuration, parseShare } from '../../base/units.js';
 import { writePage } from '../../report/render/page.js';
 import { printable } from '../../report/render/table.js';
@@ -81,7 +81,7 @@ export function readGate(args: Arguments): Gate | undefined {
   return baseline || minIops !== undefined || maxLatencies.length > 0 ? { baseline, minIops, maxLatencies } : undefined;
 }
 
-/** Says what moved, on standard error. Returns whether the result passed. */
+/** Prints the gate's failed checks, its notes and a summary to standard error. Returns whether the result passed. */
 export function announce({ label }: SavedResult, findings: readonly GateCheck[]): boolean {
   const misses = missesOf(findings).length;
   const checks = findings.filter((finding) => finding.outcome !== 'note').length;

@@ -3,7 +3,7 @@ import { arch, cpus, release, totalmem } from 'node:os';
 import { basename, dirname } from 'node:path';
 import { describeDrive } from '../../admin/drive.js';
 import { hasScheme } from '../../backends/schemes.js';
-import { attribute, deviceFolder, wholeDisk } from '../../base/sysfs.js';
+import { attribute, deviceFolder, wholeDisk } from '../../base/os/sysfs.js';
 import { packageVersion } from '../../base/version.js';
 import { type DriveRecord, FORMAT_VERSION, type QpairRun } from '../../report/saved/fio-document.js';
 import { kindOf } from '../../workload/plan/targets.js';

@@ -1,7 +1,7 @@
 // What `compare` and `profile` share: their targets, their progress line and their output.
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import type { Arguments } from '../../base/arguments.js';
+import type { Arguments } from '../../base/input/arguments.js';
 import { commandLine, sideBySide } from '../../report/facts.js';
 import { type Block, code, heading, renderText } from '../../report/render/document.js';
 import { writePage } from '../../report/render/page.js';
@@ -11,7 +11,7 @@ import type { QpairRun } from '../../report/saved/fio-document.js';
 import { readFacts } from '../../report/saved/read.js';
 import { fillFile } from '../../workload/plan/fill.js';
 import { withScratchDirectory } from '../../workload/plan/scratch.js';
-import { look } from '../../workload/plan/targets.js';
+import { statIfExists } from '../../workload/plan/targets.js';
 import { clearProgress } from './progress.js';
 
 const SCRATCH_BYTES = 256 * 2 ** 20;
@@ -23,7 +23,10 @@ export function showStep(text: string): void {
   process.stderr.write(printable(text).slice(0, (process.stderr.columns || 80) - 1));
 }
 
-/** Lends the targets, with a scratch file in place of each directory, and of each that is undefined. */
+/**
+ * Calls `use` with the targets. Each one that is a directory or undefined is replaced by a scratch file, which is
+ * removed afterwards.
+ */
 export async function withTargets<T>(
   given: readonly (string | undefined)[],
   { sizeBytes = SCRATCH_BYTES, signal }: { sizeBytes: number | undefined; signal: AbortSignal },
@@ -32,7 +35,7 @@ export async function withTargets<T>(
   const lend = (ready: string[]): Promise<T> => {
     if (ready.length === given.length) return use(ready);
     const next = given[ready.length];
-    if (next !== undefined && look(next)?.isDirectory() !== true) return lend([...ready, next]);
+    if (next !== undefined && statIfExists(next)?.isDirectory() !== true) return lend([...ready, next]);
     return withScratchDirectory(next, async (directory) => {
       const path = join(directory, 'data');
       showStep('filling a scratch file');

@@ -1,8 +1,8 @@
 // The part of `qpair simulate` that models a core with a cost per interrupt.
 
-import type { Arguments, OptionSpecs } from '../../base/arguments.js';
-import { number, oneOf } from '../../base/check.js';
 import { invalid } from '../../base/errors.js';
+import type { Arguments, OptionSpecs } from '../../base/input/arguments.js';
+import { number, oneOf } from '../../base/input/check.js';
 import { parseDuration } from '../../base/units.js';
 import { type FigureResult, figuresReport } from '../../report/core-figures.js';
 import { renderText } from '../../report/render/document.js';

@@ -1,7 +1,7 @@
 import { schemeOf } from '../../backends/schemes.js';
-import type { Arguments } from '../../base/arguments.js';
-import { number } from '../../base/check.js';
 import { invalid, show } from '../../base/errors.js';
+import type { Arguments } from '../../base/input/arguments.js';
+import { number } from '../../base/input/check.js';
 import { MAX_DEPTH } from '../../base/request.js';
 import { formatDuration, parseDuration, whole } from '../../base/units.js';
 import { parseDrive } from '../../drive-model/settings.js';

@@ -1,9 +1,9 @@
 // The buffers that a program gets from the pool, and how a request finds their memory again.
 import { isUint8Array } from 'node:util/types';
 import { arenas } from '../../base/arena.js';
-import { integer } from '../../base/check.js';
 import { invalid, show } from '../../base/errors.js';
-import { forget, type Region, takeViewed } from './pool.js';
+import { integer } from '../../base/input/check.js';
+import { type Region, releaseView, takeViewed } from './pool.js';
 
 const MAX_ALLOCATION_BYTES = 2 ** 30;
 
@@ -28,7 +28,7 @@ export function release(buffer: Uint8Array): void {
     );
   }
   arenas().detach(buffer.buffer);
-  forget(region);
+  releaseView(region);
 }
 
 /** Where a buffer lies. `offset` counts from the start of the arena. */
@@ -46,7 +46,10 @@ class FieldAdder {
   }
 }
 
-/** Remembers a buffer's place on the buffer, unseen. Looking it up again would cost a fifth of a promise's I/O. */
+/**
+ * Caches a buffer's location in a private field on the buffer itself, where the program cannot see it. Looking the
+ * location up for every request would cost about a fifth of an I/O through the promise API.
+ */
 class LocatedBuffer extends FieldAdder {
   readonly #location: BufferLocation;
 

@@ -10,7 +10,10 @@ const PAGE_BYTES = 4096;
 export const MAX_POOLED_BYTES = 4 << 20;
 const FIRST_SLAB_BYTES = 2 << 20;
 const MAX_SLAB_BYTES = 16 << 20;
-/** A look for collected buffers asks every slab, so after one that finds none this much is carved before the next. */
+/**
+ * `collect()` has to ask every slab for its garbage-collected buffers. So after a call that frees no region of the size
+ * wanted, this many bytes of new memory are handed out before it is called again.
+ */
 const COLLECT_STRIDE_BYTES = 256 << 10;
 const CHECK_MS = 1000;
 /** A slab gives back its free memory once this many checks in a row have found no use of it. */
@@ -25,7 +28,10 @@ class Slab {
   usedBytes = 0;
   /** Checks since a request or a new buffer last held a part of it. */
   idleChecks = 0;
-  /** What `usedBytes` was when the rest was last given back. */
+  /**
+   * The value of `usedBytes` when the slab's free pages were last returned to the system, or -1 if it has been used
+   * since.
+   */
   keptBytes = -1;
 
   constructor(sizeBytes: number) {
@@ -39,7 +45,10 @@ class Slab {
     this.sizeBytes = sizeBytes;
   }
 
-  /** Any use counts as bringing all of it back, since a queue may pin the whole arena. */
+  /**
+   * Whether the slab's free pages have been returned to the system. Any later use makes this false again, because a
+   * queue may pin the whole arena and so fault all of its pages back in.
+   */
   get shrunk(): boolean {
     return this.idleChecks > IDLE_CHECKS && this.keptBytes === this.usedBytes;
   }
@@ -58,7 +67,7 @@ export class Region {
   readonly sizeBytes: number;
   /** The pool's own view of it; undefined if it is not pooled. */
   readonly bytes: Uint8Array | undefined;
-  /** Names its present buffer to the arena. */
+  /** The id that `Arena.takeReleased` reports once this region's current buffer has been garbage collected. */
   tag = 0;
   /** Whether it has been used, and so may not be zero. */
   dirty = false;
@@ -90,7 +99,7 @@ let slabBytes = 0;
 /** The newest slab, and a view of all of it. */
 let newest: { readonly slab: Slab; readonly bytes: Uint8Array } | undefined;
 let bytesUntilCollect = 0;
-/** By the logarithm of their size. */
+/** The free regions, in one list for each power-of-two size. The index is log2 of the size in bytes. */
 let freeLists: Region[][] = Array.from({ length: Math.log2(MAX_POOLED_BYTES) + 1 }, () => []);
 const byTag = new Map<number, Region>();
 let lastTag = 0;
@@ -151,11 +160,15 @@ function carve(sizeBytes: number): Region {
   return new Region(slab, offset, sizeBytes, bytes.subarray(offset, offset + sizeBytes));
 }
 
-/** A held region of at least `bytes`, which is at most 4 MiB. It holds whatever its last user left. */
+/**
+ * Returns a region of at least `bytes`, which may be at most 4 MiB. The caller gets one reference to it and must
+ * `drop()` it. The memory is not zeroed.
+ */
 export function takeScratch(bytes: number): Scratch {
   const sizeBytes = 1 << (32 - Math.clz32(Math.max(bytes, PAGE_BYTES) - 1));
   const free = freeList(sizeBytes);
-  // A region keeps its size for good: carving what a collection could supply would starve the other sizes.
+  // Regions are never split or merged, so garbage-collected ones are reclaimed before new memory is taken from a slab.
+  // Otherwise one size could use up the memory that the other sizes need.
   if (free.length === 0 && Math.min(uncarvedBytes(), bytesUntilCollect) < sizeBytes) {
     collect();
     bytesUntilCollect = free.length === 0 ? COLLECT_STRIDE_BYTES : 0;
@@ -167,7 +180,10 @@ export function takeScratch(bytes: number): Scratch {
   return region as Scratch;
 }
 
-/** A held, zeroed region and a view of it. The collection of the view drops the region, unless `forget` came first. */
+/**
+ * Returns a zeroed region and an ArrayBuffer over it, which holds one reference to the region. That reference is
+ * dropped when the ArrayBuffer is garbage collected, or earlier by `releaseView`.
+ */
 export function takeViewed(bytes: number): { region: Region; memory: ArrayBuffer } {
   let region: Region;
   if (bytes <= MAX_POOLED_BYTES) {
@@ -186,7 +202,7 @@ export function takeViewed(bytes: number): { region: Region; memory: ArrayBuffer
 }
 
 /** Drops the hold of a region's view, which has been detached. */
-export function forget(region: Region): void {
+export function releaseView(region: Region): void {
   byTag.delete(region.tag);
   region.drop();
 }

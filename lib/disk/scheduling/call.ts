@@ -8,28 +8,31 @@ export class Call extends Request {
   /** Stops watching its signal and its deadline. */
   unwatch: (() => void) | undefined;
   /** For a write or a trim, the group that a later flush waits for. */
-  epoch: Epoch | undefined;
+  flushGroup: FlushGroup | undefined;
   /** The line that it waits in, and its neighbours there. */
   line: Line | undefined;
   ahead: Call | undefined;
   behind: Call | undefined;
-  over = false;
-  /** What is to run once the device is done with it, which is later than its rejection if it was cancelled. */
-  afterwards: (() => void)[] | undefined;
+  finished = false;
+  /**
+   * Callbacks to run when the call has finished. A cancelled call is rejected at once, but if it is in flight, it
+   * finishes only when the device completes it.
+   */
+  finishCallbacks: (() => void)[] | undefined;
 
-  whenOver(callback: () => void): void {
-    this.afterwards ??= [];
-    this.afterwards.push(callback);
+  onFinished(callback: () => void): void {
+    this.finishCallbacks ??= [];
+    this.finishCallbacks.push(callback);
   }
 }
 
 /** The writes and trims that were called between one flush and the next, and the flushes that follow them. */
-export class Epoch {
+export class FlushGroup {
   unfinished = 0;
   readonly flushes = new Line();
 }
 
-/** First come, first served, and any call can leave at once. */
+/** A FIFO queue of waiting calls. It is a doubly linked list, so that a cancelled call is removed in constant time. */
 export class Line {
   first: Call | undefined;
   #last: Call | undefined;

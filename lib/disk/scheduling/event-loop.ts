@@ -24,7 +24,11 @@ export function afterPromises(callback: () => void): () => void {
   return () => void resolved.then(hop);
 }
 
-/** Carries out a policy's waits in the event loop: a sleep is time given back, and a poll comes in bounded turns. */
+/**
+ * Drives a queue from the event loop, and waits as the policy says without blocking the thread for long. To sleep, it
+ * returns to the event loop until the backend's descriptor is readable or the deadline passes. To poll, it spins for at
+ * most `POLL_NS` at a time, and lets the event loop run in between.
+ */
 export class EventLoopWaiter {
   readonly #queue: Queue;
   readonly #deliver: (count: number) => void;
@@ -45,14 +49,17 @@ export class EventLoopWaiter {
     this.#onTurn();
   };
 
-  /** `idle` says that its owner has nothing in the queue. A batch may have taken it since a turn was scheduled. */
+  /**
+   * `idle` returns true if the scheduler has no request in the queue. The queue's own count cannot tell, because a
+   * batch may have taken the queue over since the turn was scheduled.
+   */
   constructor(queue: Queue, deliver: (count: number) => void, idle: () => boolean) {
     this.#idle = idle;
     this.#queue = queue;
     this.#deliver = deliver;
   }
 
-  /** Has the queue served, together with whatever else is staged in this tick. */
+  /** Schedules a turn for the end of this tick, so that all requests staged in the tick are submitted together. */
   schedule(): void {
     if (this.#scheduled) return;
     this.#scheduled = true;

@@ -7,14 +7,17 @@ import type { Call } from './call.js';
  * it, the kernel cannot drop it: it then serves stale bytes, and fails the next flush.
  */
 const FOLIO_BYTES = 2 << 20;
-/** The target may be served by the very event loop that has stopped. */
+/**
+ * How long to wait at exit for a stream's write to complete. The wait needs a limit, because the target may be an
+ * NVMe/TCP server in this process, whose event loop has stopped.
+ */
 const EXIT_PATIENCE_MS = 5000;
 
 /** What the order needs of a disk's scheduler. */
 export interface OrderedDisk {
   readonly direct: boolean;
   readonly writable: boolean;
-  /** A size that the target really has. */
+  /** The size that the target is known to have reached, not counting bytes that write streams have yet to write. */
   writtenBytes: number;
   /** Its writes and trims that are not over. */
   changes(): Iterable<Call>;
@@ -22,8 +25,8 @@ export interface OrderedDisk {
   look(): void;
 }
 
-/** A write stream that has taken bytes, from `from` up to `to`, and has made no request of them yet. */
-export interface HoldingStream {
+/** A write stream that has buffered the bytes from position `from` up to `to`, and has not yet submitted them. */
+export interface BufferingStream {
   readonly member: OrderedDisk;
   readonly from: number;
   readonly to: number;
@@ -55,12 +58,14 @@ function finishAll(): void {
 }
 
 /**
- * Orders the requests of write streams against all others on one file or device, for every disk of this thread.
+ * Orders the requests of write streams against all other requests on one file or device, for every disk of this thread.
  *
- * A stream calls back before its bytes are written, so a later request on those bytes must come after them. And it
- * writes parts of blocks, which must not run beside a write to the rest of the block. Nor may a buffered disk's write
- * run beside a direct disk's, where they meet in the page cache. A request only ever waits for earlier ones, so there
- * can be no cycle. Where none of this can happen, requests pay only for a look at `busy`.
+ * Three cases need ordering. A stream acknowledges a chunk before it is written, so a later request on those bytes must
+ * wait for that write. A stream writes partial blocks, which must not run concurrently with a write to the rest of the
+ * block. And a buffered write must not run concurrently with a direct write to the same page-cache folio.
+ *
+ * A request only ever waits for earlier ones, so there can be no deadlock. While none of these cases can arise, `busy`
+ * is false, and testing it is all that a request pays.
  */
 export class WriteOrder {
   busy = false;
@@ -69,7 +74,7 @@ export class WriteOrder {
   readonly #identity: string | undefined;
   /** Whether it has both direct and buffered disks that may write. */
   #mixed = false;
-  readonly #holders = new Set<HoldingStream>();
+  readonly #holders = new Set<BufferingStream>();
   /** The streams' requests that are not over. */
   readonly #calls = new Map<Call, OrderedDisk>();
 
@@ -91,12 +96,12 @@ export class WriteOrder {
     if (this.members.size === 0 && this.#identity !== undefined) byIdentity.delete(this.#identity);
   }
 
-  hold(holder: HoldingStream): void {
+  hold(holder: BufferingStream): void {
     this.#holders.add(holder);
     this.#update();
   }
 
-  release(holder: HoldingStream): void {
+  release(holder: BufferingStream): void {
     this.#holders.delete(holder);
     this.#update();
   }
@@ -106,7 +111,10 @@ export class WriteOrder {
     for (const holder of this.#holders) if (member === undefined || holder.member === member) holder.writeOut();
   }
 
-  /** Has the streams write out what a new request must follow, and returns the requests that it must wait for. */
+  /**
+   * Makes the streams submit any buffered bytes that a new request depends on, and returns the requests that it must
+   * wait for.
+   */
   admit(call: Call, member: OrderedDisk): Set<Call> {
     if (call.op === Op.flush) {
       // The scheduler keeps a flush behind the writes of its own disk.
@@ -114,30 +122,34 @@ export class WriteOrder {
       return new Set();
     }
     if (call.op === Op.read && call.position + call.length > member.writtenBytes) {
-      // Where the read ends depends on all the bytes after it.
+      // This read passes the known end of the file. Any pending write beyond its start may extend the file, and so
+      // change how many bytes it returns.
       this.writeOutRange(call.position, Infinity);
       return new Set([...this.#calls.keys()].filter(({ position, length }) => position + length > call.position));
     }
     this.writeOutRange(call.position, call.position + call.length);
-    const rivals = this.#mixed && storesBytes(call.op) ? [...this.members] : [];
+    const otherDisks = this.#mixed && storesBytes(call.op) ? [...this.members] : [];
     return this.#conflicts(
       call,
       member,
-      rivals.filter(({ direct }) => direct !== member.direct),
+      otherDisks.filter(({ direct }) => direct !== member.direct),
     );
   }
 
-  writeOutRange(from: number, to: number, except?: HoldingStream): void {
+  writeOutRange(from: number, to: number, except?: BufferingStream): void {
     for (const holder of this.#holders)
       if (holder !== except && holder.from < to && from < holder.to) holder.writeOut();
   }
 
-  /** Enters a stream's request, and returns those that it must wait for. `partial` says that it shares a block. */
+  /**
+   * Registers a stream's request, and returns the earlier requests that it must wait for. `partial` is true if the
+   * request is for part of a block or page, and so must also wait for the ordinary writes and trims that conflict.
+   */
   enter(call: Call, member: OrderedDisk, partial: boolean): Set<Call> {
     const earlier = this.#conflicts(call, member, partial || this.#mixed ? this.members : []);
     this.#calls.set(call, member);
     this.#update();
-    call.whenOver(() => {
+    call.onFinished(() => {
       this.#calls.delete(call);
       this.#update();
     });
@@ -147,7 +159,7 @@ export class WriteOrder {
   /** Resolves once all that the streams have taken so far is written, or has failed. */
   finish(): Promise<unknown> {
     this.writeOut();
-    return Promise.all([...this.#calls.keys()].map((call) => new Promise<void>((resolve) => call.whenOver(resolve))));
+    return Promise.all([...this.#calls.keys()].map((call) => new Promise<void>((resolve) => call.onFinished(resolve))));
   }
 
   /** As `finish`, but it blocks the thread. */
@@ -162,7 +174,7 @@ export class WriteOrder {
     let giveUpMs = performance.now() + EXIT_PATIENCE_MS;
     this.writeOut();
     for (const call of this.#calls.keys()) {
-      call.whenOver(() => {
+      call.onFinished(() => {
         cause ??= call.error?.message;
         giveUpMs = performance.now() + EXIT_PATIENCE_MS;
       });
@@ -182,11 +194,11 @@ export class WriteOrder {
   }
 
   /** The streams' requests that conflict with a call, and any other writes and trims of `rivals` that do. */
-  #conflicts(call: Call, member: OrderedDisk, rivals: Iterable<OrderedDisk>): Set<Call> {
+  #conflicts(call: Call, member: OrderedDisk, otherDisks: Iterable<OrderedDisk>): Set<Call> {
     const earlier = new Set<Call>();
     for (const [other, owner] of this.#calls) if (conflict(other, owner, call, member)) earlier.add(other);
-    for (const rival of rivals) {
-      for (const change of rival.changes()) if (conflict(change, rival, call, member)) earlier.add(change);
+    for (const disk of otherDisks) {
+      for (const change of disk.changes()) if (conflict(change, disk, call, member)) earlier.add(change);
     }
     return earlier;
   }

@@ -3,7 +3,7 @@ import { changesData, Op } from '../../base/operations.js';
 import { nowNs } from '../../base/system.js';
 import type { Queue } from '../queue.js';
 import type { RequestOptions } from '../types.js';
-import { Call, Epoch, Line } from './call.js';
+import { Call, FlushGroup, Line } from './call.js';
 import { watch } from './cancel.js';
 import { afterPromises, EventLoopWaiter } from './event-loop.js';
 import { type OrderedDisk, WriteOrder } from './order.js';
@@ -11,7 +11,14 @@ import { type OrderedDisk, WriteOrder } from './order.js';
 /** How long a blocking call waits on one disk before it looks at the others that it depends on. */
 const LOOK_NS = 100_000;
 
-/** Shares a queue's slots among promises, blocking calls and streams, and settles them. */
+/**
+ * Shares a queue's slots among promises, blocking calls and streams, and settles each call when it completes.
+ *
+ * A call is staged at once if it can be. Otherwise it waits in one of three places: in `#line` for a free slot, in
+ * `#blocked` for conflicting requests that `WriteOrder` has found, or, if it is a flush, in a `FlushGroup` for the
+ * writes and trims that were called before it. The scheduler also cancels calls on a signal or a timeout, and gives
+ * back-pressure through `room` and `ready`.
+ */
 export class Scheduler implements OrderedDisk {
   /** Calls that have no slot yet. */
   waiting = 0;
@@ -29,11 +36,14 @@ export class Scheduler implements OrderedDisk {
   readonly #line = new Line();
   /** The calls that `order` keeps behind others, which may be another disk's. */
   readonly #blocked = new Line();
-  /** Oldest first. New writes join the last. */
-  readonly #epochs = [new Epoch()];
+  /**
+   * The groups of writes and trims that flushes separate, oldest first. A new write or trim joins the last group, and a
+   * flush is released once every group before it has finished.
+   */
+  readonly #flushGroups = [new FlushGroup()];
   readonly #wantRoom: (() => void)[] = [];
   #streamCalls = 0;
-  #admitting = false;
+  #resolvingReady = false;
   #onIdle: (() => void) | undefined;
 
   // One executor serves every promise, so that a request makes no closure.
@@ -42,9 +52,9 @@ export class Scheduler implements OrderedDisk {
     this.#starting.resolve = resolve;
     this.#starting.reject = reject;
   };
-  readonly #admitMore = afterPromises(() => {
-    this.#admitting = false;
-    this.#admit();
+  readonly #resolveMore = afterPromises(() => {
+    this.#resolvingReady = false;
+    this.#resolveReady();
   });
 
   constructor(queue: Queue, maxWaiting: number, writable: boolean) {
@@ -61,7 +71,10 @@ export class Scheduler implements OrderedDisk {
     this.waiter = new EventLoopWaiter(queue, (count) => this.#deliver(count), idle);
   }
 
-  /** How many more calls can be taken. A stream's are not counted, as it makes several on one turn of `ready`. */
+  /**
+   * How many more calls fit in the free slots and under `maxWaiting`. The calls of write streams are not counted,
+   * because a stream may make several after a single `ready()`.
+   */
   get room(): number {
     return this.#freeCount + this.#maxWaiting - this.waiting + this.#streamCalls;
   }
@@ -97,7 +110,7 @@ export class Scheduler implements OrderedDisk {
   /** Starts a stream's call, which already has its `resolve` and `reject`, once the `earlier` ones are over. */
   submit(call: Call, earlier: ReadonlySet<Call>): void {
     this.#streamCalls++;
-    call.whenOver(() => this.#streamCalls--);
+    call.onFinished(() => this.#streamCalls--);
     this.#enlist(call, earlier, false);
     this.waiter.schedule();
   }
@@ -107,13 +120,16 @@ export class Scheduler implements OrderedDisk {
     if (call.line !== undefined) this.#cancel(call, error);
   }
 
-  /** Goes ahead of the calls that wait. Promises that complete meanwhile are settled too. */
+  /**
+   * Runs a call to completion, blocking the thread, and returns its byte count. The call goes ahead of those that wait
+   * for a slot. Promises whose requests complete meanwhile are settled too.
+   */
   block(call: Call): number {
     const queue = this.#queue;
     const alone = this.idle;
-    call.over = false;
+    call.finished = false;
     this.#enlist(call, this.order.busy ? this.order.admit(call, this) : undefined, true);
-    while (!call.over) {
+    while (!call.finished) {
       if (this.#blocked.first === undefined) {
         queue.plan(1);
         this.#deliver(queue.enter());
@@ -139,14 +155,14 @@ export class Scheduler implements OrderedDisk {
 
   *changes(): Iterable<Call> {
     for (const calls of [this.#calls, this.#line, this.#blocked]) {
-      for (const call of calls) if (call?.epoch !== undefined) yield call;
+      for (const call of calls) if (call?.flushGroup !== undefined) yield call;
     }
   }
 
   ready(): Promise<void> {
     return new Promise((resolve) => {
       this.#wantRoom.push(resolve);
-      this.#admit();
+      this.#resolveReady();
     });
   }
 
@@ -170,7 +186,7 @@ export class Scheduler implements OrderedDisk {
   }
 
   #enlist(call: Call, earlier: ReadonlySet<Call> | undefined, first: boolean): void {
-    if (call.op !== Op.read && this.#joinEpoch(call)) return;
+    if (call.op !== Op.read && this.#joinFlushGroup(call)) return;
     if (earlier !== undefined && earlier.size > 0) {
       this.#follow(call, earlier);
       return;
@@ -186,7 +202,7 @@ export class Scheduler implements OrderedDisk {
 
   #follow(call: Call, earlier: ReadonlySet<Call>): void {
     let left = earlier.size;
-    const onOver = () => {
+    const onFinished = () => {
       // A call that was cancelled has left the line, and is never reused.
       if (--left > 0 || call.line !== this.#blocked) return;
       this.#blocked.remove(call);
@@ -194,24 +210,24 @@ export class Scheduler implements OrderedDisk {
       this.#refill();
       this.waiter.schedule();
     };
-    for (const other of earlier) other.whenOver(onOver);
+    for (const other of earlier) other.onFinished(onFinished);
     this.#blocked.push(call);
     this.waiting++;
   }
 
   /** Keeps a flush behind the writes and trims that were called before it. Returns true if the call must wait. */
-  #joinEpoch(call: Call): boolean {
-    const epochs = this.#epochs;
-    const newest = epochs[epochs.length - 1];
+  #joinFlushGroup(call: Call): boolean {
+    const groups = this.#flushGroups;
+    const newest = groups[groups.length - 1];
     if (changesData(call.op)) {
-      call.epoch = newest;
+      call.flushGroup = newest;
       newest.unfinished++;
       return false;
     }
     if (call.op !== Op.flush) return false;
-    if (newest.unfinished > 0) epochs.push(new Epoch());
-    if (epochs.length === 1) return false;
-    epochs[epochs.length - 2].flushes.push(call);
+    if (newest.unfinished > 0) groups.push(new FlushGroup());
+    if (groups.length === 1) return false;
+    groups[groups.length - 2].flushes.push(call);
     this.waiting++;
     return true;
   }
@@ -244,23 +260,23 @@ export class Scheduler implements OrderedDisk {
       this.waiting--;
       this.#stage(call);
     }
-    if (this.#wantRoom.length > 0) this.#admit();
+    if (this.#wantRoom.length > 0) this.#resolveReady();
     if (this.#onIdle !== undefined && this.idle) this.#onIdle();
   }
 
   #finish(call: Call): void {
-    const { epoch } = call;
-    call.epoch = undefined;
-    call.over = true;
-    if (epoch !== undefined && --epoch.unfinished === 0) this.#releaseFlushes();
+    const { flushGroup } = call;
+    call.flushGroup = undefined;
+    call.finished = true;
+    if (flushGroup !== undefined && --flushGroup.unfinished === 0) this.#releaseFlushes();
     const unsettled = call.resolve !== undefined;
     if (unsettled) this.#settle(call);
-    if (call.afterwards !== undefined) this.#runAfterwards(call, call.afterwards);
+    if (call.finishCallbacks !== undefined) this.#runFinishCallbacks(call, call.finishCallbacks);
     if (unsettled) this.#recycle(call);
   }
 
-  #runAfterwards(call: Call, callbacks: readonly (() => void)[]): void {
-    call.afterwards = undefined;
+  #runFinishCallbacks(call: Call, callbacks: readonly (() => void)[]): void {
+    call.finishCallbacks = undefined;
     for (const callback of callbacks) callback();
   }
 
@@ -278,9 +294,9 @@ export class Scheduler implements OrderedDisk {
   }
 
   #releaseFlushes(): void {
-    const epochs = this.#epochs;
-    for (; epochs.length > 1 && epochs[0].unfinished === 0; epochs.shift()) {
-      const { flushes } = epochs[0];
+    const groups = this.#flushGroups;
+    for (; groups.length > 1 && groups[0].unfinished === 0; groups.shift()) {
+      const { flushes } = groups[0];
       for (let flush = flushes.first; flush !== undefined; flush = flushes.first) {
         flushes.remove(flush);
         this.#line.push(flush);
@@ -292,7 +308,7 @@ export class Scheduler implements OrderedDisk {
   #cancel(call: Call, error: QpairError): void {
     call.error = error;
     this.#settle(call);
-    call.whenOver(() => {
+    call.onFinished(() => {
       call.error = undefined;
     });
     if (call.line === undefined) return;
@@ -304,11 +320,14 @@ export class Scheduler implements OrderedDisk {
     this.waiter.schedule();
   }
 
-  /** Lets in as many as there is room for, and sees what they did with it before it lets in more. */
-  #admit(): void {
-    if (this.#admitting || this.#wantRoom.length === 0 || this.room <= 0) return;
+  /**
+   * Resolves as many `ready()` promises as there is room for. It resolves no more until their continuations have run,
+   * because only then does `room` show the requests that they made.
+   */
+  #resolveReady(): void {
+    if (this.#resolvingReady || this.#wantRoom.length === 0 || this.room <= 0) return;
     for (const resolve of this.#wantRoom.splice(0, this.room)) resolve();
-    this.#admitting = true;
-    this.#admitMore();
+    this.#resolvingReady = true;
+    this.#resolveMore();
   }
 }

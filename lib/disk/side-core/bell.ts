@@ -11,14 +11,17 @@ interface Event {
 
 /**
  * Lets one thread wake another, with a system call only if that one is asleep. The sleeper calls `listen`, checks once
- * more for work, sleeps on `fd` and calls `settle`. The other thread publishes its work, then calls `ring`.
+ * more for work, sleeps on `fd` and calls `stopListening`. The other thread publishes its work, then calls `ring`.
  */
 export class Bell {
   readonly fd: number;
   readonly #event: Event;
   readonly #asleep: Int32Array;
   #listening = false;
-  /** Rings whose posts are still to be taken. A post can arrive after the sleeper has woken for another reason. */
+  /**
+   * How many eventfd writes by `ring` this thread has yet to read. A write can arrive after the sleeper has already
+   * woken for another reason, and would end its next sleep early if it were left unread.
+   */
   #pendingPosts = 0;
 
   /** `asleep` is one shared word. The second thread passes the first one's `fd`. */
@@ -29,12 +32,12 @@ export class Bell {
   }
 
   listen(): void {
-    this.settle();
+    this.stopListening();
     this.#listening = true;
     Atomics.store(this.#asleep, 0, 1);
   }
 
-  settle(): void {
+  stopListening(): void {
     if (this.#listening && Atomics.exchange(this.#asleep, 0, 0) === 0) this.#pendingPosts++;
     this.#listening = false;
     if (this.#pendingPosts > 0) this.#pendingPosts -= this.#event.take();

@@ -4,7 +4,11 @@ import { errorOf, messageOf } from '../../base/errors.js';
 import { Warnings } from '../../base/warnings.js';
 import type { CoreCall, CoreChannel, CoreSetup, Notice, Opened } from './channel.js';
 
-/** The owner's handle on the side core's thread: calls to it, and what it has told. Only a call keeps the process alive. */
+/**
+ * The handle through which a disk's thread controls the side core's worker. It sends calls to the worker, and keeps the
+ * warnings and failure descriptions that the worker posts. The worker keeps the process alive only while a call awaits
+ * its reply.
+ */
 export class CoreThread {
   readonly warnings = new Warnings();
   opened: Opened | undefined;
@@ -33,10 +37,10 @@ export class CoreThread {
     this.#worker.on('exit', () => {
       Atomics.store(channel.ended, 0, 1);
       this.catchUp();
-      for (const id of [...this.#calls.keys()]) this.#hear({ kind: 'reply', id, failure: this.endFailure() });
+      for (const id of [...this.#calls.keys()]) this.#onNotice({ kind: 'reply', id, failure: this.endFailure() });
       onEnd();
     });
-    port1.on('message', (notice: Notice) => this.#hear(notice));
+    port1.on('message', (notice: Notice) => this.#onNotice(notice));
     port1.unref();
   }
 
@@ -80,11 +84,11 @@ export class CoreThread {
   /** Reads the messages that the event loop has not yet passed on. */
   catchUp(): void {
     for (let next = receiveMessageOnPort(this.#port); next !== undefined; next = receiveMessageOnPort(this.#port)) {
-      this.#hear(next.message);
+      this.#onNotice(next.message);
     }
   }
 
-  #hear(notice: Notice): void {
+  #onNotice(notice: Notice): void {
     if (notice.kind === 'opened') this.opened = notice.opened;
     else if (notice.kind === 'warning') this.warnings.add(notice.warning);
     else if (notice.kind === 'failure') this.#failures.set(notice.result, notice.failure);

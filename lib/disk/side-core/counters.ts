@@ -1,4 +1,6 @@
-/** Named numbers in shared memory. One thread writes them, and another reads them without a message or a system call. */
+/**
+ * Named numbers in shared memory. One thread writes them, and another reads them without a message or a system call.
+ */
 export class SharedCounters<Name extends string = string> {
   readonly layout: CounterLayout<Name>;
   readonly #values: Float64Array;

@@ -15,7 +15,7 @@ import { CoreChannel } from './channel.js';
 import { CoreThread } from './core-thread.js';
 import { SharedCounters } from './counters.js';
 
-/** The result of each request that a side core took with it when it ended. */
+/** The result given to each request that was still in flight when the side core's thread ended. */
 const LOST = -constants.errno.ECANCELED;
 
 /** What the disk's thread holds of a side core. */
@@ -73,7 +73,7 @@ class SideCoreBackend implements Record<keyof Backend, unknown>, Backend {
       system().waitReadable(this.#bellFds, wait.untilNs);
       this.#wakeups++;
     }
-    bell.settle();
+    bell.stopListening();
     wait.nowNs = nowNs();
     const count = channel.completions.take(completions);
     for (let index = 0; index < count; index++) this.#inFlight[completions[index]] = 0;
@@ -136,7 +136,7 @@ export async function openOnSideCore(
   target: string,
   options: BackendOptions,
   choice: SideCoreChoice,
-): Promise<{ backend: Backend; machine: Policy }> {
+): Promise<{ backend: Backend; activePolicy: Policy }> {
   let link: CoreConnection | undefined;
   try {
     link = connect(target, options, choice.rules);
@@ -145,7 +145,7 @@ export async function openOnSideCore(
     const { opened } = thread;
     if (opened === undefined) throw new Error('it named no device');
     const tally = new SharedCounters(opened.counters.policy);
-    return { backend: new SideCoreBackend(link, opened), machine: choice.create(options, () => tally.read()) };
+    return { backend: new SideCoreBackend(link, opened), activePolicy: choice.create(options, () => tally.read()) };
   } catch (error) {
     if (link !== undefined) await disconnect(link);
     throw explain(error, `cannot start a side core for ${target}`);

@@ -11,7 +11,12 @@ const LINGER_NS = 200_000;
 /** How often a busy side core publishes the backend's counters and its own CPU time, which costs it system calls. */
 const PUBLISH_NS = 1e6;
 
-/** The side core's loop. It submits for the owner, polls the queue, and rings when the algorithm fires an interrupt. */
+/**
+ * The polling loop that runs on the side core. It takes requests from the disk's thread (the owner) through shared
+ * memory, submits them to the real backend, and polls for their completions. When `ExactModerator` decides that a drive
+ * would raise an interrupt, the loop publishes the completions and wakes the owner. After `LINGER_NS` with nothing in
+ * flight, it sleeps until the owner submits again.
+ */
 export class Poller {
   readonly #backend: Backend;
   readonly #channel: CoreChannel;
@@ -52,7 +57,7 @@ export class Poller {
   run(): void {
     const { openCalls, submissions } = this.#channel;
     clearImmediate(this.#resuming);
-    this.#bell.settle();
+    this.#bell.stopListening();
     this.#turn();
     for (let busyNs = this.#wait.nowNs; ; ) {
       const busy = this.#turn();
@@ -64,7 +69,7 @@ export class Poller {
       if (this.#wait.nowNs - busyNs < LINGER_NS) continue;
       this.#bell.listen();
       if (submissions.empty) break;
-      this.#bell.settle();
+      this.#bell.stopListening();
     }
     this.#publish();
     this.#waker.arm(this.#bell.fd, Infinity);

@@ -12,7 +12,7 @@ export interface Pace {
   reset(): void;
 }
 
-/** What the program asked for. */
+/** Reads ahead by a fixed chunk size and depth. It is used when the program sets `highWaterMark` or `depth`. */
 export class FixedPace implements Pace {
   readonly chunkBytes: number;
   readonly stallMs = undefined;
@@ -37,11 +37,16 @@ const FIRST_WINDOW_BYTES = 256 << 10;
 const FULL_WINDOW_BYTES = DEFAULT_DEPTH * DEFAULT_REQUEST_BYTES;
 /** A reader that takes this much with no stall is doing more than fill a socket's buffers. */
 const STEADY_BYTES = 8 << 20;
-/** Many streams keep a drive busy by their number, so they share one allowance. */
+/**
+ * The limit on the read-ahead of all of a thread's adaptive streams together. Many streams keep a drive busy even if
+ * each reads little ahead, so memory need not grow with their number.
+ */
 const THREAD_BYTES = 4 << 20;
 let threadAheadBytes = 0;
 
-/** Starts with the chunks of `node:fs`, speeds up for a reader that keeps pace, and holds nothing for one that stalls. */
+/**
+ * Starts with the chunks of `node:fs`, speeds up for a reader that keeps pace, and holds nothing for one that stalls.
+ */
 export class AdaptivePace implements Pace {
   readonly stallMs = 100;
   #aheadBytes = 0;

@@ -1,5 +1,5 @@
-import { boolean, checkOptions, integer } from '../../base/check.js';
 import { codeOf } from '../../base/errors.js';
+import { boolean, checkOptions, integer } from '../../base/input/check.js';
 import { annotation, position, signal } from '../checker.js';
 import type { Annotation, DiskInfo, Position, RequestOptions } from '../types.js';
 

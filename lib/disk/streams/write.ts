@@ -6,7 +6,10 @@ import type { Request } from '../request.js';
 import { type Done, endStream, type StreamDisk, type WriteStreamOptions, whenRoom } from './shared.js';
 import { Writer } from './writer.js';
 
-/** Calls back for a chunk once its `Writer` has it. From then on the disk answers for those bytes. */
+/**
+ * The stream behind `createWriteStream`. It acknowledges a chunk, by calling its callback, as soon as the `Writer` has
+ * copied it. From then on the disk is responsible for writing those bytes, even if the stream is destroyed.
+ */
 export class DiskWriteStream extends Writable {
   readonly #disk: StreamDisk;
   readonly #core: DiskCore;

@@ -5,19 +5,22 @@ import type { DiskCore } from '../core.js';
 import { MAX_POOLED_BYTES, type Scratch, takeScratch } from '../memory/pool.js';
 import type { Request } from '../request.js';
 import { Call } from '../scheduling/call.js';
-import type { HoldingStream } from '../scheduling/order.js';
+import type { BufferingStream } from '../scheduling/order.js';
 import type { Scheduler } from '../scheduling/scheduler.js';
 import { DEFAULT_DEPTH, DEFAULT_REQUEST_BYTES, roundDown, roundUp, type WriteStreamOptions } from './shared.js';
 
-/** Bytes are written out once no more have come for this long, or once they have waited this many times as long. */
+/**
+ * Buffered bytes are submitted once no more have arrived for `IDLE_MS`, or at the latest after `MAX_IDLE_CHECKS` such
+ * periods.
+ */
 const IDLE_MS = 10;
 const MAX_IDLE_CHECKS = 10;
 /** Up to this size, one write through the page cache costs less than a direct write between two cached ones. */
 const MAX_CACHED_BYTES = 64 << 10;
 
-/** Memory that stands for the target's bytes from `base` up to `limit`. */
+/** A buffer that gathers chunks for the target's range from `base` up to `limit`. `Writer` fills one at a time. */
 interface StagingBuffer {
-  /** It may be too small for them all, and is then replaced as they come. */
+  /** The buffer's memory. It may start smaller than the range, and is replaced by a larger region as data arrives. */
   scratch: Scratch;
   readonly base: number;
   readonly limit: number;
@@ -31,7 +34,7 @@ interface StagingBuffer {
  * Whole pages or blocks are written directly. Part of a file's page goes through the page cache. Part of a device's
  * block is read, patched and written back, while the disk's `WriteOrder` keeps other writes off it.
  */
-export class Writer implements HoldingStream {
+export class Writer implements BufferingStream {
   readonly member: Scheduler;
   /** The bytes that it holds. `to` is also where the next chunk goes. */
   from: number;
@@ -47,7 +50,7 @@ export class Writer implements HoldingStream {
   readonly #flightBytes: number;
   readonly #calls = new Set<Call>();
   #filling: StagingBuffer | undefined;
-  #windowsInFlight = 0;
+  #stagingInFlight = 0;
   /** Whether the last window was filled. If not, the next starts small, as a stream may have little to write. */
   #filledLast = false;
   /** The stream has called back for the bytes before this position. */
@@ -84,14 +87,14 @@ export class Writer implements HoldingStream {
     this.member.order.writeOutRange(this.to, this.to + chunk.length - offset, this);
     let taken = offset;
     while (taken < chunk.length) {
-      const window = this.#filling ?? this.#openWindow(chunk.length - taken);
-      if (window === undefined) break;
-      const bytes = Math.min(chunk.length - taken, window.limit - this.to);
-      if (this.to + bytes - window.base > window.scratch.sizeBytes) this.#enlarge(window, this.to + bytes);
-      const copied = chunk.copy(window.scratch.bytes, this.to - window.base, taken, taken + bytes);
+      const staging = this.#filling ?? this.#openStaging(chunk.length - taken);
+      if (staging === undefined) break;
+      const bytes = Math.min(chunk.length - taken, staging.limit - this.to);
+      if (this.to + bytes - staging.base > staging.scratch.sizeBytes) this.#enlarge(staging, this.to + bytes);
+      const copied = chunk.copy(staging.scratch.bytes, this.to - staging.base, taken, taken + bytes);
       taken += copied;
       this.to += copied;
-      if (this.to === window.limit) this.writeOut();
+      if (this.to === staging.limit) this.writeOut();
     }
     if (taken === chunk.length && taken > 0) {
       this.#acknowledged = this.to;
@@ -106,18 +109,18 @@ export class Writer implements HoldingStream {
   }
 
   writeOut(): void {
-    const window = this.#filling;
-    if (window === undefined) return;
+    const staging = this.#filling;
+    if (staging === undefined) return;
     try {
-      if (this.failure === undefined) this.#send(window, this.from, this.to);
+      if (this.failure === undefined) this.#send(staging, this.from, this.to);
     } catch (error) {
       this.#fail(explain(error, `cannot write to ${this.#core.info.target}`), this.from);
     }
-    this.#filledLast = this.to === window.limit;
+    this.#filledLast = this.to === staging.limit;
     this.from = this.to;
     this.#filling = undefined;
     this.member.order.release(this);
-    window.scratch.drop();
+    staging.scratch.drop();
   }
 
   /** Writes out what it holds, and resolves once every request is over. */
@@ -136,12 +139,16 @@ export class Writer implements HoldingStream {
     return this.#core.info.resizable && to > this.member.writtenBytes;
   }
 
-  /** A file grows by one request at a time, so there the requests are larger, and the next is ready behind it. */
-  #openWindow(firstBytes: number): StagingBuffer | undefined {
+  /**
+   * Starts a new staging buffer, or returns undefined if too many are in flight or the disk has no room. Writes that
+   * extend a file run one at a time, so they get larger buffers, and at least two, so that the next write is ready when
+   * one completes.
+   */
+  #openStaging(firstBytes: number): StagingBuffer | undefined {
     const grows = this.#grows(this.to + this.requestBytes);
     const bytes = Math.min(grows ? this.#flightBytes : this.requestBytes, MAX_POOLED_BYTES);
     const depth = Math.max(this.#flightBytes / bytes, grows ? 2 : 1);
-    if (this.#windowsInFlight >= depth || this.member.room <= 0) return undefined;
+    if (this.#stagingInFlight >= depth || this.member.room <= 0) return undefined;
     const base = roundDown(this.to, this.#unitBytes);
     const scratchBytes = this.#filledLast
       ? bytes
@@ -153,10 +160,10 @@ export class Writer implements HoldingStream {
     return this.#filling;
   }
 
-  #enlarge(window: StagingBuffer, to: number): void {
-    const { scratch, base, limit } = window;
-    window.scratch = takeScratch(Math.min(2 * (to - base), limit - base));
-    window.scratch.bytes.set(scratch.bytes.subarray(0, this.to - base));
+  #enlarge(staging: StagingBuffer, to: number): void {
+    const { scratch, base, limit } = staging;
+    staging.scratch = takeScratch(Math.min(2 * (to - base), limit - base));
+    staging.scratch.bytes.set(scratch.bytes.subarray(0, this.to - base));
     scratch.drop();
   }
 
@@ -167,40 +174,40 @@ export class Writer implements HoldingStream {
     else this.#timer?.refresh();
   }
 
-  #send(window: StagingBuffer, from: number, to: number): void {
+  #send(staging: StagingBuffer, from: number, to: number): void {
     const wholeFrom = Math.min(roundUp(from, this.#unitBytes), to);
     const wholeTo = Math.max(roundDown(to, this.#unitBytes), wholeFrom);
     const ragged = wholeTo - wholeFrom < to - from;
     if (ragged && this.#core.info.resizable && to - from <= MAX_CACHED_BYTES) {
-      this.#writePart(window, from, to);
+      this.#writePart(staging, from, to);
       return;
     }
-    if (from < wholeFrom) this.#writePart(window, from, wholeFrom);
-    if (wholeFrom < wholeTo) this.#submit(this.#write(window, wholeFrom, wholeTo), window, from, false);
-    if (wholeTo < to) this.#writePart(window, wholeTo, to);
+    if (from < wholeFrom) this.#writePart(staging, from, wholeFrom);
+    if (wholeFrom < wholeTo) this.#submit(this.#write(staging, wholeFrom, wholeTo), staging, from, false);
+    if (wholeTo < to) this.#writePart(staging, wholeTo, to);
   }
 
-  #writePart(window: StagingBuffer, from: number, to: number): void {
+  #writePart(staging: StagingBuffer, from: number, to: number): void {
     if (this.#core.info.resizable) {
-      const call = this.#write(window, from, to);
+      const call = this.#write(staging, from, to);
       call.cached = call.unaligned = true;
-      this.#submit(call, window, from, true);
+      this.#submit(call, staging, from, true);
       return;
     }
     const start = roundDown(from, this.#unitBytes);
     const end = start + this.#unitBytes;
     const block = takeScratch(this.#unitBytes);
     const read = this.#call(Op.read, block, 0, start, end);
-    read.whenOver(() => {
+    read.onFinished(() => {
       // After a failure the write has been withdrawn, and its memory may have another owner.
       if (this.failure === undefined) {
-        window.scratch.bytes.set(block.bytes.subarray(0, from - start), start - window.base);
-        window.scratch.bytes.set(block.bytes.subarray(to - start, end - start), to - window.base);
+        staging.scratch.bytes.set(block.bytes.subarray(0, from - start), start - staging.base);
+        staging.scratch.bytes.set(block.bytes.subarray(to - start, end - start), to - staging.base);
       }
       block.drop();
     });
-    this.#submit(read, window, from, true);
-    this.#submit(this.#write(window, start, end), window, from, true);
+    this.#submit(read, staging, from, true);
+    this.#submit(this.#write(staging, start, end), staging, from, true);
   }
 
   #write({ scratch, base }: StagingBuffer, from: number, to: number): Call {
@@ -220,30 +227,31 @@ export class Writer implements HoldingStream {
   }
 
   /** `from` is the first of the stream's bytes that depends on the request. */
-  #submit(call: Call, window: StagingBuffer, from: number, partial: boolean): void {
+  #submit(call: Call, staging: StagingBuffer, from: number, partial: boolean): void {
     const earlier = this.member.order.enter(call, this.member, partial);
-    // If a later request grew the file first, a kill could leave zeroes before it that nobody sent.
+    // A write that extends the file waits for the stream's earlier requests. If it overtook them and the process were
+    // killed, the file would have a gap of zeroes that the program never wrote.
     if (this.#grows(call.position + call.length)) for (const own of this.#calls) earlier.add(own);
     const settle = (error?: QpairError) => {
       this.#calls.delete(call);
-      if (--window.calls === 0) this.#windowsInFlight--;
+      if (--staging.calls === 0) this.#stagingInFlight--;
       if (error !== undefined) this.#fail(error, from);
       for (const resolve of this.#wantProgress.splice(0)) resolve();
     };
     call.resolve = () => settle();
     call.reject = settle;
     this.#calls.add(call);
-    if (window.calls++ === 0) this.#windowsInFlight++;
+    if (staging.calls++ === 0) this.#stagingInFlight++;
     this.member.submit(call, earlier);
   }
 
   /** The stream's bytes from `from` on will not all be written. */
   #fail(error: QpairError, from: number): void {
-    if (from < this.#acknowledged) this.#core.lose(this.failure ?? error);
+    if (from < this.#acknowledged) this.#core.recordDataLoss(this.failure ?? error);
     if (this.failure !== undefined) return;
     this.failure = error;
     this.#onFailure(error);
-    // The newest go first, so that none of them is set free by the end of another.
+    // Calls are withdrawn newest first, because withdrawing an older one could unblock and submit a newer one.
     for (const call of [...this.#calls].reverse()) this.member.withdraw(call, error);
     if (this.#filling !== undefined) this.#fail(error, this.from);
     this.writeOut();

@@ -1,5 +1,5 @@
 import { invalid, type QpairError, show } from '../../base/errors.js';
-import { readTextFile } from '../../base/text-file.js';
+import { readTextFile } from '../../base/input/text-file.js';
 import { MAX_LATENCY_NS } from '../settings.js';
 import { findLayout, type Layout } from './layout.js';
 import { amountOf, type DecimalMark, provenMark, quantityOf } from './numbers.js';

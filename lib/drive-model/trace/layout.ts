@@ -1,5 +1,5 @@
-import { suggest } from '../../base/check.js';
 import { invalid, show } from '../../base/errors.js';
+import { suggest } from '../../base/input/check.js';
 import { amountOf, provenMark, quantityOf, unitNs } from './numbers.js';
 import type { TraceRow } from './rows.js';
 

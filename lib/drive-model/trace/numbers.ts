@@ -40,7 +40,9 @@ const FORMS = {
   ',': /^(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?(e[+-]?\d+)?$/,
 };
 
-/** The value of `digits` where `mark` is the decimal mark and the other one groups thousands; NaN if they do not fit. */
+/**
+ * The value of `digits` where `mark` is the decimal mark and the other one groups thousands; NaN if they do not fit.
+ */
 export function amountOf(digits: string, mark: DecimalMark): number {
   if (!FORMS[mark].test(digits)) return Number.NaN;
   return Number(mark === '.' ? digits.replaceAll(',', '') : digits.replaceAll('.', '').replace(',', '.'));

@@ -73,10 +73,10 @@ export const NO_SUBSYSTEM = 'ERR_QPAIR_NO_SUBSYSTEM';
 const HOST_NQN_FILE = '/etc/nvme/hostnqn';
 const AUTHENTICATION_REQUIRED = 3 << 17;
 const IO_QUEUE_ID = 1;
-/** Beats in a keep-alive timeout: one may be late without harm. */
-export const BEATS = 3;
-/** A target may cut a long timeout short. */
-const MAX_BEAT_NS = 60e9;
+/** How many Keep Alive commands are sent in each keep-alive timeout, so that one can be late without harm. */
+export const KEEP_ALIVES_PER_TIMEOUT = 3;
+/** The longest interval between Keep Alive commands, because a target may cap a long keep-alive timeout. */
+const MAX_KEEP_ALIVE_GAP_NS = 60e9;
 /** How often a connection attempt is looked at when its sockets are silent. */
 export const ATTEMPT_TICK_NS = 20e6;
 /** Offsets in Identify Controller: its attributes (CTRATT), and its command quiesce time in ms (CQT). */
@@ -141,7 +141,9 @@ function* tryConnect(
   return yield* channel.run(command, data);
 }
 
-/** Connects the admin queue of a new controller, or else the I/O queue of the one named. Returns the controller's id. */
+/**
+ * Connects the admin queue of a new controller, or else the I/O queue of the one named. Returns the controller's id.
+ */
 function* connect(channel: Channel, route: Route, controllerId: number, entries: number): Steps<number> {
   const queueId = controllerId === ANY_CONTROLLER ? 0 : IO_QUEUE_ID;
   const { status, result } = yield* tryConnect(channel, route, controllerId, queueId, entries);
@@ -170,8 +172,10 @@ export function* hasEnded(sockets: Sockets, controller: ControllerAddress, timeo
 }
 
 /**
- * A controller rounds the timeout up to its own unit, and a keep-alive that was under way can start the timer once more.
- * A traffic-based timer, such as Linux's, looks only once in each timeout, and so can take a third.
+ * The longest that a controller may go on running commands after the host falls silent. The controller rounds the
+ * keep-alive timeout up to its own granularity (KAS). A Keep Alive that was already in flight can restart the timer,
+ * which makes two timeouts. A traffic-based timer, such as Linux's, is checked only once per timeout, which makes
+ * three. The controller's command quiesce time (CQT) comes on top.
  */
 function lingerNs(page: Buffer, unitMs: number, keepAliveTimeoutNs: number): number {
   const unitNs = Math.max(unitMs, 1) * 1e6;
@@ -201,7 +205,11 @@ export function* firstOf<T>(endpoints: readonly Endpoint[], attempt: (endpoint: 
   throw errors.find(({ code }) => code.startsWith('ERR_QPAIR')) ?? fromSyscall(errors[0], 'connect');
 }
 
-/** Unless it returns, it leaves no connection behind. If it does, the admin queue is the heartbeat of `sockets`. */
+/**
+ * Creates a controller at `endpoint`, identifies the namespace, and connects one I/O queue. On success, the admin
+ * connection belongs to the heartbeat thread of `sockets`. If it throws or is abandoned, it closes every connection
+ * that it made.
+ */
 export function* associate(sockets: Sockets, endpoint: Endpoint, route: Route, depth: number): Steps<Association> {
   const { keepAliveTimeoutNs, namespaceId } = route.remote;
   const admin = new Channel(sockets, endpoint, keepAliveTimeoutNs);
@@ -214,7 +222,7 @@ export function* associate(sockets: Sockets, endpoint: Endpoint, route: Route, d
     const namespace = yield* identifyNamespace(admin, namespaceId);
     const identity = yield* namespaceIdentity(admin, controller, namespaceId);
     yield* requestQueues(admin, 1);
-    admin.keepAlive(Math.min(keepAliveTimeoutNs / BEATS, MAX_BEAT_NS));
+    admin.keepAlive(Math.min(keepAliveTimeoutNs / KEEP_ALIVES_PER_TIMEOUT, MAX_KEEP_ALIVE_GAP_NS));
 
     // A full queue has one entry empty.
     const maxCommands = Math.max(1, Math.min(depth, maxQueueEntries - 1, controller.maxCommands || depth));

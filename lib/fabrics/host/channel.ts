@@ -172,7 +172,8 @@ export class Channel implements Admin, Registers {
   *#nextPdu(deadlineNs: number): Steps<PduReader> {
     const link = this.link;
     while (!link.reader.next()) {
-      // Read before the socket is, so that a thread that was held up looks once more before it gives up.
+      // The deadline is checked before the socket is read, so that a thread that was descheduled past the deadline
+      // still reads once more before it times out.
       const late = nowNs() > deadlineNs;
       link.resume();
       if (link.receive()) continue;

@@ -1,6 +1,6 @@
 import { isIP } from 'node:net';
-import { string } from '../../base/check.js';
 import { explain } from '../../base/errors.js';
+import { string } from '../../base/input/check.js';
 import { LogPage, readLog } from '../../nvme/admin.js';
 import { readText, readUint64 } from '../../nvme/bytes.js';
 import { finish, type Steps } from '../../nvme/steps.js';

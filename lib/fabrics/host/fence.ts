@@ -18,7 +18,10 @@ interface LostController extends ControllerAddress {
   ended: boolean;
 }
 
-/** Those of all this thread's disks, open or closed, since a write that failed on one may be made again on another. */
+/**
+ * The lost controllers of all this thread's disks, open or closed. They are shared because a write that failed on one
+ * disk may be retried on another disk for the same namespace.
+ */
 const lostControllers = new Set<LostController>();
 let losses = 0;
 
@@ -38,7 +41,7 @@ function sameSubsystem(a: ControllerAddress, b: ControllerAddress): boolean {
  * is gone, or until the controller's keep-alive timer must have ended it.
  */
 export class Fence {
-  /** Controllers that were waited out, since no proof came. */
+  /** How many lost controllers the fence stopped waiting for by timeout, without the target confirming their end. */
   timeouts = 0;
   /** When `step` must next be called, whatever the sockets do. */
   dueNs = 0;
@@ -78,7 +81,10 @@ export class Fence {
     }
   }
 
-  /** Asks after the oldest lost controller, without waiting. Call it only while the fence is raised. */
+  /**
+   * Advances the probe that asks the target whether the oldest lost controller still exists. It never blocks. Call it
+   * only while the fence is raised.
+   */
   step(clock: Clock): void {
     const [lost] = this.#lost;
     if (!lost.ended) {
@@ -90,7 +96,8 @@ export class Fence {
       this.#probe = undefined;
       lost.ended = step.value;
     }
-    // The time counts only after a probe, since the timer of a target that was itself paused may not have run.
+    // The expiry is checked only after a probe has finished, because a target that was itself paused may not have run
+    // its keep-alive timer yet.
     if (lost.ended || clock.nowNs >= lost.expiresNs) {
       if (!lost.ended) this.timeouts++;
       this.#lost.shift();
@@ -109,7 +116,10 @@ export class Fence {
     this.dueNs = 0;
   }
 
-  /** Probes once more, which ends the controller on qpair's target, for the sake of other threads and processes. */
+  /**
+   * Probes each lost controller a last time. qpair's target ends a controller when it is probed, which protects the
+   * later writes of other threads and processes, as they cannot see this fence.
+   */
   async close(): Promise<void> {
     this.interrupt();
     for (const lost of this.#lost) lost.ended ||= await finish(hasEnded(this.#sockets, lost, CLOSING_TIMEOUT_NS));

@@ -1,9 +1,10 @@
 import type { RequestTable } from '../../base/request.js';
 
 /**
- * The writes and trims that a session holds back over an outage. Their caller may have given up on one, by a timeout or
- * an abort, and written the same blocks again. So they leave in the order of their calls, in rounds within which none
- * overlap, and those that come after the first round has left wait for the last.
+ * The writes and trims that a session holds back after a lost connection. A caller may have given up on one, by a
+ * timeout or an abort, and written the same blocks again, so overlapping ones must reach the drive in the order of
+ * their calls. They are therefore sent in rounds: no two requests of a round overlap, and each round completes before
+ * the next is sent. Requests that are added after the first round was sent wait for the last round, then go together.
  */
 export class HeldChanges {
   readonly #requests: RequestTable;

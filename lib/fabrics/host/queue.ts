@@ -21,8 +21,8 @@ import {
 import type { Association } from './association.js';
 import { continueRead, unexpected } from './channel.js';
 
-// A command's id is its slot under a generation, so that an answer to the slot's last command is not taken for this
-// one's. The generation skips 15, since the id 0xffff is reserved.
+// A command's id has its slot in the low 12 bits and a generation count in the high 4, so that a late response to the
+// slot's previous command is not taken for this one's. The generation is never 15, because the id 0xffff is reserved.
 const SLOT_BITS = 12;
 const SLOT_MASK = (1 << SLOT_BITS) - 1;
 const GENERATIONS = 15;
@@ -32,7 +32,12 @@ const NOT_SENT = -1;
 const R2T_NUMBERS = 4;
 const MAX_R2TS_PER_COMMAND = 256;
 
-/** The host's end of one I/O connection: it turns requests into PDUs, and PDUs into results. */
+/**
+ * The host's end of one I/O connection. `add` queues a request, `transmit` turns queued requests into command PDUs and
+ * answers R2Ts with write data, and `receive` copies read data into the request's buffer and completes requests. It
+ * keeps no more commands outstanding than the controller allows. It lives only as long as its connection: `HostSession`
+ * makes a new one after reconnecting.
+ */
 export class HostQueue {
   readonly association: Association;
   readonly link: Link;
@@ -41,7 +46,7 @@ export class HostQueue {
   readonly #arenas = arenas();
   readonly #blocksPerByte: number;
 
-  // Apart, so that a command with no data never queues behind the data of writes.
+  // Commands with and without in-capsule data wait in separate queues, so that a read never waits behind write data.
   readonly #commandPath = new Fifo<number>();
   readonly #dataPath = new Fifo<number>();
   readonly #r2ts = new Fifo<number>();
@@ -106,7 +111,8 @@ export class HostQueue {
     link.resume();
     while (!link.blocked && link.errno === 0) {
       const room = this.#outstanding < maxCommands;
-      // Only a queue's worth in a row, or writes would starve when the target's queue is shorter than ours.
+      // Commands without data go first, but at most `maxCommands` in a row. Otherwise writes would starve when the
+      // target's queue is shallower than the host's.
       const commandFirst = this.#commandPath.length > 0 && this.#overtakes < maxCommands;
       if (room && commandFirst) this.#sendCommand(this.#commandPath.shift());
       else if (this.#r2ts.length > 0) this.#answerR2t();
@@ -130,7 +136,10 @@ export class HostQueue {
     return true;
   }
 
-  /** Only a command that the target has can bring an R2T, or a completion and with it a new request. */
+  /**
+   * Whether another PDU may soon join the waiting freights. That takes a command that has already reached the target,
+   * since only such a command can bring an R2T, or a completion that prompts a new request.
+   */
   #mayJoin(): boolean {
     return this.#outstanding > this.link.writer.freights.waiting;
   }

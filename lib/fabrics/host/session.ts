@@ -8,7 +8,15 @@ import type { Steps } from '../../nvme/steps.js';
 import { Traffic } from '../link.js';
 import { Pdu, ProtocolError } from '../pdu.js';
 import type { Endpoint, Sockets } from '../sockets.js';
-import { type Association, ATTEMPT_TICK_NS, associate, BEATS, firstOf, type Route, resolve } from './association.js';
+import {
+  type Association,
+  ATTEMPT_TICK_NS,
+  associate,
+  firstOf,
+  KEEP_ALIVES_PER_TIMEOUT,
+  type Route,
+  resolve,
+} from './association.js';
 import { linkError, protocolError } from './channel.js';
 import { Fence } from './fence.js';
 import { HeldChanges } from './held.js';
@@ -34,9 +42,13 @@ function describeDrive({ identity, namespace: { sizeBytes, blockSize } }: Associ
 }
 
 /**
- * A host's hold on one namespace, across connections. It keeps each request until the target answers it, and when a
- * connection is lost it makes another and sends them again: reads at once, and writes and trims when the fence allows.
- * It acts only in `step`, and reconnects only for a request.
+ * A host's session with one remote namespace, which outlives any single connection. It keeps each request until the
+ * target completes it. When a connection fails or falls silent, it reconnects with exponential backoff and sends the
+ * requests again: reads and flushes at once, and writes and trims when the `Fence` allows. A request that outlasts the
+ * reconnect timeout completes with `DISCONNECTED`.
+ *
+ * The session has no timers of its own. Its owner calls `step` after socket events and by `dueNs`. It reconnects only
+ * while a request is in flight.
  */
 export class HostSession {
   /** Fill in a slot before `submit`. */
@@ -61,7 +73,7 @@ export class HostSession {
 
   #queue: HostQueue | undefined;
   #connectedNs = -Infinity;
-  #heardNs = 0;
+  #lastActivityNs = 0;
   #progress = 0;
   #checkNs = 0;
 
@@ -69,7 +81,10 @@ export class HostSession {
   #backoffNs = 0;
   #retryNs = 0;
   #giveUpNs = Infinity;
-  /** The timeout has passed once in this outage, so a request now gets one attempt at most. */
+  /**
+   * Set once the reconnect timeout has expired in this outage. Later requests then fail after at most one attempt to
+   * connect, instead of each waiting for the whole timeout.
+   */
   #overdue = false;
 
   constructor(parts: SessionParts) {
@@ -84,7 +99,7 @@ export class HostSession {
     this.#adopt(parts.first);
   }
 
-  /** Lost controllers that were waited out, since the target gave no proof that they had ended. */
+  /** How many lost controllers the fence stopped waiting for by timeout, without the target confirming their end. */
   get fenceTimeouts(): number {
     return this.#fence.timeouts;
   }
@@ -111,7 +126,7 @@ export class HostSession {
   }
 
   submit(slot: number, clock: Clock): void {
-    if (this.inFlight++ === this.#held.count) this.#heardNs = clock.nowNs;
+    if (this.inFlight++ === this.#held.count) this.#lastActivityNs = clock.nowNs;
     this.#active[slot] = 1;
     this.#lostNs[slot] = Infinity;
     this.#order[slot] = this.#submitted++;
@@ -150,8 +165,9 @@ export class HostSession {
 
   /** Gives the queue those of the held changes that may now be sent. */
   #release(queue: HostQueue, clock: Clock): void {
-    // A target that has been asked nothing is not silent.
-    if (this.inFlight === this.#held.count) this.#heardNs = clock.nowNs;
+    // While every request is held back, the target has nothing to answer, so that time does not count towards the I/O
+    // timeout.
+    if (this.inFlight === this.#held.count) this.#lastActivityNs = clock.nowNs;
     if (this.#fence.raised) this.#fence.step(clock);
     if (!this.#fence.raised) for (const slot of this.#held.release()) queue.add(slot);
   }
@@ -162,7 +178,7 @@ export class HostSession {
       if (this.#held.ready) this.#release(queue, clock);
       queue.transmit(clock);
       if (queue.receive()) {
-        this.#heardNs = clock.nowNs;
+        this.#lastActivityNs = clock.nowNs;
         if (queue.needsService) queue.transmit(clock);
       }
       // A target that drains sends its last answers just before it closes.
@@ -176,16 +192,16 @@ export class HostSession {
 
   #checkHealth({ association: { link, name } }: HostQueue, clock: Clock): void {
     const { keepAliveTimeoutNs, ioTimeoutNs } = this.#parts.route.remote;
-    this.#checkNs = clock.nowNs + Math.min(keepAliveTimeoutNs, ioTimeoutNs) / (2 * BEATS);
+    this.#checkNs = clock.nowNs + Math.min(keepAliveTimeoutNs, ioTimeoutNs) / (2 * KEEP_ALIVES_PER_TIMEOUT);
     const { errno, silentNs } = this.#parts.sockets.heartbeat();
     if (errno !== 0) throw linkError(name, errno);
     // A large write on a slow link is not silence, for as long as the socket keeps taking it.
-    if (link.blocked && link.progress !== this.#progress) this.#heardNs = clock.nowNs;
+    if (link.blocked && link.progress !== this.#progress) this.#lastActivityNs = clock.nowNs;
     this.#progress = link.progress;
     const silent = (what: string, ns: number) =>
       new QpairError('ETIMEDOUT', `${name} answered no ${what} for ${formatDuration(ns)}`);
     if (silentNs > keepAliveTimeoutNs) throw silent('keep-alive', keepAliveTimeoutNs);
-    if (this.inFlight > 0 && clock.nowNs - this.#heardNs > ioTimeoutNs) throw silent('request', ioTimeoutNs);
+    if (this.inFlight > 0 && clock.nowNs - this.#lastActivityNs > ioTimeoutNs) throw silent('request', ioTimeoutNs);
   }
 
   #disconnect({ link }: Association): void {
@@ -255,7 +271,7 @@ export class HostSession {
     const queue = this.#adopt(association);
     this.reconnects++;
     this.#connectedNs = clock.nowNs;
-    this.#heardNs = clock.nowNs;
+    this.#lastActivityNs = clock.nowNs;
     this.#checkNs = 0;
     this.#giveUpNs = Infinity;
     this.#overdue = false;

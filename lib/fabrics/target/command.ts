@@ -21,7 +21,7 @@ const NO_DATA = Buffer.alloc(0);
 const URGENT = { annotation: 'urgent' } as const;
 const DURABLE = { annotation: 'urgent', durable: true } as const;
 
-/** One I/O command at the target: what it asks, whether it may, and how the disk does it. */
+/** One I/O command at the target. The constructor decodes and validates it, and `run` carries it out on the disk. */
 export class TargetCommand {
   readonly id: number;
   readonly opcode: number;
@@ -36,10 +36,10 @@ export class TargetCommand {
   /** Not 0 from the start if the command is refused. */
   status: number;
 
-  /** From the store, and `data` is its first `length` bytes. */
+  /** `buffer` is borrowed from the `ServedNamespace`'s pool, and `data` is a view of its first `length` bytes. */
   buffer: Buffer | undefined = undefined;
   data: Buffer = NO_DATA;
-  /** What it has taken of its path's budget. */
+  /** The bytes that this command has charged to its connection's memory budget for reads or for writes. */
   budgetBytes = 0;
   receivedBytes = 0;
   /** When its R2T was written. */
@@ -59,9 +59,9 @@ export class TargetCommand {
     this.#deallocate = (reader.uint32(Capsule.dword11) & DEALLOCATE) !== 0;
     if (transfers) this.length = ((dword12 & 0xffff) + 1) * store.blockSize;
     else this.length = opcode === IoOp.datasetManagement ? (reader.uint8(Capsule.dword10) + 1) * RANGE_BYTES : 0;
-    const hurried = transfers && (reader.uint32(Capsule.dword13) & LOW_LATENCY) === LOW_LATENCY;
-    this.mark = hurried || this.#durable || opcode === IoOp.flush ? Mark.urgent : Mark.none;
-    const status = this.#judge(reader, store, transfers);
+    const lowLatency = transfers && (reader.uint32(Capsule.dword13) & LOW_LATENCY) === LOW_LATENCY;
+    this.mark = lowLatency || this.#durable || opcode === IoOp.flush ? Mark.urgent : Mark.none;
+    const status = this.#validate(reader, store, transfers);
     this.status = status === Status.success ? status : status | DO_NOT_RETRY;
   }
 
@@ -96,7 +96,7 @@ export class TargetCommand {
     }
   }
 
-  #judge(reader: PduReader, store: ServedNamespace, transfers: boolean): number {
+  #validate(reader: PduReader, store: ServedNamespace, transfers: boolean): number {
     const { opcode, length } = this;
     const namespaceId = reader.uint32(Capsule.namespaceId);
     if (opcode === IoOp.flush) {

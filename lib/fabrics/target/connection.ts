@@ -33,7 +33,12 @@ export interface ServerContext {
 
 const MAX_ALIGNMENT = 31;
 
-/** One peer's socket, from its first byte to its close. Whatever goes wrong here ends only this connection. */
+/**
+ * One TCP connection at the target, which carries one NVMe queue. It exchanges ICReq and ICResp, then takes a Connect
+ * command that makes it an admin queue or an I/O queue. After that it passes admin commands to its `TargetController`,
+ * or I/O commands to its `TargetQueue`. A protocol error or a stall closes this connection, along with the controller's
+ * I/O queues if it is the admin queue. Other hosts are not affected.
+ */
 export class Connection implements ControllerQueue {
   readonly link: Link;
   /** For the server: whether it is in the list of those to transmit. */
@@ -77,7 +82,8 @@ export class Connection implements ControllerQueue {
   }
 
   onEvents(events: number): void {
-    // What a peer sent before a reset stays unread: it has given those commands up, and may have sent them again.
+    // After a reset, what remains in the socket is not read, because the host has abandoned those commands and may
+    // already have sent them again on a new connection.
     if ((events & Event.broken) !== 0) this.link.errno ||= constants.errno.ECONNRESET;
     try {
       this.link.resume();
@@ -102,7 +108,7 @@ export class Connection implements ControllerQueue {
   }
 
   /** Drops a peer that has stalled or gone silent. */
-  inspect(): void {
+  checkTimeouts(): void {
     const { clock, settings } = this.#server;
     const link = this.link;
     if (!link.blocked || link.progress !== this.#progress) this.#readingNs = clock.nowNs;
@@ -113,7 +119,7 @@ export class Connection implements ControllerQueue {
     if (this.#controller === undefined && this.#acceptedNs < tooEarlyNs) stall('it did not connect a queue');
     else if (link.reader.midPdu && this.#wholeNs < tooEarlyNs) stall('it left a PDU unfinished');
     else if (this.#readingNs < tooEarlyNs) stall('it read nothing');
-    else if (!link.blocked && (this.#io?.owedSinceNs ?? Infinity) < tooEarlyNs) stall('it left an R2T unanswered');
+    else if (!link.blocked && (this.#io?.oldestR2tNs ?? Infinity) < tooEarlyNs) stall('it left an R2T unanswered');
     else if (this.#controller !== undefined && this.#queueId === 0) {
       const silenceNs = this.#controller.keepAliveMs * 1e6 || limitNs;
       if (clock.nowNs - this.#controller.heardNs > silenceNs) stall('it sent no keep-alive', silenceNs);

@@ -43,7 +43,10 @@ const CAP = Number(
 );
 const SHUTDOWN_UNDER_WAY = 1 << 2;
 const NOT_ABORTED = 1;
-/** Identify's pages for one command set. Linux asks for them, and zeros claim nothing. */
+/**
+ * The CNS values of the Identify pages that are specific to an I/O command set. Linux asks for them, and gets zeros,
+ * which advertise no optional feature.
+ */
 const COMMAND_SET_PAGES = [5, 6];
 const EMPTY = Buffer.alloc(0);
 
@@ -85,7 +88,7 @@ export class TargetController {
     return this.admission.subsystemNqn === DISCOVERY_NQN;
   }
 
-  /** Returns nothing for a command that stays open. */
+  /** Runs an admin or fabrics command. Returns undefined for an Asynchronous Event Request, which stays outstanding. */
   execute(command: Required<Command>): Answer | undefined {
     if (command.opcode === AdminOp.fabrics) return this.#property(command);
     if (!this.ready) return refuse(Status.commandSequenceError);
@@ -109,7 +112,10 @@ export class TargetController {
     }
   }
 
-  /** Notes a PDU. Under a keep-alive timeout I/O does not count, or stale commands could keep the controller alive. */
+  /**
+   * Records that a PDU arrived from the host. If the host set a keep-alive timeout, only the admin queue counts,
+   * because delayed I/O commands could otherwise keep alive a controller that the host has abandoned.
+   */
   noteActivity(queueId: number, nowNs: number): void {
     if (queueId === 0 || this.keepAliveMs === 0) this.heardNs = nowNs;
   }

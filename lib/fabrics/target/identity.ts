@@ -1,8 +1,8 @@
 // What tells the served drive or file from every other, whatever it is called today.
 import { type BigIntStats, fstatSync, realpathSync, statSync } from 'node:fs';
 import { explain } from '../../base/errors.js';
-import { origins } from '../../base/origin.js';
-import { attribute, deviceFolder, wholeDisk } from '../../base/sysfs.js';
+import { origins } from '../../base/os/origin.js';
+import { attribute, deviceFolder, wholeDisk } from '../../base/os/sysfs.js';
 import { identityOfWwid } from '../../nvme/namespace-identity.js';
 
 /** The namespace's UUID is a hash of `text`, so any change to its form makes connected hosts refuse the namespace. */
@@ -12,7 +12,9 @@ export interface Identity {
   readonly weakness?: string | undefined;
 }
 
-/** Where sysfs has the lasting identifier of a SCSI disk, a mapped device, a RAID array, an SD card and a virtio disk. */
+/**
+ * Where sysfs has the lasting identifier of a SCSI disk, a mapped device, a RAID array, an SD card and a virtio disk.
+ */
 const IDENTIFIERS = ['device/wwid', 'dm/uuid', 'md/uuid', 'device/cid', 'serial'];
 const BOOT_ID = '/proc/sys/kernel/random/boot_id';
 
@@ -25,7 +27,10 @@ export function canonicalName(target: string): string {
   }
 }
 
-/** Where statx is blocked, Node gives the time of the last change instead, and so gives one even for procfs. */
+/**
+ * Whether `stats` has a real birth time. Where statx is blocked, Node reports the change time in its place. That is
+ * detected by looking at procfs, which has no birth times of its own.
+ */
 function hasBirthTime(stats: BigIntStats): boolean {
   return stats.birthtimeNs !== 0n && !statSync('/proc/self', { bigint: true, throwIfNoEntry: false })?.birthtimeNs;
 }

@@ -1,7 +1,7 @@
 import { lookup } from 'node:dns/promises';
 import { BlockList } from 'node:net';
-import { boolean, type Check, checkOptions, integer, string } from '../../base/check.js';
 import { invalid, QpairError, show } from '../../base/errors.js';
+import { boolean, type Check, checkOptions, integer, string } from '../../base/input/check.js';
 import { type Batching, type BatchingOption, checkBatching } from '../batching.js';
 import { checkNqn, DEFAULT_PORT, DISCOVERY_NQN } from '../connect.js';
 

@@ -11,28 +11,38 @@ import { PATH_BUDGET_BYTES } from './limits.js';
 import type { Responder } from './responder.js';
 import { footprint, type ServedNamespace, statusFor } from './store.js';
 
-/** The tasks of one direction. Reads and writes each have their own, so neither waits for the other's memory. */
-class Path {
+/**
+ * The commands of one direction: reads, or all the others. Each direction has its own memory budget, so that neither
+ * waits for the other's buffers.
+ */
+class DirectionState {
   readonly awaitingMemory = new Fifo<TargetCommand>();
   readonly finished = new Fifo<TargetCommand>();
   heldBytes = 0;
-  /** Tasks that the disk has. */
+  /** How many of these commands are in flight on the disk. */
   running = 0;
 }
 
-/** The target's end of one I/O connection: it takes commands to the disk, and answers each once the disk has. */
+/**
+ * The target's end of one I/O connection. It receives commands, runs them on the disk, and responds to each once the
+ * disk has completed it.
+ *
+ * A read waits for room in its memory budget before it runs. A write whose data came in its capsule needs no budget.
+ * Any other write waits for room, asks for its data with an R2T, and runs when all of the data has arrived. Writes and
+ * trims also wait while the namespace's `OrphanFence` is raised. Finished commands queue until `transmit` sends them.
+ */
 export class TargetQueue {
   readonly #link: Link;
   readonly #responder: Responder;
   readonly #store: ServedNamespace;
   readonly #onFinished: () => void;
-  readonly #reads = new Path();
-  readonly #writes = new Path();
+  readonly #reads = new DirectionState();
+  readonly #writes = new DirectionState();
   /** The writes whose data has been asked for, by tag, oldest first. */
   readonly #receiving = new Map<number, TargetCommand>();
-  /** The writes and trims that wait at the store's barrier. */
+  /** The writes and trims that wait at the store's fence. */
   readonly #deferred: TargetCommand[] = [];
-  /** The writes and trims that the disk has. */
+  /** How many writes and trims are in flight on the disk. */
   #changing = 0;
   #tag = 0;
   #outstanding = 0;
@@ -51,8 +61,8 @@ export class TargetQueue {
     return this.#outstanding === 0 && this.#link.writer.freights.waiting === 0;
   }
 
-  /** Since when the host has owed data; Infinity if it owes none. */
-  get owedSinceNs(): number {
+  /** When the oldest R2T whose data has not all arrived was sent; Infinity if there is none. */
+  get oldestR2tNs(): number {
     return this.#receiving.values().next().value?.askedNs ?? Infinity;
   }
 
@@ -73,7 +83,8 @@ export class TargetQueue {
       path.awaitingMemory.push(command);
       if (path === this.#reads) this.#startReads();
     } else if (this.#giveBuffer(command)) {
-      // Capsules take no budget, as they cannot be put off. The queue's depth bounds them.
+      // In-capsule data is not charged to the budget, because it has already arrived and cannot be made to wait. The
+      // queue's depth bounds the memory that it takes.
       reader.bytes.copy(command.data, 0, reader.dataStart, reader.dataStart + command.length);
       this.#run(command);
     }
@@ -121,26 +132,26 @@ export class TargetQueue {
   stop(): Promise<void> {
     for (const command of [...this.#receiving.values(), ...this.#deferred.splice(0)]) this.#free(command);
     this.#receiving.clear();
-    this.#store.barrier.cancel(this.#runDeferred);
-    this.#store.barrier.orphan(this.#changing);
+    this.#store.fence.cancel(this.#runDeferred);
+    this.#store.fence.orphan(this.#changing);
     return new Promise((resolve) => {
       this.#onStopped = resolve;
       this.#discardFinished();
     });
   }
 
-  #pathOf(command: TargetCommand): Path {
+  #pathOf(command: TargetCommand): DirectionState {
     return command.opcode === IoOp.read ? this.#reads : this.#writes;
   }
 
-  #hasBudget(path: Path): boolean {
+  #hasBudget(path: DirectionState): boolean {
     return (
       path.awaitingMemory.length > 0 &&
       path.heldBytes + footprint(path.awaitingMemory.peek().length) <= PATH_BUDGET_BYTES
     );
   }
 
-  /** Gives a task its buffer, or fails it. */
+  /** Gives a command its buffer. If none can be allocated, it fails the command and returns false. */
   #giveBuffer(command: TargetCommand): boolean {
     try {
       const buffer = this.#store.take(command.length);
@@ -191,10 +202,10 @@ export class TargetQueue {
   };
 
   #run(command: TargetCommand): void {
-    const { barrier } = this.#store;
-    if (command.changesData && barrier.raised) {
+    const { fence } = this.#store;
+    if (command.changesData && fence.raised) {
       this.#deferred.push(command);
-      barrier.wait(this.#runDeferred);
+      fence.wait(this.#runDeferred);
       return;
     }
     if (command.changesData) this.#changing++;
@@ -227,7 +238,7 @@ export class TargetQueue {
       this.#onFinished();
       return;
     }
-    if (command.changesData) this.#store.barrier.finishOrphan();
+    if (command.changesData) this.#store.fence.finishOrphan();
     this.#discardFinished();
   }
 

@@ -18,7 +18,13 @@ const LISTEN_CURES = {
 };
 const SETTLED = Promise.resolve();
 
-/** Runs a target's sockets and timers from the event loop. */
+/**
+ * Runs a target's sockets and timers from Node's event loop. In each turn it accepts new peers, lets each connection
+ * with socket events read its PDUs, and sends what is due. At intervals it also drops peers that have stalled.
+ *
+ * One `Waker` starts a turn when any socket has an event or the earliest timer ends. When the disk completes commands,
+ * their connections call `schedule`, and the responses are sent together from one microtask.
+ */
 export class Reactor implements ServerContext {
   readonly sockets: Sockets;
   readonly settings: ServeSettings;
@@ -34,9 +40,12 @@ export class Reactor implements ServerContext {
   readonly #descriptor: number;
   readonly #waker: Waker;
   readonly #events: Int32Array;
-  /** The disk's work for closed connections. Each holds the memory of a connection, and so counts as one. */
-  readonly #leftovers = new Set<Promise<void>>();
-  /** Those with answers to send, or with a freight whose timer runs. */
+  /**
+   * One promise for each closed connection, until the disk has finished its commands. Such a connection still holds its
+   * buffers, so it counts towards `maxConnections`.
+   */
+  readonly #closingWork = new Set<Promise<void>>();
+  /** The connections that have responses to send, or a freight whose timer is running. */
   readonly #scheduled: Connection[] = [];
   #transmitQueued = false;
   #accepting = true;
@@ -66,7 +75,8 @@ export class Reactor implements ServerContext {
 
   warn(message: string): void {
     this.warnings++;
-    // Apart from the turn, so that a listener that throws or closes the server finds it in order.
+    // `onWarning` runs after the current turn, so that it cannot leave the server's state half updated if it throws or
+    // closes the server.
     queueMicrotask(() => this.settings.onWarning(message));
   }
 
@@ -80,8 +90,8 @@ export class Reactor implements ServerContext {
 
   closed(connection: Connection, work: Promise<void>): void {
     this.connections.delete(connection.link.id);
-    this.#leftovers.add(work);
-    void work.then(() => this.#leftovers.delete(work));
+    this.#closingWork.add(work);
+    void work.then(() => this.#closingWork.delete(work));
   }
 
   /** Stops listening, answers the commands already taken, and closes every connection. Call it once. */
@@ -98,7 +108,7 @@ export class Reactor implements ServerContext {
     for (const connection of this.connections.values()) connection.close();
     this.#waker.close();
     this.sockets.close();
-    await Promise.all(this.#leftovers);
+    await Promise.all(this.#closingWork);
   }
 
   #list(connection: Connection): void {
@@ -118,8 +128,8 @@ export class Reactor implements ServerContext {
       connection.onEvents(events[2 * index + 1]);
       if (connection.dueNs !== Infinity) this.#list(connection);
     }
-    // After the reading, so that a pause of this thread is not blamed on the peers.
-    if (this.clock.nowNs >= this.#inspectNs) this.#inspect();
+    // Timeouts are checked after the sockets are read, so that a stall of this thread does not look like silent peers.
+    if (this.clock.nowNs >= this.#inspectNs) this.#checkTimeouts();
     this.#transmit();
   }
 
@@ -163,7 +173,7 @@ export class Reactor implements ServerContext {
   #admit(id: number): void {
     const { maxConnections } = this.settings;
     try {
-      if (this.connections.size + this.#leftovers.size < maxConnections) {
+      if (this.connections.size + this.#closingWork.size < maxConnections) {
         this.connections.set(id, new Connection(this, id));
         return;
       }
@@ -179,7 +189,7 @@ export class Reactor implements ServerContext {
     this.sockets.watch(this.#listener, accepting ? Event.readable : 0);
   }
 
-  #inspect(): void {
+  #checkTimeouts(): void {
     const { nowNs } = this.clock;
     if (this.draining) {
       this.#inspectNs = nowNs + DRAIN_INSPECT_NS;
@@ -189,7 +199,7 @@ export class Reactor implements ServerContext {
     }
     this.#inspectNs = nowNs + Math.min(INSPECT_NS, (this.settings.idleTimeoutMs * 1e6) / 4);
     if (!this.#accepting) this.#watchListener(true);
-    for (const connection of this.connections.values()) connection.inspect();
+    for (const connection of this.connections.values()) connection.checkTimeouts();
     for (const { keepAliveMs, heardNs } of this.subsystem.controllers.values()) {
       if (keepAliveMs > 0) this.#inspectNs = Math.min(this.#inspectNs, heardNs + keepAliveMs * 1e6);
     }

@@ -1,7 +1,7 @@
 import { codeOf, invalid } from '../../base/errors.js';
 import { DO_NOT_RETRY, Status } from '../../nvme/status.js';
-import { Barrier } from './barrier.js';
 import { type Identity, identify } from './identity.js';
+import { OrphanFence } from './orphan-fence.js';
 
 interface ServedRequestOptions {
   annotation?: 'urgent';
@@ -48,7 +48,7 @@ export class ServedNamespace {
   readonly blockSize: number;
   readonly blocks: number;
   readonly identity: Identity;
-  readonly barrier = new Barrier();
+  readonly fence = new OrphanFence();
   readonly #spares: Buffer[][] = Array.from({ length: 32 }, () => []);
 
   constructor(disk: ServedDisk, writable: boolean) {

@@ -104,7 +104,8 @@ export class Subsystem implements Export {
     const same = owner?.hostNqn === asker.hostNqn && owner.hostId === asker.hostId;
     const owned = controller !== undefined && same && owner.subsystemNqn === asker.subsystemNqn;
     if (queueId === PROBE_QUEUE_ID) {
-      // Its host has given it up. The store's barrier keeps later writes behind whatever it has left at the disk.
+      // A probe from the controller's own host means that the host has abandoned it, so it is closed now. The
+      // namespace's fence holds back later writes until those that it still has in flight are done.
       if (owned) controller.queues.get(0)?.close();
       return badParameter(IN_CONNECT_DATA | ConnectData.controllerId, undefined);
     }

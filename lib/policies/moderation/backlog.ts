@@ -51,7 +51,10 @@ export class Backlog {
     this.#parked[slot] = 1;
   }
 
-  /** Holds each parked barrier whose predecessors have all completed, behind them. True if there was one. */
+  /**
+   * Moves each parked barrier whose earlier requests have all completed to the end of the held completions, so that it
+   * is delivered after them. Returns true if it moved any.
+   */
   releaseBarriers(): boolean {
     const before = this.heldCount;
     for (let slot = this.#next[this.#head]; this.#parked[slot] === 1; slot = this.#next[this.#head]) {

@@ -1,4 +1,4 @@
-import { boolean, integer, number } from '../../base/check.js';
+import { boolean, integer, number } from '../../base/input/check.js';
 import type { Op } from '../../base/operations.js';
 import { type Clock, MAX_DEPTH, Mark, type Wait } from '../../base/request.js';
 import type { Policy, PolicyChoice } from '../policy.js';

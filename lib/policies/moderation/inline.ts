@@ -8,14 +8,19 @@ import { StormGuard } from './storm-guard.js';
 
 /** In place of a mark: the storm guard overruled it. */
 const DEMOTED = 3;
-/** In place of a mark: the request completes a count of `threshold`, and is loud in order to say so. */
+/**
+ * Stored in place of a mark for every `threshold`th request of a run of quiet ones. That request is made loud, so that
+ * its completion wakes the thread when about `threshold` completions are waiting.
+ */
 const SENTINEL = 4;
 
 /**
- * The same strategies as `ExactModerator`, for a thread that sleeps. Unmarked requests are quiet, so their completions
- * cost no wake-up, and cannot be seen arriving either. But unlike a drive, the thread knows what is in flight. In a long
- * burst it makes one request in `threshold` loud. For a short one it sleeps until the count is reached or, where a
- * kernel cannot count for it, until the pacer expects that. No completion waits longer than `maxDelayNs`.
+ * Approximates the strategies of `ExactModerator` on the disk's own thread, which sleeps and does not poll.
+ *
+ * Unmarked requests are quiet, so their completions cost no wake-up, but the thread cannot see them arrive either.
+ * Unlike a drive, however, it knows what is in flight. In a long burst it makes one request in every `threshold` loud.
+ * In a short burst it sleeps until enough requests have completed or, if the kernel cannot wait for a count, until the
+ * time that `Pacer` predicts. No completion waits longer than `maxDelayNs`.
  */
 export class InlineModerator implements Policy {
   readonly #rules: Rules;
@@ -25,9 +30,9 @@ export class InlineModerator implements Policy {
   readonly #marks: Uint8Array;
   readonly #tally = noDeliveries();
   #quietInFlight = 0;
-  /** Barriers and sentinels. */
+  /** How many barriers and sentinels are in flight. Each is loud, and ends a burst when it completes. */
   #endsInFlight = 0;
-  /** The quiet requests submitted since the last of those. */
+  /** How many quiet requests of this burst have been submitted since the last barrier or sentinel. */
   #runLength = 0;
   #coalesced = 0;
   #carriesMarked = false;

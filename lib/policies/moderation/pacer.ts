@@ -7,7 +7,11 @@ const CLASSES = sizeClass(MAX_DEPTH) + 1;
 /** An estimate aims this far above a time that was seen, so that ordinary jitter does not split a burst. */
 const HEADROOM = 1.25;
 const SMOOTHING = 1 / 4;
-/** Each hit in a row shortens an estimate by this much more than the last, and each miss lengthens it. */
+/**
+ * A hit is a look that finds the whole burst complete, and a miss is one that finds it incomplete when it is due. The
+ * Nth hit in a row shortens the estimate by N times `SHRINK_STEP`, unless it came early, and the Nth miss in a row
+ * lengthens it by N times `GROW_STEP`.
+ */
 const SHRINK_STEP = 1 / 256;
 const MAX_SHRINK_STEPS = 64;
 const GROW_STEP = 1 / 4;

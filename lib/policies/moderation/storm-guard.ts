@@ -2,7 +2,10 @@ import type { Clock } from '../../base/request.js';
 
 const WEIGHT = 1 / 128;
 
-/** Watches the time between the wake-ups that carry urgent requests or relaxed barriers. */
+/**
+ * Detects an interrupt storm. It keeps a moving average of the time between the wake-ups that carry urgent requests or
+ * relaxed barriers. While that average is under the limit, the moderators treat such requests as unmarked.
+ */
 export class StormGuard {
   readonly #limitNs: number;
   #averageNs: number;

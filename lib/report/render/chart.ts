@@ -27,7 +27,7 @@ function draw(options: Plot.PlotOptions): { svg: string; height: number } {
   const { document } = parseHTML('<html></html>');
   const style = { fontFamily: FONT, fontSize: '12px', color: INK };
   const element = Plot.plot({ document, width: WIDTH, marginRight: 28, marginBottom: 42, style, ...options });
-  // Its rules are for a chart that stands alone in a page; here they would resize the inner picture.
+  // Plot's style sheet is meant for a chart placed directly in a page. Here it would resize the nested SVG.
   element.querySelector('style')?.remove();
   return { svg: element.outerHTML, height: Number(element.getAttribute('height')) };
 }

@@ -1,5 +1,5 @@
 import { total } from '../../base/statistics.js';
-import type { Flow, Percentiles, Rates, SavedJob } from './result.js';
+import type { Percentiles, Rates, SavedDirection, SavedJob } from './result.js';
 
 const highest = (values: readonly number[]): number => values.reduce((a, b) => Math.max(a, b), 0);
 
@@ -19,7 +19,10 @@ export function groupBy<T>(items: readonly T[], keyOf: (item: T) => string): T[]
   return [...groups.values()];
 }
 
-/** Percentiles cannot be added. The slowest clone's is never below the true one. */
+/**
+ * Merges the clones' percentiles by taking the highest of each. They cannot be merged exactly without histograms, and
+ * the highest is never below the true value.
+ */
 function slowest(parts: readonly Percentiles[]): Percentiles {
   const shared = [...parts[0].keys()].filter((percent) => parts.every((part) => part.has(percent)));
   return new Map(shared.map((percent) => [percent, highest(parts.map((part) => part.get(percent) ?? 0))]));
@@ -41,7 +44,7 @@ function addRates(parts: readonly Rates[]): Rates {
   return { intervalNs, iops: add('iops'), bytesPerSecond: add('bytesPerSecond') };
 }
 
-function mergeFlows(parts: readonly Flow[]): Flow {
+function mergeFlows(parts: readonly SavedDirection[]): SavedDirection {
   const ios = total(parts.map((part) => part.ios));
   const latencies = every(parts.map((part) => part.latency));
   const series = every(parts.map((part) => part.series));

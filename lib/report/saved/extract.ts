@@ -25,14 +25,17 @@ function endOfObject(text: string, start: number, name: string): number {
   return -1;
 }
 
-/** A string, which stays; a number that C prints and JSON lacks; or the comma left by deleting a last entry. */
-const BLEMISH = /("[^"\\]*(?:\\.[^"\\]*)*")|(-?\b(?:nan|inf|infinity)\b)|,(?=\s{0,200}[}\]])/gi;
+/**
+ * Matches what `parseLeniently` repairs: C's `nan` and `inf`, which JSON lacks, and a trailing comma. It matches whole
+ * strings first, so that the text inside them is left alone.
+ */
+const REPAIRABLE = /("[^"\\]*(?:\\.[^"\\]*)*")|(-?\b(?:nan|inf|infinity)\b)|,(?=\s{0,200}[}\]])/gi;
 
 function parseLeniently(json: string): unknown {
   try {
     return JSON.parse(json);
   } catch {
-    return JSON.parse(json.replace(BLEMISH, (_, text, number) => text ?? (number ? 'null' : ' ')));
+    return JSON.parse(json.replace(REPAIRABLE, (_, text, number) => text ?? (number ? 'null' : ' ')));
   }
 }
 

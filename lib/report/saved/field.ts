@@ -4,7 +4,9 @@ export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
-/** A place in a user's JSON. What is absent or null reads as empty, and what has the wrong type is refused by its path. */
+/**
+ * A place in a user's JSON. What is absent or null reads as empty, and what has the wrong type is refused by its path.
+ */
 export class Field {
   readonly value: unknown;
   readonly #file: string;

@@ -1,7 +1,7 @@
 import { invalid, show } from '../../base/errors.js';
 import { formatCount, formatDuration, formatSize } from '../../base/units.js';
 import { formatShare } from '../render/document.js';
-import { type Flow, iopsOfJob, percentileOf, type SavedJob, type SavedResult } from './result.js';
+import { iopsOfJob, percentileOf, type SavedDirection, type SavedJob, type SavedResult } from './result.js';
 
 export interface Baseline {
   readonly result: SavedResult;
@@ -36,7 +36,7 @@ const judged = (passed: boolean, text: string): Remark => ({ outcome: passed ? '
 const note = (text: string): Remark => ({ outcome: 'note', text });
 const formatBandwidth = (bytes: number): string => `${formatSize(bytes)}/s`;
 
-function compareFlow(flow: Flow, old: Flow, { tolerance, percents }: Baseline): Remark[] {
+function compareFlow(flow: SavedDirection, old: SavedDirection, { tolerance, percents }: Baseline): Remark[] {
   const moved = (what: string, before: number, now: number, worse: 1 | -1, format: (value: number) => string) => {
     const change = before === now ? 0 : now / before - 1;
     const movement = change === 0 ? 'held' : `${change > 0 ? 'rose' : 'fell'} ${formatShare(Math.abs(change))}`;
@@ -70,7 +70,7 @@ function compareJob(job: SavedJob, old: SavedJob | undefined, baseline: Baseline
   return [...changes, ...comparisons];
 }
 
-function limitLatency(flow: Flow, percent: number, maxNs: number): Remark[] {
+function limitLatency(flow: SavedDirection, percent: number, maxNs: number): Remark[] {
   const limited = (what: string, ns: number) => {
     const bound = `${ns <= maxNs ? 'within' : 'over'} the limit of ${formatDuration(maxNs)}`;
     return judged(ns <= maxNs, `${flow.direction} ${what} is ${formatDuration(ns)}, ${bound}`);

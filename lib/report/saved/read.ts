@@ -1,6 +1,6 @@
 import { errnoText, invalid, show } from '../../base/errors.js';
+import { readTextFile } from '../../base/input/text-file.js';
 import { total } from '../../base/statistics.js';
-import { readTextFile } from '../../base/text-file.js';
 import { formatSize } from '../../base/units.js';
 import { DIRECTIONS } from '../../workload/jobs/job.js';
 import type { Bin } from '../render/document.js';
@@ -8,7 +8,7 @@ import { groupBy, mergeClones } from './clones.js';
 import { extractJson } from './extract.js';
 import { Field, isRecord } from './field.js';
 import { FORMAT_VERSION } from './fio-document.js';
-import type { Flow, Percentiles, Rates, SavedJob, SavedResult } from './result.js';
+import type { Percentiles, Rates, SavedDirection, SavedJob, SavedResult } from './result.js';
 
 const MAX_BYTES = 64 * 2 ** 20;
 const MAX_JOBS = 4096;
@@ -46,7 +46,7 @@ function readBins(histogram: Field): Bin[] {
   return bins.sort((a, b) => a[0] - b[0]);
 }
 
-function readFlow(direction: string, fio: Field, ours: Field): Flow {
+function readFlow(direction: string, fio: Field, ours: Field): SavedDirection {
   // fio 2 counted in microseconds, under keys without a unit.
   const [suffix, unitNs] = fio.get('clat').present ? ['', 1000] : ['_ns', 1];
   const [completion, whole] = [fio.get(`clat${suffix}`), fio.get(`lat${suffix}`)];

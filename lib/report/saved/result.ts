@@ -7,7 +7,7 @@ import type { Bin } from '../render/document.js';
 export type Percentiles = ReadonlyMap<number, number>;
 
 /** One direction of one job. */
-export interface Flow {
+export interface SavedDirection {
   readonly direction: string;
   readonly ios: number;
   readonly iops: number;
@@ -37,7 +37,7 @@ export interface SavedJob {
   readonly clones: number;
   readonly error: string | undefined;
   readonly options: ReadonlyMap<string, string>;
-  readonly flows: readonly Flow[];
+  readonly flows: readonly SavedDirection[];
   /** Shares of one core, for the average thread. */
   readonly userShare: number;
   readonly systemShare: number;
@@ -73,7 +73,7 @@ export function iopsOfJob(job: SavedJob): number {
 }
 
 /** As the result recorded it, or else from its histogram. */
-export function percentileOf({ percentiles, bins, latency }: Flow, percent: number): number | undefined {
+export function percentileOf({ percentiles, bins, latency }: SavedDirection, percent: number): number | undefined {
   if (percentiles.has(percent) || latency === undefined) return percentiles.get(percent);
   if (percent === 100) return latency.maxNs;
   return bins.length === 0 ? undefined : percentileOfBins(bins, percent, latency.maxNs);

@@ -52,8 +52,9 @@ interface Thread extends ThreadState {
 }
 
 /**
- * One core in virtual time. An interrupt takes it at once. Between two steps a sync reader takes it from an async one,
- * as Linux favours the thread that sleeps more. Otherwise a thread runs until it blocks.
+ * Simulates one CPU core, in virtual time, that runs fio's reader threads and the drive's interrupt handler. An
+ * interrupt preempts the running thread at once. A sync reader preempts an async one between two of its steps, because
+ * Linux favours the thread that sleeps more. Otherwise a thread runs until it blocks.
  */
 export class SimulatedCore {
   readonly #drive: InterruptingDrive;

@@ -18,7 +18,8 @@ export const FITTED_COSTS: CoreCosts = {
 /** A drive's latency is the paper's figure for a blocking read, less the core's part of it. */
 const DRIVES = {
   optane: { target: 'sim:latency=6us,jitter=10%,iops=575k', deltaNs: 6000 },
-  // In order, an urgent request would always follow a barrier, and so find nothing to overtake.
+  // This drive completes requests in random order. If it kept their order, an urgent request would always complete just
+  // after a barrier, and out-of-order delivery would have no completions to overtake.
   shuffling: { target: 'sim:latency=6us,jitter=10%,iops=575k,order=random', deltaNs: 6000 },
   p3700: { target: 'sim:latency=76us,jitter=10%,iops=450k', deltaNs: 15_000 },
 };

@@ -7,7 +7,10 @@ export interface Spread {
   readonly max: number;
 }
 
-/** Student's t for 95% on both sides, by degrees of freedom from 1. Beyond them the last errs towards noise. */
+/**
+ * The critical values of Student's t for a two-sided 95% test, by degrees of freedom from 1. With more degrees of
+ * freedom the last value is used, which only makes the test stricter.
+ */
 const STUDENT_T = [12.71, 4.3, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26, 2.23, 2.2, 2.18, 2.16, 2.14, 2.13];
 /** However steady the rounds are, a difference this small is no reason to choose. */
 const LEAST_DIFFERENCE = 0.01;

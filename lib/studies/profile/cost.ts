@@ -1,10 +1,10 @@
 import { readSync, statSync } from 'node:fs';
 import { messageOf } from '../../base/errors.js';
-import { attribute, deviceFolder } from '../../base/sysfs.js';
+import { attribute, deviceFolder } from '../../base/os/sysfs.js';
 import { nowNs, system } from '../../base/system.js';
 import type { DiskInfo } from '../../index.js';
 import { dropCache, hasHoles, withDescriptor } from '../../workload/plan/targets.js';
-import { type ReadSetup, type Usage, withReader } from './probe.js';
+import { type ReadSetup, type Usage, withProfileLoop } from './probe.js';
 import type { ProfileSession, Survey } from './survey.js';
 import type { CopyCost, Measurements, PathCost } from './types.js';
 
@@ -38,7 +38,7 @@ async function measurePath(
   session: ProfileSession,
   maxIos = Infinity,
 ): Promise<PathCost> {
-  const usage = await withReader(probe, (reader) =>
+  const usage = await withProfileLoop(probe, (reader) =>
     reader.measure(probe.durationNs * SLICES, session.counter, (untilNs, share) =>
       reader.runBatches(untilNs, maxIos * share),
     ),

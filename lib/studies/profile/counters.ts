@@ -1,7 +1,7 @@
 import { closeSync, readSync } from 'node:fs';
 import { addon } from '../../base/addon.js';
 import { codeOf, messageOf } from '../../base/errors.js';
-import { attribute } from '../../base/sysfs.js';
+import { attribute } from '../../base/os/sysfs.js';
 
 interface Counters {
   /** Returns a descriptor. It counts on this thread, and on those that it starts later. */
@@ -53,7 +53,8 @@ export class CycleCounter {
   read(): Cycles {
     const [user, kernel] = this.#fds.map((fd) => {
       readSync(fd, this.#words, 0, this.#words.byteLength, null);
-      // The kernel shares the hardware among more counters than it has, and says for how long this one ran.
+      // The kernel multiplexes counters when the hardware has too few, so the count is scaled up by the share of the
+      // time in which this counter ran.
       const [count, enabledNs, runningNs] = Array.from(this.#words, Number);
       return runningNs > 0 ? (count * enabledNs) / runningNs : 0;
     });

@@ -4,8 +4,8 @@ import { nowNs } from '../../base/system.js';
 import { measureCosts } from './cost.js';
 import { CycleCounter, measureClockHz, queuedNs } from './counters.js';
 import { measureLatency } from './latency.js';
-import { withReader } from './probe.js';
-import { type Load, measureDepths, measureDevices, measureWorkers, workerCounts } from './scaling.js';
+import { withProfileLoop } from './probe.js';
+import { measureDepths, measureDevices, measureWorkers, type WorkerLoad, workerCounts } from './scaling.js';
 import { type ProfileSession, Survey } from './survey.js';
 import type { Measurements, Profile } from './types.js';
 import { jointVerdict, kneeOf, verdictOf } from './verdict.js';
@@ -15,14 +15,17 @@ export interface ProfileOptions extends Pick<ProfileSession, 'blockBytes' | 'spa
   readonly runtimeNs: number;
 }
 
-/** For a file: 3 for latency, 18 for depths and 19 for costs. Each run of workers adds one and a half. */
+/**
+ * The run time is divided into slices, each the length of one measurement. A file takes this many: 3 for latency, 18
+ * for queue depths and 19 for CPU costs. Each run with worker threads takes 1.5 more, for its ramp and its run.
+ */
 const SLICES_PER_TARGET = 40;
 /** How far a slow drive may overrun before measurements are left out. */
 const GRACE_NS = 15e9;
-const CROWDED_SHARE = 0.1;
+const RUN_QUEUE_WAIT_SHARE = 0.1;
 
-async function measureTarget(survey: Survey, cores: number): Promise<{ measured: Measurements; load: Load }> {
-  const info = await withReader(await survey.step('opening'), (reader) => reader.info);
+async function measureTarget(survey: Survey, cores: number): Promise<{ measured: Measurements; load: WorkerLoad }> {
+  const info = await withProfileLoop(await survey.step('opening'), (reader) => reader.info);
   for (const warning of info.warnings) survey.warnings.add(warning);
   if (info.engine === 'sim') survey.warnings.add('each worker has an emulated drive of its own');
   const [startNs, queuedBeforeNs] = [nowNs(), queuedNs()];
@@ -30,7 +33,7 @@ async function measureTarget(survey: Survey, cores: number): Promise<{ measured:
   const depths = await measureDepths(survey);
   const peakIops = Math.max(...depths.map((point) => point.iops));
   const costs = await measureCosts(survey, info, peakIops);
-  if (queuedNs() - queuedBeforeNs > CROWDED_SHARE * (nowNs() - startNs)) {
+  if (queuedNs() - queuedBeforeNs > RUN_QUEUE_WAIT_SHARE * (nowNs() - startNs)) {
     survey.warnings.add('this thread often had to wait for a CPU, which lowers its figures; profile an idle machine');
   }
   const knee = kneeOf(depths);
@@ -53,7 +56,7 @@ export async function profile(targets: readonly string[], options: ProfileOption
   try {
     // A wrong last target should not cost the time of all the others.
     for (const target of targets)
-      await withReader(await new Survey(session, target, limitNs).step('opening'), () => {});
+      await withProfileLoop(await new Survey(session, target, limitNs).step('opening'), () => {});
     const surveyed = [];
     for (const target of targets) surveyed.push(await measureTarget(new Survey(session, target, limitNs), cores));
     const each = surveyed.map(({ measured }) => ({ ...measured, verdict: verdictOf(measured, cores) }));

@@ -1,5 +1,5 @@
 import { nowNs } from '../../base/system.js';
-import { type ReadSetup, WARM_UP_SHARE, withReader } from './probe.js';
+import { type ReadSetup, WARM_UP_SHARE, withProfileLoop } from './probe.js';
 import type { Survey } from './survey.js';
 import type { LatencySplit } from './types.js';
 
@@ -12,8 +12,10 @@ interface Timing {
 const USER_SPACE_ENGINES = ['sim', 'vfio'];
 
 /**
- * Ours is what the same loop takes with no device. The kernel's is the rest of the call that sends a read, and the
- * time that polling saves, which is the wake-up. The device has what is left.
+ * Splits a read's latency between qpair, the kernel and the device. qpair's part is what the same loop takes on `null:`
+ * (`empty`). The kernel's part is the extra time in the submit call, plus the time that polling saves over sleeping,
+ * which is the cost of the wake-up. An engine in user space submits without the kernel, so its extra submit time counts
+ * as qpair's. The remainder is the device's.
  */
 export function splitLatency(engine: string, asleep: Timing, polled: Timing, empty: Timing): LatencySplit {
   const total = asleep.totalNs;
@@ -25,7 +27,7 @@ export function splitLatency(engine: string, asleep: Timing, polled: Timing, emp
 }
 
 function time(probe: ReadSetup): Promise<Timing> {
-  return withReader(probe, (reader) => {
+  return withProfileLoop(probe, (reader) => {
     reader.timeSingles(nowNs() + probe.durationNs * WARM_UP_SHARE);
     return reader.timeSingles(nowNs() + probe.durationNs * (1 - WARM_UP_SHARE));
   });

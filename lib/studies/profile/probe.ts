@@ -53,7 +53,10 @@ export class ProfileLoop extends ReadLoop {
     } while (nowNs() < untilNs && this.ios < untilIos);
   }
 
-  /** Keeps the queue full, for at least one whole turn of it. It sends in parts, so that the drive never runs dry. */
+  /**
+   * Keeps the queue full until `untilNs`, and until at least `depth` reads have completed. It resubmits in small
+   * batches, so that the drive is not left idle while a large one is prepared.
+   */
   runFull(untilNs: number): void {
     const batch = this.batch;
     const depth = this.depth;
@@ -124,7 +127,7 @@ export class ProfileLoop extends ReadLoop {
 }
 
 /** Opens the target, without write access, for as long as `body` runs. */
-export async function withReader<T>(probe: ReadSetup, body: (reader: ProfileLoop) => T): Promise<T> {
+export async function withProfileLoop<T>(probe: ReadSetup, body: (reader: ProfileLoop) => T): Promise<T> {
   const { target, direct, depth, policy } = probe;
   const disk = await open(target, { direct, depth, policy });
   try {

@@ -3,7 +3,7 @@ import { total } from '../../base/statistics.js';
 import { defineJobs } from '../../workload/jobs/define.js';
 import { iopsOf } from '../../workload/results/result.js';
 import { runToEnd, timedReads } from '../timed-jobs.js';
-import { withReader } from './probe.js';
+import { withProfileLoop } from './probe.js';
 import type { Survey } from './survey.js';
 import type { DepthPoint, ScalePoint } from './types.js';
 
@@ -16,7 +16,7 @@ const MAX_WORKER_STEPS = 4;
 
 async function measureDepth(survey: Survey, depth: number): Promise<DepthPoint> {
   const probe = await survey.step(`depth ${depth}`, { depth });
-  const usage = await withReader(probe, (reader) =>
+  const usage = await withProfileLoop(probe, (reader) =>
     reader.measure(probe.durationNs, undefined, (untilNs) => reader.runFull(untilNs)),
   );
   const cpuNs = usage.userNs + usage.kernelNs;
@@ -30,35 +30,42 @@ async function measureDepth(survey: Survey, depth: number): Promise<DepthPoint> 
   };
 }
 
-/** Each depth is measured on the way up and again on the way down, and keeps its better figure: noise only slows. */
+/**
+ * Measures IOPS at each queue depth, doubling from 1. Each depth is measured again on the way back down and keeps the
+ * higher figure, because interference can only lower it.
+ */
 export async function measureDepths(survey: Survey): Promise<DepthPoint[]> {
   const { blockBytes, sliceNs } = survey.session;
   const points = [await measureDepth(survey, 1)];
-  // A measurement turns the queue over twice, and then drains it.
-  const turnsNs = (depth: number, iops: number) => (3 * depth * 1e9) / iops;
+  // The least time that a measurement takes: it completes `depth` reads to warm up, as many to measure, and as many
+  // again to drain the queue.
+  const leastDurationNs = (depth: number, iops: number) => (3 * depth * 1e9) / iops;
   for (let depth = 2; depth <= MAX_DEPTH && depth * blockBytes <= MAX_BUFFER_BYTES; depth *= 2) {
     const { iops } = points[points.length - 1];
     const risen = (doublings: number) => iops > STILL_RISING * (points.at(-1 - doublings)?.iops ?? 0);
-    if (depth > USUAL_DEPTH ? !risen(1) : !risen(3) && turnsNs(depth, iops) > 4 * sliceNs) break;
-    if (!survey.hasTimeFor(turnsNs(depth, iops))) break;
+    if (depth > USUAL_DEPTH ? !risen(1) : !risen(3) && leastDurationNs(depth, iops) > 4 * sliceNs) break;
+    if (!survey.hasTimeFor(leastDurationNs(depth, iops))) break;
     points.push(await measureDepth(survey, depth));
   }
   for (const [index, point] of [...points.entries()].reverse()) {
-    if (turnsNs(point.depth, point.iops) > 4 * sliceNs) continue;
+    if (leastDurationNs(point.depth, point.iops) > 4 * sliceNs) continue;
     const again = await measureDepth(survey, point.depth);
     if (again.iops > point.iops) points[index] = again;
   }
   return points;
 }
 
-/** A worker on each of these targets. */
-export interface Load {
+/** What one worker thread reads: the survey's target, which holds `sizeBytes`, at this queue depth. */
+export interface WorkerLoad {
   readonly survey: Survey;
   readonly depth: number;
   readonly sizeBytes: number;
 }
 
-async function runTogether(loads: readonly Load[], description: string): Promise<{ iops: number; cpu_share: number }> {
+async function runTogether(
+  loads: readonly WorkerLoad[],
+  description: string,
+): Promise<{ iops: number; cpu_share: number }> {
   const { blockBytes, spanBytes, sliceNs, signal } = loads[0].survey.session;
   await loads[0].survey.step(description);
   const jobs = loads.flatMap(({ survey, depth, sizeBytes }, index) => {
@@ -78,7 +85,7 @@ export function workerCounts(cores: number): number[] {
   return [...new Set([1, ...counts.reverse()])];
 }
 
-export async function measureWorkers(load: Load, cores: number, peakIops: number): Promise<ScalePoint[]> {
+export async function measureWorkers(load: WorkerLoad, cores: number, peakIops: number): Promise<ScalePoint[]> {
   const { survey } = load;
   const points: ScalePoint[] = [];
   for (const count of workerCounts(cores)) {
@@ -98,7 +105,7 @@ export async function measureWorkers(load: Load, cores: number, peakIops: number
 }
 
 /** The first target, the first two and so on, against the sum of what each gave alone. */
-export async function measureDevices(loads: readonly Load[]): Promise<ScalePoint[]> {
+export async function measureDevices(loads: readonly WorkerLoad[]): Promise<ScalePoint[]> {
   const points: ScalePoint[] = [];
   let linear = 0;
   for (const [index, load] of loads.entries()) {

@@ -28,7 +28,10 @@ export class Survey {
     this.#deadlineNs = nowNs() + limitNs;
   }
 
-  /** Announces a measurement, lets a pending Ctrl-C through, and gives the usual probe with these changes. */
+  /**
+   * Begins a measurement: it lets the event loop handle a pending Ctrl-C, reports `description` as progress, and
+   * returns the default `ReadSetup` with `changes` applied.
+   */
   async step(description: string, changes: Partial<ReadSetup> = {}): Promise<ReadSetup> {
     const { blockBytes, spanBytes, sliceNs, signal, onStep } = this.session;
     await setImmediate();
@@ -38,7 +41,10 @@ export class Survey {
     return { ...usual, policy: 'interrupt', ...changes };
   }
 
-  /** Whether there is time for something that takes this long beyond its slice. If not, a warning says so. */
+  /**
+   * Whether a measurement that overruns `sliceNs` by `extraNs` may still start, given this target's deadline. If not,
+   * it adds a warning.
+   */
   hasTimeFor(extraNs: number): boolean {
     if (nowNs() + extraNs < this.#deadlineNs) return true;
     this.warnings.add('some measurements were left out to finish in time; raise --runtime to have them');

@@ -17,7 +17,7 @@ export interface Gaps {
 const MIN_GAPS = 100;
 const MAX_GAPS = 2 ** 20;
 /** How much longer a slow drive is given to reach `MIN_GAPS`. */
-const PATIENCE_NS = 5e9;
+const MAX_EXTRA_NS = 5e9;
 /** After a look this long, it is worth a system call to ask whether the thread was preempted. */
 const LONG_LOOK_NS = 200_000;
 
@@ -62,7 +62,7 @@ export function measureGaps(disk: Disk, blockBytes: number, runtimeNs: number, s
   const recorder = new GapRecorder();
   const startNs = recorder.lookedNs;
   const wantsMore = (count: number, elapsedNs: number) =>
-    count < MIN_GAPS ? elapsedNs < runtimeNs + PATIENCE_NS : count < MAX_GAPS && elapsedNs < runtimeNs;
+    count < MIN_GAPS ? elapsedNs < runtimeNs + MAX_EXTRA_NS : count < MAX_GAPS && elapsedNs < runtimeNs;
   try {
     while (wantsMore(recorder.gapsNs.length, recorder.lookedNs - startNs)) {
       for (const slot of free.length >= size ? free.splice(-size) : []) loop.stage(slot);

@@ -1,4 +1,5 @@
-// Picks Δ and thr for a drive, as section 5.2 of the calibrated interrupts paper does.
+// Picks the two settings of calibrated interrupts for a drive, as section 5.2 of their paper does: Δ, the gap after a
+// completion that ends a burst, and the threshold, the most completions to gather for one interrupt.
 import { setImmediate } from 'node:timers/promises';
 import { invalid } from '../../base/errors.js';
 import { median, quantile } from '../../base/statistics.js';
@@ -57,9 +58,9 @@ export function pickDelta(gaps: readonly Gaps[]): number {
 }
 
 /**
- * The lowest threshold at which throughput has levelled off. The paper's core is the bottleneck, so its CPU per I/O
- * levels off there too. Behind a slower drive throughput is flat from the start, and the threshold goes on to where
- * the CPU stops gaining.
+ * Picks the lowest threshold at which throughput has levelled off (`plateau`), then raises it for as long as that
+ * clearly lowers the CPU time per I/O (`threshold`). In the paper the CPU is the bottleneck, so the two are the same.
+ * With a slower drive, throughput is flat from the start, and only the CPU time tells the thresholds apart.
  */
 export function pickThreshold(sweep: readonly SweepPoint[]): Pick<Tuning, 'plateau' | 'threshold'> {
   const bestIops = Math.max(...sweep.map((point) => point.iops));

@@ -1,9 +1,9 @@
 // From a command line to the jobs that it asks for.
 
 import { hasScheme } from '../../backends/schemes.js';
-import type { Arguments } from '../../base/arguments.js';
 import { invalid, show } from '../../base/errors.js';
-import { look } from '../plan/targets.js';
+import type { Arguments } from '../../base/input/arguments.js';
+import { statIfExists } from '../plan/targets.js';
 import { jobsOf } from './define.js';
 import { reconcileWithFio } from './fio-paths.js';
 import { checkNewTarget } from './flags.js';
@@ -12,7 +12,10 @@ import { isJobFile, readJobFile } from './job-file.js';
 import { JOB_OPTIONS } from './options.js';
 import { JobSettings, type Section, type Setting, setting } from './settings.js';
 
-/** These say where and how to measure, and not what: with no others, the standard suite runs. */
+/**
+ * The options that choose where and how to measure, but not the workload. If the command line has no other job options,
+ * the standard suite runs.
+ */
 const SUITE_OPTIONS = `filename directory size offset runtime ramp_time time_based direct buffered invalidate ioengine
   hipri policy api annotation cpus_allowed percentile_list randseed`.split(/\s+/);
 
@@ -48,7 +51,7 @@ function commandLineSections(args: Arguments): Section[] {
     if (name === 'name') {
       sections.push({ name: given.value === 'global' ? undefined : given.value, settings: [], isCommandLine: true });
     }
-    // One job cannot share a queue alone, so here it is for them all, wherever it stands.
+    // Sharing a queue takes several jobs, so --shared-queue is global wherever it stands on the command line.
     sections[name === 'shared-queue' ? 0 : sections.length - 1].settings.push(given);
   }
   return sections;
@@ -90,12 +93,14 @@ function splitOperands(args: Arguments): { jobFiles: string[]; target: string | 
 
 export function readRequest(args: Arguments): BenchRequest {
   const { jobFiles, target: operand } = splitOperands(args);
-  const directory = operand !== undefined && !hasScheme(operand) && look(operand)?.isDirectory() ? operand : undefined;
+  const directory =
+    operand !== undefined && !hasScheme(operand) && statIfExists(operand)?.isDirectory() ? operand : undefined;
   const target = directory === undefined ? operand : undefined;
   const [globals, ...named] = commandLineSections(args);
   if (directory !== undefined) globals.settings.push(setting('directory', directory.replaceAll(':', '\\:')));
   const globalOptions = new JobSettings().add(globals.settings).record();
-  // fio has no operand for a target or a directory, so a line with one has no other meaning.
+  // fio takes no target or directory as an operand. A command line that has one cannot have been written for fio, so
+  // its paths need not be checked against those that fio would use.
   const define: Define = (sections) =>
     operand === undefined ? reconcileWithFio(jobsOf(sections), sections) : jobsOf(sections, target);
   const fromFiles = fileJobs(args, jobFiles, globals, define);

@@ -1,6 +1,7 @@
 // From fio's options to jobs. Nothing here looks at a target.
-import { oneOf } from '../../base/check.js';
+
 import { errorOf, failureOf, invalid, show } from '../../base/errors.js';
+import { oneOf } from '../../base/input/check.js';
 import { MAX_DEPTH } from '../../base/request.js';
 import { parseSize, whole } from '../../base/units.js';
 import { parsePolicy } from '../../policies/text.js';

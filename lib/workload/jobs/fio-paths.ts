@@ -1,9 +1,11 @@
-// qpair puts a job's files under its last `directory`, and gives each clone the next one of a list. fio joins a
-// `filename` to the first directory that is in force when it reads the name. Where the two disagree, nothing is lost.
+// qpair and fio can resolve the same options to different paths. qpair puts a job's files under its last `directory`,
+// and gives each clone the next directory of a list. fio joins a `filename` to the first directory that is in force
+// when it reads the name. Where the two disagree, this module refuses to overwrite an existing file that fio would have
+// left alone, and otherwise warns.
 import { isAbsolute } from 'node:path';
 import { hasScheme } from '../../backends/schemes.js';
 import { invalid, show } from '../../base/errors.js';
-import { identityOf, statusOf } from '../../base/file-identity.js';
+import { identityOf, statusOf } from '../../base/os/file-identity.js';
 import { allTargets, pathUnder } from './files.js';
 import { type Job, modifies } from './job.js';
 import type { Section } from './settings.js';
@@ -41,7 +43,8 @@ function fioPathsOf(sections: readonly Section[]): (readonly string[])[] {
 
 function reconcile(job: Job, fioPaths: readonly string[]): Job {
   if (fioPaths.length === 0 || job.directories.length === 0) return job;
-  // An absolute name that fio leaves as it is has only one likely meaning.
+  // If every filename is absolute and fio would use it unchanged, the user meant those very paths, so the directory is
+  // ignored here too.
   if (job.targets.every((name, at) => isAbsolute(name) && name === fioPaths[at])) return { ...job, directories: [] };
   const shared = new Set(fioPaths.map(identityOf));
   const others = allTargets([job]).filter((path) => !hasScheme(path) && !shared.has(identityOf(path)));

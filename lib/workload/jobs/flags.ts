@@ -2,10 +2,10 @@
 // must tell the two apart, or a value would become the name of a file to write.
 
 import { hasScheme } from '../../backends/schemes.js';
-import type { Arguments, OptionSpec, OptionSpecs } from '../../base/arguments.js';
 import { invalid, show } from '../../base/errors.js';
-import { statusOf } from '../../base/file-identity.js';
 import type { Finding } from '../../base/finding.js';
+import type { Arguments, OptionSpec, OptionSpecs } from '../../base/input/arguments.js';
+import { statusOf } from '../../base/os/file-identity.js';
 import { allTargets } from './files.js';
 import { type Job, modifies } from './job.js';
 import { isJobFile } from './job-file.js';
@@ -13,7 +13,7 @@ import { FIXED_OPTIONS, JOB_OPTIONS, mainName } from './options.js';
 
 const LOG_OPTIONS = ['write_lat_log', 'write_bw_log', 'write_iops_log'];
 
-/** The flags that also take one of some words, with those that fio lists. */
+/** The flags that accept a keyword as well as 0 or 1, each with the keywords that fio documents for it. */
 const CHOICES: Readonly<Record<string, readonly string[]>> = {
   sync: ['none', 'sync', 'dsync'],
   fadvise_hint: ['random', 'sequential'],
@@ -34,7 +34,7 @@ function takesOf(name: string): OptionSpec['takes'] {
   if (Object.hasOwn(CHOICES, name)) {
     return (word) => CHOICES[name].includes(word) || (/^[a-z_]+$/i.test(word) && !isOperand(word));
   }
-  // Alone, a flag means 1, which these refuse.
+  // A bare flag means 1, which this option does not accept, so the next word must be its value.
   if (Object.hasOwn(FIXED_OPTIONS, name) && !FIXED_OPTIONS[name].includes('1')) return () => true;
   return undefined;
 }

@@ -1,7 +1,7 @@
 import { closeSync, openSync, readSync, statSync } from 'node:fs';
 import { cpus, totalmem } from 'node:os';
 import { invalid, show } from '../../base/errors.js';
-import { readTextFile } from '../../base/text-file.js';
+import { readTextFile } from '../../base/input/text-file.js';
 import { mainName } from './options.js';
 import { type Section, setting } from './settings.js';
 

@@ -56,7 +56,7 @@ export interface Job {
   readonly verifyFatal: boolean;
 
   readonly ioSize: Amount | undefined;
-  /** These two are Infinity where there is no limit. */
+  /** `maxIos` and `runtimeNs` are Infinity where there is no limit. */
   readonly maxIos: number;
   readonly runtimeNs: number;
   readonly loops: number;
@@ -97,7 +97,7 @@ export interface Job {
 
   readonly percentiles: readonly number[];
   readonly logs: LogSettings;
-  /** Where it will differ from what the options say. */
+  /** Messages for the user about options that the job will ignore, or will not follow as fio does. */
   readonly warnings: readonly string[];
 }
 

@@ -1,4 +1,4 @@
-import type { OptionSpecs } from '../../base/arguments.js';
+import type { OptionSpecs } from '../../base/input/arguments.js';
 
 const WORKLOAD = {
   name: { value: 'NAME', help: 'start a job; the options before the first job apply to all' },
@@ -93,7 +93,9 @@ const HARMLESS_FLAGS = `thread fixedbufs registerfiles nonvectored userspace_rea
 const HARMLESS_VALUES = `description clocksource mem iomem mem_align iomem_align hugepage-size random_generator
   significant_figures log_entries verify_async verify_interval`;
 
-/** Options that leave the requests as they are, but would move fio's figures. The report says that they had no effect. */
+/**
+ * Options that leave the requests as they are, but would move fio's figures. The report says that they had no effect.
+ */
 const NOTED_FLAGS = 'sqthread_poll fadvise_hint';
 const NOTED_VALUES = 'sqthread_poll_cpu force_async fallocate bwavgtime iopsavgtime';
 

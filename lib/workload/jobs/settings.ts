@@ -1,5 +1,5 @@
-import { suggest } from '../../base/check.js';
 import { invalid, type QpairError, show } from '../../base/errors.js';
+import { suggest } from '../../base/input/check.js';
 import type { Parser } from '../../base/units.js';
 import { JOB_OPTIONS, mainName, type OptionName } from './options.js';
 

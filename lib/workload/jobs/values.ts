@@ -1,8 +1,8 @@
 // Parsers for the values of fio's options.
 
 import { hasScheme } from '../../backends/schemes.js';
-import { oneOf } from '../../base/check.js';
 import { invalid, show } from '../../base/errors.js';
+import { oneOf } from '../../base/input/check.js';
 import type { Parser } from '../../base/units.js';
 import { parseDuration, parseShare, parseSize, whole } from '../../base/units.js';
 import { type Amount, type BlockSizes, type ByDirection, byDirection, type Distribution } from './job.js';

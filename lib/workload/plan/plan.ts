@@ -3,13 +3,13 @@ import { dirname, isAbsolute } from 'node:path';
 import { isDeviceFolder } from '../../backends/file/device-folder.js';
 import { hasScheme } from '../../backends/schemes.js';
 import { invalid, show } from '../../base/errors.js';
-import { identityOf } from '../../base/file-identity.js';
+import { identityOf } from '../../base/os/file-identity.js';
 import { total } from '../../base/statistics.js';
 import { allTargets, targetNames } from '../jobs/files.js';
 import { type Amount, directionsOf, type Job, modifies } from '../jobs/job.js';
 import { mix } from '../requests/random.js';
 import { largestBytes, sizesOf, unitBytes } from '../requests/sizes.js';
-import { kindOf, look, sizeOf, type TargetKind } from './targets.js';
+import { kindOf, sizeOf, statIfExists, type TargetKind } from './targets.js';
 import type { TargetRegion, Task } from './task.js';
 
 export interface TargetPlan {
@@ -36,7 +36,7 @@ async function checkCreatable(job: Job, path: string): Promise<void> {
     );
   }
   if (!job.mayCreate) throw missing('check the name, as this run makes no file');
-  if (look(folder)?.isDirectory() === true) return;
+  if (statIfExists(folder)?.isDirectory() === true) return;
   const isMoved = job.directories.length > 0 && job.targets.some((name) => isAbsolute(name));
   const why = isMoved
     ? 'as in fio, directory goes before even an absolute filename, so leave one of them out, or '
@@ -135,7 +135,8 @@ export async function planRun(jobs: readonly Job[], allowDestroy: boolean): Prom
       const names = targetNames(job, clone);
       const regions: TargetRegion[] = [];
       for (const name of names) regions.push(placeRegion(job, clone, await planOf(job, name), names.length));
-      // Jobs that run together must not follow each other through the same blocks. A later stage or run may retrace them.
+      // Jobs that run together must not follow each other through the same blocks. A later stage or run may retrace
+      // them.
       const seed = mix(job.seed, tasks.filter((task) => task.stage === stage).length);
       tasks.push({
         job,

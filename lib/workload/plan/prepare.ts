@@ -1,4 +1,5 @@
-// The last checks, and then the files that a run needs. Until every check has passed, only empty files are made.
+// Makes the last checks before a run, then fills its data files and creates its logs. Until every check has passed, it
+// only creates empty files, so a run that is refused changes no existing data.
 import { rmSync, writeFileSync } from 'node:fs';
 import { explain, invalid, show } from '../../base/errors.js';
 import { total } from '../../base/statistics.js';

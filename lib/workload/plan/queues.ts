@@ -18,7 +18,7 @@ export interface QueuePlan {
   readonly tasks: readonly Task[];
   readonly settings: QueueSettings;
   readonly depth: number;
-  /** None for any. */
+  /** The CPUs that the thread is pinned to. The list is empty if it may run on any CPU. */
   readonly cpus: readonly number[];
 }
 
@@ -42,10 +42,11 @@ export function openFor(queue: QueuePlan, target: string): Promise<Disk> {
 }
 
 /**
- * Whether a job sends the first request of a large batch on its own, so that the drive is awake and at work while the
- * kernel prepares the rest. That pays only where the kernel drives a device, and a policy may count on whole batches.
+ * Whether a job submits the first request of a large batch on its own, so that the drive is already working while the
+ * kernel prepares the rest. That helps only with direct I/O through the kernel. It is limited to the interrupt policy,
+ * because other policies may rely on getting each batch whole.
  */
-export function sendsAhead({ settings }: QueuePlan, { job, regions }: Task): boolean {
+export function submitsFirstAlone({ settings }: QueuePlan, { job, regions }: Task): boolean {
   const isKernels = regions.every(({ target }) => !hasScheme(target));
   return job.submitBatch === 0 && isKernels && settings.direct && settings.policy === 'interrupt';
 }

@@ -1,8 +1,8 @@
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { isDeviceFolder } from '../../backends/file/device-folder.js';
-import { onExit } from '../../base/cleanup.js';
 import { codeOf, explain, invalid, show } from '../../base/errors.js';
+import { onExit } from '../../base/os/cleanup.js';
 import { fillFile } from './fill.js';
 
 const PREFIX = 'qpair-scratch-';
@@ -22,7 +22,10 @@ function makeDirectory(parent: string | undefined): string {
   }
 }
 
-/** Lends a new directory under `parent`, by default the current one. It is removed afterwards, or at exit. */
+/**
+ * Calls `use` with a new directory under `parent`, by default the current directory. The new directory is removed when
+ * `use` settles, or when the process exits.
+ */
 export async function withScratchDirectory<T>(
   parent: string | undefined,
   use: (path: string) => Promise<T>,
@@ -42,7 +45,10 @@ export async function withScratchDirectory<T>(
   }
 }
 
-/** Lends a file of incompressible data. Check `signal` in `use`: after an abort the file is empty. */
+/**
+ * Calls `use` with a temporary file of incompressible data. `use` must check `signal`, because an abort during the fill
+ * leaves the file empty.
+ */
 export function withScratchFile<T>(
   sizeBytes: number,
   use: (path: string) => Promise<T>,

@@ -6,10 +6,13 @@ import { explain, invalid, show } from '../../base/errors.js';
 import { system } from '../../base/system.js';
 import { open } from '../../index.js';
 
-/** `missing` is a file yet to be made, and `emulated` a target whose data nobody can miss. */
+/**
+ * A `missing` target is a file that does not exist yet. An `emulated` one, such as `null:` or `sim:`, holds no real
+ * data, so writing to it destroys nothing.
+ */
 export type TargetKind = 'file' | 'missing' | 'device' | 'emulated';
 
-export function look(path: string): Stats | undefined {
+export function statIfExists(path: string): Stats | undefined {
   try {
     return statSync(path, { throwIfNoEntry: false });
   } catch (error) {
@@ -20,7 +23,7 @@ export function look(path: string): Stats | undefined {
 export function kindOf(target: string): TargetKind {
   const scheme = checkScheme(target);
   if (scheme !== undefined) return scheme.isEmulated ? 'emulated' : 'device';
-  const stats = look(target);
+  const stats = statIfExists(target);
   if (stats === undefined) return 'missing';
   if (stats.isBlockDevice() || stats.isCharacterDevice()) return 'device';
   if (!stats.isFile()) throw invalid(`the target ${show(target)} is not a file or a drive`, 'name one that is');
@@ -28,7 +31,7 @@ export function kindOf(target: string): TargetKind {
 }
 
 export async function sizeOf(target: string, kind: TargetKind): Promise<number> {
-  if (kind === 'missing' || kind === 'file') return look(target)?.size ?? 0;
+  if (kind === 'missing' || kind === 'file') return statIfExists(target)?.size ?? 0;
   const disk = await open(target, { depth: 1 });
   await disk.close();
   return disk.info.size;
@@ -46,7 +49,7 @@ export function withDescriptor<T>(path: string, use: (fd: number) => T): T {
 
 /** Whether the page cache can hold a target's data. */
 export function isCacheable(target: string): boolean {
-  const stats = hasScheme(target) ? undefined : look(target);
+  const stats = hasScheme(target) ? undefined : statIfExists(target);
   return stats !== undefined && (stats.isFile() || stats.isBlockDevice());
 }
 

@@ -20,6 +20,9 @@ export interface Task {
   readonly regions: readonly TargetRegion[];
   /** How much one loop moves. */
   readonly loopBytes: number;
-  /** Whether another task of its stage writes where it does. */
+  /**
+   * Whether this task verifies data in a region that another task of its stage writes to. It is always false for a job
+   * without `verify`.
+   */
   readonly contended: boolean;
 }

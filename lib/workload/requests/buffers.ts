@@ -21,11 +21,17 @@ export interface SlotBuffer extends Views {
   readonly bytes: Uint8Array;
 }
 
-/** A task's memory. Reads have their own, so that a write never sends back the zeros that a read found. */
+/**
+ * A task's I/O buffers, by slot. Reads and writes have separate buffers, so that a write never sends back the zeros
+ * that a read found.
+ */
 export class Buffers {
   readonly reads: readonly SlotBuffer[];
   readonly #writes: SlotBuffer[];
-  /** Buffers wait their turn here, so that neighbouring writes share nothing that a file system could compress. */
+  /**
+   * Extra write buffers, which are swapped with the slots' buffers in rotation. Consecutive writes then hold different
+   * random data, which a file system cannot compress.
+   */
   readonly #spares: SlotBuffer[];
   #nextSpare = 0;
   readonly #data: Job['data'];

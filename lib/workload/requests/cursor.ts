@@ -5,10 +5,12 @@ import { mix, Random } from './random.js';
 import { largestBytes, sizeTable, unitBytes } from './sizes.js';
 
 /**
- * The blocks of one region, by number. Normally they tile it, with the table of sizes laid end to end over and over,
- * so that a lap covers every byte once even with mixed sizes. Blocks that may overlap start at every stride instead.
+ * A cursor's progress through the numbered blocks of one region. Normally the blocks lie end to end, and their sizes
+ * repeat the size table, so that visiting each block once (a lap) covers every byte once even with mixed sizes. If
+ * blocks may repeat or have their own alignment, one starts at each multiple of the alignment instead, and they may
+ * overlap.
  */
-interface Walk {
+interface RegionProgress {
   readonly start: number;
   readonly end: number;
   readonly count: number;
@@ -22,13 +24,16 @@ export class Cursor {
   position = 0;
   length = 0;
 
-  readonly #walks: Walk[];
+  readonly #walks: RegionProgress[];
   readonly #sizes: Int32Array;
   /** Where each block starts within one period of the layout. */
   readonly #starts: Float64Array;
   readonly #periodBytes: number;
   readonly #bytesPerBlock: number;
-  /** Set if sizes are drawn apart from positions. */
+  /**
+   * Picks each request's size at random, independently of its position. It is undefined if there is only one size, or
+   * if the blocks lie end to end so that the position decides the size.
+   */
   readonly #sizeDraws: Random | undefined;
   readonly #seed: number;
   readonly #block = new Float64Array(1);
@@ -110,7 +115,7 @@ export class Cursor {
   }
 
   /** The files take turns, and one that is finished waits for the others. */
-  #nextWalk(): Walk {
+  #nextWalk(): RegionProgress {
     for (;;) {
       this.file = this.file + 1 === this.#walks.length ? 0 : this.file + 1;
       const walk = this.#walks[this.file];

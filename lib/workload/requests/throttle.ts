@@ -13,14 +13,14 @@ export const NOT_YET = -1;
 export class Throttle {
   /** When the request last admitted was due; NaN if its direction has no rate. */
   dueNs = Number.NaN;
-  /** After `NOT_YET`, when to ask again; Infinity for after a completion. */
+  /** When to call `admit` again after it returned `NOT_YET`. Infinity means after the next completion. */
   wakeNs = Infinity;
 
   readonly #job: Job;
   readonly #clock: Clock;
   readonly #random: Random;
   readonly #isMix: boolean;
-  /** These four are indexed by `Op`. */
+  /** `#nsPerIo`, `#nsPerByte`, `#nextDueNs` and `#batchSpanNs` are indexed by `Op`. */
   readonly #nsPerIo: Float64Array;
   readonly #nsPerByte: Float64Array;
   readonly #nextDueNs = new Float64Array(OP_NAMES.length);
@@ -62,9 +62,12 @@ export class Throttle {
     this.#thinkingUntilNs = Number.NaN;
   }
 
-  /** The kind of request that may go now, or `NOT_YET`. As in fio, a mix whose choice is held back takes the other. */
+  /**
+   * Returns the operation that may be issued now, or `NOT_YET`. As in fio, if the rate limit holds back `op` in a mixed
+   * job, the other direction may be issued in its place.
+   */
   admit(op: Op, inFlight: number): Op | typeof NOT_YET {
-    if (this.#leftBeforeThinking === 0 && !this.#hasThought(inFlight)) return NOT_YET;
+    if (this.#leftBeforeThinking === 0 && !this.#thinkTimeElapsed(inFlight)) return NOT_YET;
     const opposite = op === Op.read ? Op.write : Op.read;
     const other = this.#isMix ? opposite : op;
     const first = this.#nextDueNs[op] <= Math.max(this.#clock.nowNs, this.#nextDueNs[other]) ? op : other;
@@ -97,7 +100,7 @@ export class Throttle {
   }
 
   /** As in fio, the pause starts once nothing is in flight. */
-  #hasThought(inFlight: number): boolean {
+  #thinkTimeElapsed(inFlight: number): boolean {
     if (inFlight > 0) {
       this.wakeNs = Infinity;
       return false;

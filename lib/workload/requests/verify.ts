@@ -33,11 +33,11 @@ export interface Views {
 
 type BlockFault = Pick<BadBlock, 'kind' | 'detail'>;
 
-/** The sound blocks of one file that one earlier pass wrote. */
+/** The blocks of one file that passed their check, and that the same pass of an earlier job wrote. */
 interface Generation {
   readonly file: number;
   readonly header: Float64Array;
-  /** The lengths of the first of them, by position. */
+  /** The length of each block, by position. Only the first `MAX_LISTED_BLOCKS` blocks are kept. */
   readonly blocks: Map<number, number>;
 }
 
@@ -103,7 +103,10 @@ export class Verifier {
     if (fault !== undefined) this.#report(file, position, length, fault);
   }
 
-  /** Call it once, at the end: only then is it known which of an earlier job's blocks were left behind. */
+  /**
+   * Returns the result. Call it once, at the end: a block from an earlier job is known to be stale only once another
+   * block's header shows that a later pass should have overwritten it.
+   */
   finish(): Verification {
     for (const { file, header, blocks } of this.#task.contended ? [] : this.#generations) {
       const later = this.#generations.filter((other) => other.file === file && isNewer(other.header, header));

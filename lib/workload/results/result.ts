@@ -23,7 +23,10 @@ export interface QueueCost {
   readonly ios: number;
   /** Of all the threads that worked for the queue. */
   readonly cpuNs: number;
-  /** These two, and the counts of switches and faults, are the kernel's for the queue's own thread. */
+  /**
+   * `userNs`, `systemNs` and the counts of context switches and page faults cover only the queue's own thread, as the
+   * kernel reports them.
+   */
   readonly userNs: number;
   readonly systemNs: number;
   /** The part of `cpuNs` that other threads spent: the thread pool, a side core and io_uring's kernel workers. */

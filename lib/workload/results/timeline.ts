@@ -7,7 +7,10 @@ import { Logs, logPaths } from './logs.js';
 import { Meter } from './meter.js';
 import { DEPTH_CLASSES, type JobResult } from './result.js';
 
-/** How often a busy task samples its series, posts its progress and looks for a stop. It divides a series' interval. */
+/**
+ * How often a busy task samples its time series, publishes its progress and checks whether it was told to stop. A
+ * series' interval must be a multiple of this.
+ */
 const TICK_NS = 10e6;
 
 /** The number of each operation's direction in fio's logs, which leave flushes out. */
@@ -30,7 +33,10 @@ export class Timeline {
   #meters = OP_NAMES.map(() => new Meter());
   readonly #depths = new Float64Array(32);
   readonly #logs: Logs | undefined;
-  /** The ramp is recorded too, and thrown away, so that V8 has compiled all this by the time that it counts. */
+  /**
+   * Requests issued before this time are not recorded. It starts at -Infinity so that the ramp is recorded and then
+   * discarded, which lets V8 optimize the recording code before the measurement begins.
+   */
   #recordFromNs = -Infinity;
   #endNs = Infinity;
   #ticks = 0;
@@ -49,7 +55,10 @@ export class Timeline {
     this.#logs?.start();
   }
 
-  /** Counts the requests that took the depth from `before` to `after`. */
+  /**
+   * Adds the requests that raised the queue depth from `before` to `after` to the histogram of depths, which has a
+   * bucket for each power of two.
+   */
   countDepths(before: number, after: number): void {
     for (let depth = before + 1; depth <= after; ) {
       const power = 31 - Math.clz32(depth);

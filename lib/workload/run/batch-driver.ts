@@ -42,7 +42,7 @@ export class BatchDriver implements Driver {
     if (again) {
       for (let index = 0; index < batches.length; index++) batches[index].submit();
     } else if (batches.length === 1 && batches[0].inFlight > 0) {
-      const wanted = issuers.length === 1 ? issuers[0].wanted : 1;
+      const wanted = issuers.length === 1 ? issuers[0].minCompletions : 1;
       const batch = batches[0];
       this.#reap(batch, wakeNs === Infinity ? batch.wait(wanted) : batch.wait(wanted, this.#msUntil(wakeNs)));
     } else if (running) {

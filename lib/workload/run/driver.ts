@@ -8,7 +8,7 @@ export const MAX_SLEEP_NS = 100e6;
 export interface Driver {
   /** One for each disk. */
   readonly ports: readonly Port[];
-  /** Returns from the driver's own sleeps, which no disk counts. */
+  /** How many times the driver woke from a timed sleep of its own. No disk's statistics count these wake-ups. */
   readonly idleWakeups: number;
   run(issuers: readonly Issuer[]): Promise<void>;
 }

@@ -4,14 +4,14 @@ import { nowNs } from '../../base/system.js';
 import { formatDuration } from '../../base/units.js';
 import { directionsOf, type Job } from '../jobs/job.js';
 import type { Task } from '../plan/task.js';
+import { RequestGenerator } from '../requests/generator.js';
 import { largestBytes, unitBytes } from '../requests/sizes.js';
-import { Source } from '../requests/source.js';
 import { NOT_YET, Throttle } from '../requests/throttle.js';
 import { Verifier } from '../requests/verify.js';
 import { logPaths } from '../results/logs.js';
 import type { JobResult } from '../results/result.js';
 import { type JobFigures, Timeline } from '../results/timeline.js';
-import { type QueueShare, type RequestExtent, Sender } from './sender.js';
+import { type RequestExtent, Sender, type SenderContext } from './sender.js';
 import { Slots } from './slots.js';
 import type { RunStatus } from './status.js';
 
@@ -25,18 +25,22 @@ export class CachedClock {
 }
 
 /** What an issuer is given by the thread that runs it. */
-export interface IssuerContext extends QueueShare {
+export interface IssuerContext extends SenderContext {
   readonly clock: CachedClock;
   readonly status: RunStatus;
   readonly epoch: number;
-  readonly sendsAhead: boolean;
+  readonly submitsFirstAlone: boolean;
   onMeasuring(): void;
   dropCaches(): void;
 }
 
 const LARGE_BATCH = 32;
 
-/** The queue drains between phases. */
+/**
+ * What an issuer is doing: waiting out the start delay (`idle`), issuing the job's workload (`load`), flushing its
+ * files (`flush`), or reading back to verify (`check`). Every request of a phase completes before the next phase
+ * begins.
+ */
 const Phase = { idle: 0, load: 1, flush: 2, check: 3 } as const;
 type Phase = (typeof Phase)[keyof typeof Phase];
 
@@ -45,7 +49,10 @@ interface FollowUp extends RequestExtent {
   readonly op: Op;
 }
 
-/** The size of a job's requests if they are plain reads, which are issued and recorded in bulk; else 0. */
+/**
+ * The request size of a job that does only plain reads, or 0 for any other job. Plain reads have one size and one file,
+ * and no verification, throttle or log, so they can be issued and recorded in bulk.
+ */
 function plainReadBytes(task: Task): number {
   const { job } = task;
   const sizes = job.blockSizes.read;
@@ -54,7 +61,18 @@ function plainReadBytes(task: Task): number {
   return simple && unwatched ? largestBytes(sizes) | 0 : 0;
 }
 
-/** One task as a state machine, which the loop and the promises drive alike: `issue`, wait, `complete`, and again. */
+/**
+ * Runs one task: it decides when to issue each request, keeps the queue at the job's depth, and records the
+ * completions. `RequestGenerator` picks the requests, `Throttle` paces them, `Sender` hands them to the disks, and
+ * `Timeline` measures them.
+ *
+ * An issuer is a state machine that never waits for I/O, so `BatchDriver` and `PromiseDriver` can both drive it. A
+ * driver calls `start` once. Until `finished` is set, it then calls `issue`, waits for a completion or for `wakeNs`,
+ * and reports each completion with `complete`, `completeAll` or `reject`. At the end, `finish` returns the results.
+ *
+ * Two things move a task on. `#phases` gives the order of its phases over all passes, and `#passMilestone` acts on the
+ * ends of the start delay, the ramp and the run time.
+ */
 export class Issuer {
   readonly firstSlot: number;
   readonly depth: number;
@@ -67,7 +85,7 @@ export class Issuer {
   readonly #context: IssuerContext;
   readonly #clock: CachedClock;
   readonly #slots: Slots;
-  readonly #source: Source;
+  readonly #source: RequestGenerator;
   readonly #sender: Sender;
   readonly #timeline: Timeline;
   readonly #throttle: Throttle | undefined;
@@ -76,7 +94,7 @@ export class Issuer {
   readonly #plainPositions: Float64Array;
   readonly #followUps: FollowUp[] = [];
   readonly #writesSinceFlush: Float64Array;
-  readonly #program = this.#phases();
+  readonly #phaseSequence = this.#phases();
   #phase: Phase = Phase.idle;
   /** Whether the reads in flight are to be verified. */
   #checking = false;
@@ -86,7 +104,7 @@ export class Issuer {
   #writesInPass = 0;
   /** The end of the start delay, of the ramp or of the run time, whichever is next. */
   #milestoneNs = Infinity;
-  /** The earlier of that and the timeline's next tick: all that the hot path compares the time with. */
+  /** The earlier of `#milestoneNs` and the timeline's next tick, so that the hot path has only one deadline to test. */
   #nextCheckNs = -Infinity;
   #stopped = false;
   #timeIsUp = false;
@@ -102,7 +120,7 @@ export class Issuer {
     this.#context = context;
     this.#clock = context.clock;
     this.#slots = new Slots(job.depth);
-    this.#source = new Source(task);
+    this.#source = new RequestGenerator(task);
     this.#timeline = new Timeline(task, context.clock, context.status);
     this.#throttle = Throttle.isNeeded(job) ? new Throttle(job, task.seed, context.clock) : undefined;
     this.#verifier = job.verify === 'off' ? undefined : new Verifier(task, context.epoch);
@@ -118,18 +136,21 @@ export class Issuer {
   }
 
   /** After `issue`: how many completions it needs before it can go on. */
-  get wanted(): number {
+  get minCompletions(): number {
     return this.#full ? Math.max(1, this.#slots.inFlight - this.#refillDepth) : 1;
   }
 
-  /** Hands the ports up to one batch. Returns true if it should be called again as soon as that has been sent. */
+  /**
+   * Issues at most one batch of requests. Returns true if the driver should submit that batch and call again at once,
+   * without waiting for a completion.
+   */
   issue(): boolean {
     const slots = this.#slots;
     if (this.#clock.nowNs >= this.#nextCheckNs) this.#checkClock();
     this.wakeNs = Infinity;
     if (this.#full && slots.inFlight > this.#refillDepth) return false;
     const before = slots.inFlight;
-    const ahead = this.#full && this.#context.sendsAhead && this.depth - before >= LARGE_BATCH;
+    const ahead = this.#full && this.#context.submitsFirstAlone && this.depth - before >= LARGE_BATCH;
     const limit = Math.min(this.depth, before + (ahead ? 1 : this.#job.submitBatch || this.depth));
     try {
       while (slots.inFlight < limit && this.#issueNext(limit));
@@ -141,7 +162,7 @@ export class Issuer {
     return slots.inFlight < limit ? this.#pause() : !this.#full;
   }
 
-  /** `slot` counts from the issuer's first. */
+  /** Records a request that has succeeded, and frees its slot. `slot` is relative to `firstSlot`. */
   complete(slot: number, bytes: number): void {
     const slots = this.#slots;
     if (this.#clock.nowNs >= this.#nextCheckNs) this.#checkClock();
@@ -153,7 +174,10 @@ export class Issuer {
     }
   }
 
-  /** The same for the first `count` of `completed`, which moved `results`. */
+  /**
+   * Does what `complete` does for the first `count` slots in `completed`. `results` has the bytes that each request
+   * transferred.
+   */
   completeAll(completed: Int32Array, results: Int32Array, count: number): void {
     if (this.#plainBytes === 0) {
       for (let index = 0; index < count; index++) this.complete(completed[index], results[index]);
@@ -211,7 +235,8 @@ export class Issuer {
       const count = source.takeReads(this.#plainPositions, limit - this.#slots.inFlight, this.#plainBytes);
       this.#sender.sendReads(this.#plainPositions, count, this.#plainBytes);
     } else if (this.#phase === Phase.check) {
-      // It retraces the writes of a pass. With verify_only, they are found by making the pass's choices again.
+      // The check phase reads back each block that the pass wrote, by replaying the same sequence. With verify_only, it
+      // also replays the choices between reading and writing, and skips the reads.
       const op = this.#job.verify === 'only' ? source.choose() : Op.write;
       const place = source.take(op);
       if (op === Op.write) this.#sender.send(Op.read, place);
@@ -265,7 +290,7 @@ export class Issuer {
   }
 
   #nextPhase(): void {
-    const next = this.#program.next();
+    const next = this.#phaseSequence.next();
     if (!next.done) {
       this.#phase = next.value;
       return;
@@ -295,7 +320,7 @@ export class Issuer {
       yield* this.#flushAll();
       if (this.#stopped) break;
       this.#source.restart(pass);
-      this.#source.allow(Infinity, this.#writesInPass);
+      this.#source.setBudget(Infinity, this.#writesInPass);
       yield* this.#readBack();
     }
     if (job.endFlush && job.action !== 'read' && job.verify !== 'only' && this.#error === undefined) {
@@ -306,7 +331,7 @@ export class Issuer {
   #beginLoad(): void {
     const job = this.#job;
     const endless = this.#timeline.startNs === Infinity || (job.timeBased && job.verify !== 'on');
-    this.#source.allow(endless ? Infinity : this.#task.loopBytes, endless ? Infinity : job.maxIos);
+    this.#source.setBudget(endless ? Infinity : this.#task.loopBytes, endless ? Infinity : job.maxIos);
     this.#throttle?.restart();
     this.#writesInPass = 0;
   }
@@ -344,7 +369,8 @@ export class Issuer {
       this.#clock.read();
       this.#timeline.start();
       this.#milestoneNs = this.#clock.nowNs + job.runtimeNs;
-      // The ramp's writes are written again, so that reading back can retrace one unbroken pass.
+      // A job that verifies starts its pass again after the ramp, so that the check phase can replay the writes as one
+      // sequence from the beginning.
       if (job.verify !== 'off') this.#source.restart(0);
       this.#beginLoad();
     } else {
@@ -352,7 +378,7 @@ export class Issuer {
       this.#milestoneNs = Infinity;
       if (this.#phase === Phase.load) this.#lagNs = this.#throttle?.lagNs() ?? 0;
       // What was written is still read back.
-      if (this.#phase === Phase.load || job.verify === 'only') this.#source.allow(0, 0);
+      if (this.#phase === Phase.load || job.verify === 'only') this.#source.setBudget(0, 0);
     }
     if (starting) this.#nextPhase();
   }
@@ -366,6 +392,6 @@ export class Issuer {
     this.#stopped = true;
     this.#milestoneNs = Infinity;
     this.#followUps.length = 0;
-    this.#source.allow(0, 0);
+    this.#source.setBudget(0, 0);
   }
 }

@@ -6,7 +6,7 @@ import { Buffers } from '../requests/buffers.js';
 import type { Verifier } from '../requests/verify.js';
 import type { Slots } from './slots.js';
 
-/** Where requests go to one target. A `Batch` is one. */
+/** Accepts the requests for one target. A `Batch` is a port as it is, and `PromisePort` adapts the promise API. */
 export interface Port {
   read(slot: number, buffer: Uint8Array, position: number, length: number, options?: BlockingOptions): void;
   write(slot: number, buffer: Uint8Array, position: number, length: number, options?: BlockingOptions): void;
@@ -15,7 +15,7 @@ export interface Port {
 }
 
 /** A task's part of its thread's queue. */
-export interface QueueShare {
+export interface SenderContext {
   readonly clock: Clock;
   /** The task's slots start here. */
   readonly firstSlot: number;
@@ -32,7 +32,7 @@ export interface RequestExtent {
 
 /** Gives each of a task's requests a slot and its data, and hands it to a port. If the port throws, no slot is lost. */
 export class Sender {
-  readonly #share: QueueShare;
+  readonly #context: SenderContext;
   readonly #slots: Slots;
   readonly #buffers: Buffers;
   readonly #readBytes: readonly Uint8Array[];
@@ -40,10 +40,10 @@ export class Sender {
   readonly #options: BlockingOptions | undefined;
   readonly #writeOptions: BlockingOptions | undefined;
 
-  constructor(job: Job, share: QueueShare, slots: Slots, verifier: Verifier | undefined) {
-    this.#share = share;
+  constructor(job: Job, context: SenderContext, slots: Slots, verifier: Verifier | undefined) {
+    this.#context = context;
     this.#slots = slots;
-    this.#buffers = new Buffers(job, share.allocate);
+    this.#buffers = new Buffers(job, context.allocate);
     this.#readBytes = this.#buffers.reads.map(({ bytes }) => bytes);
     this.#verifier = verifier;
     this.#options = job.annotation && { annotation: job.annotation };
@@ -52,7 +52,7 @@ export class Sender {
 
   /** Returns the slot. */
   send(op: Op, { file, position, length }: RequestExtent): number {
-    const { clock, firstSlot, ports } = this.#share;
+    const { clock, firstSlot, ports } = this.#context;
     const slots = this.#slots;
     const slot = slots.free[slots.inFlight];
     switch (op) {
@@ -84,9 +84,12 @@ export class Sender {
     return slot;
   }
 
-  /** Plain reads, of which only the time is kept. */
+  /**
+   * The fast path for reads of one size from one file. It stores only each slot's issue time, which is all that their
+   * completions need.
+   */
   sendReads(positions: Float64Array, count: number, length: number): void {
-    const { clock, firstSlot, ports } = this.#share;
+    const { clock, firstSlot, ports } = this.#context;
     const { nowNs } = clock;
     const port = ports[0];
     const slots = this.#slots;

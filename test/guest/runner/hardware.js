@@ -6,8 +6,8 @@ const GIB = 2 ** 30;
 export const FAILING_POSITION = MIB;
 
 /**
- * By name, which is also the serial number. A namespace's id is its place in the list, from 1. A dual-ported drive has a
- * second controller in `otherSlot`, which shares the namespaces.
+ * By name, which is also the serial number. A namespace's id is its place in the list, from 1. A dual-ported drive has
+ * a second controller in `otherSlot`, which shares the namespaces.
  */
 export const CONTROLLERS = {
   small: { slot: 0x10, namespaces: [{ name: 'small', blockSize: 512, sizeBytes: 5 * GIB }] },

@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { release } from 'node:os';
 import { setTimeout } from 'node:timers/promises';
-import { attribute, entries } from '#lib/base/sysfs.js';
+import { attribute, entries } from '#lib/base/os/sysfs.js';
 import { CONTROLLERS } from '../runner/hardware.js';
 
 export { FAILING_POSITION } from '../runner/hardware.js';

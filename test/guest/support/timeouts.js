@@ -18,7 +18,9 @@ function newLines(log) {
   }
 }
 
-/** Shortens a drive's timeout for the length of a test. Returns a function that counts the timeouts since its last call. */
+/**
+ * Shortens a drive's timeout for the length of a test. Returns a function that counts the timeouts since its last call.
+ */
 export function watchTimeouts(drive, after) {
   setQueueAttribute(drive, 'io_timeout', TIMEOUT_MS, after);
   const log = fs.openSync('/dev/kmsg', fs.constants.O_RDONLY | fs.constants.O_NONBLOCK);

@@ -29,7 +29,7 @@ std::shared_ptr<vfio::PciDevice> FindPlugged(const std::string& pci_address) {
   return TheSlots().devices[pci_address].lock();
 }
 
-[[maybe_unused]] const auto kFinder = vfio::Controller::find_stand_in = FindPlugged;
+[[maybe_unused]] const auto kFinder = vfio::Controller::find_test_device = FindPlugged;
 
 // plugModelDevice(pciAddress, registerBytes, vectors)
 Napi::Object Plug(const Napi::CallbackInfo& info) {

@@ -7,5 +7,8 @@ export type Origin =
   /** An NVMe namespace, by the identifiers that its controller gave. */
   | { readonly kind: 'namespace'; readonly identity: string };
 
-/** By a disk's `info`, which its views share. An emulated disk has no origin. */
+/**
+ * The origin of each open disk. The key is the disk's `info` object, because the copies that `withAnnotation()` makes
+ * share it. An emulated disk has no entry.
+ */
 export const origins = new WeakMap<object, Origin>();

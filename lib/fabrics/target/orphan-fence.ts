@@ -1,8 +1,9 @@
 /**
- * Keeps new writes and trims behind those that closed connections have left at the disk. No host hears when such a
- * command ends, so none can order its own after it, and one that landed late would undo whatever came in between.
+ * Holds back new writes and trims while any from a closed connection (orphans) are still in flight on the disk. No host
+ * gets a completion for an orphan, so no host can order its own writes after it. Without the fence, an orphan that
+ * finished late could overwrite newer data.
  */
-export class Barrier {
+export class OrphanFence {
   #orphans = 0;
   readonly #waiters = new Set<() => void>();
 

@@ -8,15 +8,15 @@ import { mix, Random } from './random.js';
 const CHANCE_SCALE = 2 ** 30;
 
 /** Decides a task's requests: their kind, their place, and when there have been enough. */
-export class Source {
+export class RequestGenerator {
   readonly #reads: Cursor;
-  /** Also the trims. */
+  /** The cursor for writes and trims. `#reads` is the same object, unless a mixed job needs two separate sequences. */
   readonly #writes: Cursor;
   readonly #seed: number;
   readonly #choices = new Random(0);
-  /** A mix reads if a draw is below this; it is 0 for any other job. */
+  /** A mixed job reads when a random number from 0 to `CHANCE_SCALE` is below this. It is 0 for any other job. */
   readonly #readChance: number;
-  readonly #otherwise: Op;
+  readonly #defaultOp: Op;
   #leftBytes = 0;
   #leftIos = 0;
 
@@ -25,14 +25,15 @@ export class Source {
     const directions = directionsOf(job);
     const isMix = job.action === 'mix' && directions.length === 2;
     const shape = (direction: 'read' | 'write') => [job.blockSizes[direction], job.alignBytes[direction]];
-    // As in fio, random reads and writes share their blocks out between them. Verification must retrace the writes alone.
+    // As in fio, random reads and writes take their blocks from one sequence. A job that verifies gives its writes a
+    // sequence of their own, because it must replay their positions to read them back.
     const together =
       job.distribution !== undefined && job.verify === 'off' && isDeepStrictEqual(shape('read'), shape('write'));
     this.#writes = new Cursor(task, directions[directions.length - 1]);
     this.#reads = isMix && !together ? new Cursor({ ...task, seed: mix(task.seed, Op.read) }, 'read') : this.#writes;
     this.#seed = task.seed;
     this.#readChance = isMix ? Math.round(job.readShare * CHANCE_SCALE) : 0;
-    this.#otherwise = isMix ? Op.write : Op[directions[0]];
+    this.#defaultOp = isMix ? Op.write : Op[directions[0]];
   }
 
   /** Goes back to the start of a pass. */
@@ -42,7 +43,7 @@ export class Source {
     this.#choices.seed(this.#seed, pass, 1);
   }
 
-  allow(bytes: number, ios: number): void {
+  setBudget(bytes: number, ios: number): void {
     this.#leftBytes = bytes;
     this.#leftIos = ios;
   }
@@ -52,7 +53,7 @@ export class Source {
   }
 
   choose(): Op {
-    return this.#readChance !== 0 && this.#choices.int32() >>> 2 < this.#readChance ? Op.read : this.#otherwise;
+    return this.#readChance !== 0 && this.#choices.int32() >>> 2 < this.#readChance ? Op.read : this.#defaultOp;
   }
 
   /** The next request of a kind. The cursor holds it until the next call. */

@@ -1,6 +1,6 @@
+import { invalid, show } from '../errors.js';
+import type { Parser } from '../units.js';
 import { suggest } from './check.js';
-import { invalid, show } from './errors.js';
-import type { Parser } from './units.js';
 
 export interface OptionSpec {
   /** How the help names the value, such as `FILE`. Without it the option is a flag, which also takes 0 or 1. */
@@ -26,7 +26,10 @@ export interface GivenOption {
   readonly operandAfter?: string | undefined;
 }
 
-/** Any flag takes these after a space. Most are then refused, which is better than a target named `true`. */
+/**
+ * A word like these that follows a flag is taken as the flag's value. `flag()` refuses all but 0 and 1, but that error
+ * is better than treating the `true` in `--direct true` as the name of a target.
+ */
 const TRUTH_VALUE = /^(\d+|true|false|yes|no|on|off)$/i;
 
 /** A command line, with its options in the order given. In a name, `-` and `_` are the same. */

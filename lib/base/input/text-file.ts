@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { closeSync, openSync, readSync } from 'node:fs';
-import { explain, invalid, show } from './errors.js';
-import { formatSize } from './units.js';
+import { explain, invalid, show } from '../errors.js';
+import { formatSize } from '../units.js';
 
 const CHUNK_BYTES = 1 << 16;
 const CURES = { ENOENT: 'check its path', EISDIR: 'name a file', EACCES: 'make it readable' };
@@ -21,8 +21,9 @@ function decodeText(bytes: Buffer, onGuess: () => void): string {
 }
 
 /**
- * Reads a user's text file, or a pipe, and refuses it as soon as it passes `maxBytes`. Every line ends in `\n`.
- * `what` is such as "the trace". `onGuess` is called if the file is in a code page, which it cannot name.
+ * Reads a user's text file, or a pipe, and throws as soon as it exceeds `maxBytes`. Line endings are converted to `\n`.
+ * `what` names the file in errors, such as "the trace". `onGuess` is called if the file is neither UTF-8 nor UTF-16,
+ * because its encoding is then unknown and Latin-1 is assumed.
  */
 export function readTextFile(path: string, what: string, maxBytes: number, onGuess = () => {}): string {
   const chunks: Buffer[] = [];

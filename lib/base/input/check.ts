@@ -1,5 +1,5 @@
 import { closest, distance } from 'fastest-levenshtein';
-import { invalid, show } from './errors.js';
+import { invalid, show } from '../errors.js';
 
 /** The cure for a wrong name: the nearest right one if any is near, else the whole list. */
 export function suggest(name: string, known: readonly string[], prefix = ''): string {

@@ -1,7 +1,8 @@
 // The `name=value` settings that follow a target's scheme or a policy's name. The same rules hold for all of them:
 // spaces and empty items do not count, a value may hold `=`, and `side-core`, `side_core` and `sideCore` are one name.
+
+import { invalid, show } from '../errors.js';
 import { suggest } from './check.js';
-import { invalid, show } from './errors.js';
 
 export interface NamedValue {
   /** The name as the user wrote it. */
@@ -36,8 +37,8 @@ export function percentDecoded(text: string): string {
 }
 
 /**
- * Gives each setting as a pair of one of the `known` names and its value, in the order given. It refuses any other name,
- * and a setting with no value. `owner` is what has the settings, such as `sim:`.
+ * Gives each setting as a pair of one of the `known` names and its value, in the order given. It refuses any other
+ * name, and a setting with no value. `owner` is what has the settings, such as `sim:`.
  */
 export function checkSettings<Name extends string>(
   owner: string,

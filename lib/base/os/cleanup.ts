@@ -1,4 +1,4 @@
-import { messageOf } from './errors.js';
+import { messageOf } from '../errors.js';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
