@@ -1,20 +1,9 @@
 import type { Failure } from '../base/errors.js';
 import type { Origin } from '../base/os/origin.js';
-import type { RequestTable, Wait } from '../base/request.js';
+import type { PollingWish, RequestTable, Wait } from '../base/request.js';
 import type { Warnings } from '../base/warnings.js';
 import type { Admin } from '../nvme/admin.js';
 import type { RwFlagBits } from './file/rw-flags.js';
-
-/** What a policy wants of the device for its quiet requests. */
-export type PollingWish =
-  /** No polling: quiet requests complete by interrupt, and only the thread's wake-up is saved. */
-  | 'none'
-  /** Poll the device where it can be polled, else the completion ring. */
-  | 'auto'
-  /** Poll the device, or fail with the cause and the cure. */
-  | 'device'
-  /** The kernel's hybrid polling, or fail with the cause and the cure. */
-  | 'hybrid';
 
 /** The options of `open()` that concern a backend, checked and with defaults filled in. */
 export interface BackendOptions {

@@ -1,5 +1,6 @@
 // The kinds of target that are not paths. A new kind is a module that exports `openBackend`, and a line in `SCHEMES`.
 import { invalid, show } from '../base/errors.js';
+import { onDemand } from '../base/on-demand.js';
 import type { Backend, BackendOptions } from './backend.js';
 
 /** What the module of a kind of target exports. */
@@ -15,16 +16,31 @@ export interface Scheme {
   readonly engine: string;
   /** True if its data lasts only while it is open, so that a benchmark may overwrite it unasked. */
   readonly isEmulated: boolean;
+  /** True if it sends a request by a system call. */
+  readonly usesKernel: boolean;
   /** The module loads at first use, so that a program pays only for the kinds of target that it opens. */
   load(): Promise<BackendModule>;
 }
 
+/** `reach` says how its requests get to the data: they stay in memory, or go to a device with or without the kernel. */
+function kind(prefix: string, engine: string, reach: 'memory' | 'user space' | 'kernel', load: Scheme['load']): Scheme {
+  return { prefix, engine, isEmulated: reach === 'memory', usesKernel: reach === 'kernel', load: onDemand(load) };
+}
+
 const SCHEMES: readonly Scheme[] = [
-  { prefix: 'null:', engine: 'null', isEmulated: true, load: () => import('./null.js') },
-  { prefix: 'sim:', engine: 'sim', isEmulated: true, load: () => import('./sim/index.js') },
-  { prefix: 'vfio://', engine: 'vfio', isEmulated: false, load: () => import('./vfio/index.js') },
-  { prefix: 'nvme+tcp://', engine: 'tcp', isEmulated: false, load: () => import('./tcp/index.js') },
+  kind('null:', 'null', 'memory', () => import('./null.js')),
+  kind('sim:', 'sim', 'memory', () => import('./sim/index.js')),
+  kind('vfio://', 'vfio', 'user space', () => import('./vfio/index.js')),
+  kind('nvme+tcp://', 'tcp', 'kernel', () => import('./tcp/index.js')),
 ];
+
+/** How a target of each kind starts, as a list for a message. */
+export const PREFIXES = SCHEMES.map(({ prefix }) => prefix).join(', ');
+
+/** The kind of target that a disk's `info.engine` belongs to. It is undefined for the engines of paths. */
+export function schemeWith(engine: string): Scheme | undefined {
+  return SCHEMES.find((scheme) => scheme.engine === engine);
+}
 
 /** Undefined for a path, and for a URL of no known kind. */
 export function schemeOf(target: string): Scheme | undefined {
@@ -39,6 +55,5 @@ export function hasScheme(target: string): boolean {
 export function checkScheme(target: string): Scheme | undefined {
   const scheme = schemeOf(target);
   if (scheme !== undefined || !/^[a-z][a-z0-9+]*:\/\//i.test(target)) return scheme;
-  const known = SCHEMES.map(({ prefix }) => prefix).join(', ');
-  throw invalid(`${show(target)} is of no known kind`, `give a path, or a target that starts with ${known}`);
+  throw invalid(`${show(target)} is of no known kind`, `give a path, or a target that starts with ${PREFIXES}`);
 }

@@ -1,7 +1,8 @@
 // What each operation is. native/queue/operations.h mirrors the numbers.
 //
 // Code that treats the operations differently either asks one of the questions below, or has a `switch` that ends in
-// `unhandled`, or a table from `byOp`. A new operation then fails to compile wherever it needs a decision.
+// `unhandled`, or a table from `byOp`. A new operation then fails to compile wherever it needs a decision. A comparison
+// with one operation would let it pass unseen.
 
 export const Op = { read: 0, write: 1, flush: 2, trim: 3 } as const;
 export type OpName = keyof typeof Op;
@@ -26,7 +27,7 @@ export function unhandled(op: never): never {
 /** The system call that `node:fs` would name in the error of each operation. */
 export const SYSCALLS = byOp({ read: 'read', write: 'write', flush: 'fdatasync', trim: 'fallocate' });
 
-/** The operations that have a buffer. Tables that hold only these rely on their being the first two. */
+/** The operations that have a buffer. */
 export type DataOp = typeof Op.read | typeof Op.write;
 
 const { read: READ, write: WRITE, flush: FLUSH, trim: TRIM } = Op;
@@ -38,6 +39,34 @@ export function movesData(op: Op): op is DataOp {
     case WRITE:
       return true;
     case FLUSH:
+    case TRIM:
+      return false;
+    default:
+      return unhandled(op);
+  }
+}
+
+/** Whether an operation brings data from the target. It may then stop short at the target's end. */
+export function fillsBuffer(op: Op): boolean {
+  switch (op) {
+    case READ:
+      return true;
+    case WRITE:
+    case FLUSH:
+    case TRIM:
+      return false;
+    default:
+      return unhandled(op);
+  }
+}
+
+/** Whether an operation puts earlier changes on the medium, and so must wait for them. */
+export function isFlush(op: Op): boolean {
+  switch (op) {
+    case FLUSH:
+      return true;
+    case READ:
+    case WRITE:
     case TRIM:
       return false;
     default:

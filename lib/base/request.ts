@@ -31,6 +31,17 @@ export interface Clock {
   readonly nowNs: number;
 }
 
+/** What a policy wants of the device for its quiet requests. */
+export type PollingWish =
+  /** No polling: quiet requests complete by interrupt, and only the thread's wake-up is saved. */
+  | 'none'
+  /** Poll the device where it can be polled, else the completion ring. */
+  | 'auto'
+  /** Poll the device, or fail with the cause and the cure. */
+  | 'device'
+  /** The kernel's hybrid polling, or fail with the cause and the cure. */
+  | 'hybrid';
+
 /** How to wait next: a policy fills it in and a backend carries it out. Any wait may end early. */
 export class Wait implements Clock {
   /** When the queue was last looked at, or when the requests being submitted left. */

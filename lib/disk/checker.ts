@@ -3,7 +3,7 @@ import type { Device } from '../backends/backend.js';
 import { invalid, QpairError, show } from '../base/errors.js';
 import { boolean, type Check, checkOptions, number, oneOf } from '../base/input/check.js';
 import type { DataOp } from '../base/operations.js';
-import { byOp, OP_NAMES, Op, SYSCALLS } from '../base/operations.js';
+import { byOp, changesData, fillsBuffer, OP_NAMES, Op, SYSCALLS, storesBytes } from '../base/operations.js';
 import { Mark } from '../base/request.js';
 import { isDetached, locationOf } from './memory/buffers.js';
 import { type Request, UNMARKED } from './request.js';
@@ -111,7 +111,7 @@ export class Checker {
     request.position = start;
     request.length = bytes;
     const aligned = ((start | bytes) & this.#blockMask) === 0;
-    if (op === Op.write && !(aligned && this.#writable)) this.#checkChange(request, this.#blockMask);
+    if (!(aligned && this.#writable) && changesData(op)) this.#checkChange(request, this.#blockMask);
     if (start + bytes > this.#endBytes) this.#fit(request);
 
     const place = aligned ? locationOf(buffer) : undefined;
@@ -189,7 +189,7 @@ export class Checker {
     throw new QpairError(
       'ERR_QPAIR_UNALIGNED',
       `${OP_NAMES[op]} ${fault} is not a multiple of the ${this.#blockSize}-byte block of ${this.#target}`,
-      { cure: op === Op.write ? 'align it, or open with direct: false' : 'align it' },
+      { cure: storesBytes(op) ? 'align it, or open with direct: false' : 'align it' },
     );
   }
 
@@ -198,7 +198,7 @@ export class Checker {
     const end = this.#endBytes;
     const { op, position, length } = request;
     if (position + length <= end) return;
-    if (op !== Op.read) throw this.#pastEnd(op, position, length);
+    if (!fillsBuffer(op)) throw this.#pastEnd(op, position, length);
     request.length = this.#resizable ? 0 : Math.max(0, end - position);
   }
 

@@ -2,7 +2,7 @@ import { constants } from 'node:os';
 import type { Backend } from '../backends/backend.js';
 import { describeResult } from '../backends/failures.js';
 import { errorOf, explain, invalid, type QpairError } from '../base/errors.js';
-import { hasRange, OP_NAMES, Op, SYSCALLS, storesBytes } from '../base/operations.js';
+import { fillsBuffer, hasRange, OP_NAMES, SYSCALLS, storesBytes } from '../base/operations.js';
 import type { RequestTable } from '../base/request.js';
 import { system } from '../base/system.js';
 import { takeScratch } from './memory/pool.js';
@@ -61,7 +61,7 @@ export class Pieces {
       if (storesBytes(request.op) && result > 0) request.done += result;
       return false;
     }
-    const reading = request.op === Op.read;
+    const reading = fillsBuffer(request.op);
     if (result < 0) {
       if ((result === -EAGAIN || result === -EINTR) && request.retries++ < MAX_RETRIES) return true;
       // EINVAL for a read that was resumed inside a block is not an error. It shows that the file system does need
@@ -74,7 +74,7 @@ export class Pieces {
     const mask = request.unaligned ? 0 : this.#blockMask;
     const head = request.position + request.done - this.#table.positions[slot];
     // A direct write can resume only at a block.
-    const usable = request.op === Op.write ? result & ~mask : result;
+    const usable = storesBytes(request.op) ? result & ~mask : result;
     const moved = Math.max(0, Math.min(usable - head, request.length - request.done));
     if (reading && request.buffer !== undefined && request.scratch !== undefined) {
       if (!this.#isIntact(request, request.buffer)) return false;
@@ -106,7 +106,7 @@ export class Pieces {
       request.error = explain(error, 'cannot copy a buffer');
       return false;
     }
-    if (request.op === Op.write) request.scratch.bytes.set(buffer.subarray(request.done, request.done + length));
+    if (!fillsBuffer(request.op)) request.scratch.bytes.set(buffer.subarray(request.done, request.done + length));
     table.positions[slot] -= head;
     table.lengths[slot] = length;
     table.arenas[slot] = request.scratch.arenaId;

@@ -1,6 +1,6 @@
 import type { Backend } from '../backends/backend.js';
 import type { DataOp } from '../base/operations.js';
-import { hasRange, OP_NAMES, Op, storesBytes } from '../base/operations.js';
+import { hasRange, isFlush, OP_NAMES, Op, storesBytes } from '../base/operations.js';
 import { Flag, Mark, type RequestTable, Wait, WaitMode } from '../base/request.js';
 import { nowNs } from '../base/system.js';
 import type { Policy } from '../policies/policy.js';
@@ -10,7 +10,7 @@ import { Request, UNMARKED } from './request.js';
 import { Syncs } from './syncs.js';
 
 // V8 folds a module's own constants into its code, and loads an imported one at each use.
-const { read: READ, write: WRITE, flush: FLUSH } = Op;
+const { read: READ } = Op;
 const { none: NONE, barrier: BARRIER } = Mark;
 const { cached: CACHED, durable: DURABLE, quiet: QUIET } = Flag;
 const NO_MARK = UNMARKED;
@@ -83,7 +83,7 @@ export class Queue {
     const { op } = request;
     this.requests[slot] = request;
     const durable = request.durable && storesBytes(op);
-    const isSync = durable || op === FLUSH;
+    const isSync = durable || isFlush(op);
     if (
       (isSync && this.syncs.refuses(request)) ||
       (request.length === 0 && hasRange(op)) ||
@@ -232,9 +232,10 @@ export class Queue {
         reads++;
         bytesRead += lengths[slot];
       } else {
-        this.tally.requests[WRITE]++;
-        this.tally.bytes[WRITE] += lengths[slot];
-        this.grow(positions[slot] + lengths[slot]);
+        const op = ops[slot];
+        this.tally.requests[op]++;
+        this.tally.bytes[op] += lengths[slot];
+        if (storesBytes(op)) this.grow(positions[slot] + lengths[slot]);
       }
     }
     this.tally.requests[READ] += reads;

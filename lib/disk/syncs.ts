@@ -1,7 +1,7 @@
 import { constants } from 'node:os';
 import type { Backend } from '../backends/backend.js';
 import { QpairError } from '../base/errors.js';
-import { Op, SYSCALLS } from '../base/operations.js';
+import { isFlush, SYSCALLS } from '../base/operations.js';
 import type { Pieces } from './pieces.js';
 import type { Request } from './request.js';
 
@@ -115,12 +115,12 @@ export class Syncs {
 
   /** Whether a sync's success depends on a write-back whose failure another could have been told of. */
   #dependsOnWriteBack({ op }: Request): boolean {
-    return op === Op.flush || (this.#writesSyncAll && !this.#direct);
+    return isFlush(op) || (this.#writesSyncAll && !this.#direct);
   }
 
   /** Whether a sync can be told of a failure that is not its own. */
   #mayReportOthers({ op }: Request): boolean {
-    return op === Op.flush || this.#writesSyncAll;
+    return isFlush(op) || this.#writesSyncAll;
   }
 
   #oldestReporter(): number {
@@ -133,7 +133,7 @@ export class Syncs {
     const result = this.#results[slot];
     if (result >= 0 || NOT_RUN.includes(result) || !this.#mayReportOthers(request)) return;
     const failure = this.#pieces.failure(request, result);
-    if (request.op === Op.flush || this.#cachedWrites || !REFUSALS.includes(result)) {
+    if (isFlush(request.op) || this.#cachedWrites || !REFUSALS.includes(result)) {
       this.recordDataLoss(failure);
     } else if (!this.#direct) {
       // Every write so far was durable, so any data that the page cache lost belongs to the syncs that are still

@@ -1,5 +1,5 @@
 import type { DataOp } from '../base/operations.js';
-import { OP_NAMES } from '../base/operations.js';
+import { fillsBuffer } from '../base/operations.js';
 
 const SIZES = 8;
 const SMALLEST_BYTES = 512;
@@ -8,7 +8,7 @@ export const BUCKETS = 2 * SIZES;
 /** Reads and writes each have a bucket for 512 B, 1 KiB … 32 KiB, and 64 KiB or more. */
 export function bucketIndex(op: DataOp, lengthBytes: number): number {
   const size = Math.clz32(SMALLEST_BYTES) - Math.clz32(lengthBytes);
-  return op * SIZES + (size < 0 ? 0 : size < SIZES ? size : SIZES - 1);
+  return (fillsBuffer(op) ? 0 : SIZES) + (size < 0 ? 0 : size < SIZES ? size : SIZES - 1);
 }
 
 /** Requests of one direction and size class, which share a sleep. A policy extends it with what it learns from. */
@@ -24,7 +24,7 @@ export class Bucket {
   stats(index: number) {
     const { ios, overs } = this;
     const sizeBytes = SMALLEST_BYTES << (index % SIZES);
-    return { op: OP_NAMES[Math.floor(index / SIZES)], sizeBytes, sleepNs: Math.round(this.sleepNs), ios, overs };
+    return { op: index < SIZES ? 'read' : 'write', sizeBytes, sleepNs: Math.round(this.sleepNs), ios, overs };
   }
 }
 

@@ -56,7 +56,7 @@ class Dpas implements Policy {
   readonly #rules: typeof DEFAULTS;
   readonly #rivals: Rivals;
   readonly #modes = Object.fromEntries(MODE_NAMES.map((name): [string, Mode] => [name, { name, ios: 0, timeNs: 0 }]));
-  readonly #stretch = new ModeInterval();
+  readonly #interval = new ModeInterval();
   #mode = this.#modes.normal;
   #inFlight = 0;
   #seenNs = 0;
@@ -66,17 +66,17 @@ class Dpas implements Policy {
     this.#pas = new Pas(settings, context);
     this.#rules = { ...DEFAULTS, ...settings };
     this.#rivals = new Rivals(this.#rules.interruptIos, this.#rules.pasIos + this.#rules.pollingIos);
-    this.#stretch.restart(this.#rules.pasIos);
+    this.#interval.restart(this.#rules.pasIos);
   }
 
   submitted(slot: number, op: Op, lengthBytes: number, mark: Mark, clock: Clock): boolean {
-    const stretch = this.#stretch;
+    const interval = this.#interval;
     this.#passTime(clock);
     this.#inFlight++;
     if (!movesData(op)) return false;
-    if (stretch.ios === stretch.length) this.#nextStretch();
-    stretch.ios++;
-    stretch.depthSum += this.#inFlight;
+    if (interval.ios === interval.length) this.#nextInterval();
+    interval.ios++;
+    interval.depthSum += this.#inFlight;
 
     const { name } = this.#mode;
     if (name === 'interrupt') return false;
@@ -96,45 +96,45 @@ class Dpas implements Policy {
     this.#inFlight -= count;
     sleepers.looked(slots, count, clock, this.#pas);
     if (sleepers.lateNs > earlierLateNs && this.#mode.name !== 'interrupt') {
-      const stretch = this.#stretch;
-      stretch.lateWaits++;
-      stretch.lateNs += sleepers.lateNs - earlierLateNs;
-      if (isContended(stretch)) stretch.length = stretch.ios;
+      const interval = this.#interval;
+      interval.lateWaits++;
+      interval.lateNs += sleepers.lateNs - earlierLateNs;
+      if (isContended(interval)) interval.length = interval.ios;
     }
     return count;
   }
 
   stats(): PolicyStats {
     const modes = Object.values(this.#modes).map((mode) => {
-      const { ios, elapsedNs } = mode === this.#mode ? this.#stretch : new ModeInterval();
+      const { ios, elapsedNs } = mode === this.#mode ? this.#interval : new ModeInterval();
       return [mode.name, { ios: mode.ios + ios, timeNs: Math.round(mode.timeNs + elapsedNs) }];
     });
     return { ...this.#pas.stats(), mode: this.#mode.name, modes: Object.fromEntries(modes) };
   }
 
   #passTime(clock: Clock): void {
-    if (this.#inFlight > 0) this.#stretch.elapsedNs += clock.nowNs - this.#seenNs;
+    if (this.#inFlight > 0) this.#interval.elapsedNs += clock.nowNs - this.#seenNs;
     this.#seenNs = clock.nowNs;
   }
 
-  #nextStretch(): void {
+  #nextInterval(): void {
     const { pasIos, pollingIos, interruptIos } = this.#rules;
-    const stretch = this.#stretch;
+    const interval = this.#interval;
     const rivals = this.#rivals;
-    this.#mode.ios += stretch.ios;
-    this.#mode.timeNs += stretch.elapsedNs;
-    rivals.review(stretch, stretch.ios);
+    this.#mode.ios += interval.ios;
+    this.#mode.timeNs += interval.elapsedNs;
+    rivals.review(interval, interval.ios);
 
     const name = this.#nextMode();
     this.#mode = this.#modes[name];
     this.#earlierFailures = this.#pas.timerFailures;
-    if (name === 'interrupt') stretch.restart(rivals.count > 0 ? rivals.memoryIos : interruptIos);
-    else stretch.restart(name === 'polling' ? pollingIos : pasIos);
+    if (name === 'interrupt') interval.restart(rivals.count > 0 ? rivals.memoryIos : interruptIos);
+    else interval.restart(name === 'polling' ? pollingIos : pasIos);
   }
 
   #nextMode(): ModeName {
     const rivals = this.#rivals.count;
-    const depth = Math.floor((10 * this.#stretch.depthSum) / this.#stretch.ios + 10 * rivals) / 10;
+    const depth = Math.floor((10 * this.#interval.depthSum) / this.#interval.ios + 10 * rivals) / 10;
     switch (this.#mode.name) {
       case 'normal':
         if (rivals > 0 || this.#pas.timerFailures > this.#earlierFailures) return 'overloaded';

@@ -1,5 +1,5 @@
 import type { Op } from '../base/operations.js';
-import type { Clock, Mark, Wait } from '../base/request.js';
+import type { Clock, Mark, PollingWish, Wait } from '../base/request.js';
 
 /** What a policy counts, as plain data that survives JSON. */
 export interface PolicyStats {
@@ -43,8 +43,8 @@ export interface PolicyContext {
 /** A policy with its settings checked, before there is a device to run it on. */
 export interface PolicyChoice {
   readonly name: string;
-  /** How its quiet requests should be found; see `PollingWish`. */
-  readonly polling: 'none' | 'auto' | 'device' | 'hybrid';
+  /** How its quiet requests should be found. */
+  readonly polling: PollingWish;
   create(context: PolicyContext): Policy;
 }
 

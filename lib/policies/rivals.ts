@@ -1,4 +1,4 @@
-/** A stretch of waiting: how long it lasted, how many of its waits ended late, and by how much in all. */
+/** An interval of waiting: how long it lasted, how many of its waits ended late, and by how much in all. */
 export interface Lateness {
   elapsedNs: number;
   lateWaits: number;
@@ -41,10 +41,10 @@ export class Rivals {
     this.#calmIos = calmIos;
   }
 
-  /** Takes in a stretch of `ios` I/Os. */
-  review(stretch: Lateness, ios: number): void {
+  /** Takes in an interval of `ios` I/Os. */
+  review(interval: Lateness, ios: number): void {
     this.#sinceFoundIos += ios;
-    if (!isContended(stretch)) {
+    if (!isContended(interval)) {
       if (this.#sinceFoundIos >= this.memoryIos) this.count = 0;
       return;
     }
@@ -54,7 +54,7 @@ export class Rivals {
         Math.min(this.#longestIos, again ? GROWTH * this.memoryIos : this.#longestIos / GROWTH ** 2),
       );
     }
-    this.count = stretch.lateNs / Math.max(1, stretch.elapsedNs - stretch.lateNs);
+    this.count = interval.lateNs / Math.max(1, interval.elapsedNs - interval.lateNs);
     this.#sinceFoundIos = 0;
   }
 }

@@ -1,5 +1,5 @@
 // Each test makes, in a copy of the source, the change that a contributor would, and sees what follows from it.
-import { cpSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { OP_NAMES } from '#lib/base/operations.js';
@@ -47,6 +47,24 @@ test('a new operation fails to compile in each TypeScript file that must handle 
   ]);
 });
 
+// A comparison with one operation compiles whatever others there are, and sends a new one down its `else`.
+test('the library compares an operation only where it means that one alone', () => {
+  const comparison = /[!=]== (?:Op\.\w+|READ|WRITE|FLUSH|TRIM)\b/g;
+  const found = readdirSync(join(ROOT, 'lib'), { recursive: true })
+    // The workload runner picks its own operations, so a new one never reaches it unasked.
+    .filter((file) => file.endsWith('.ts') && !file.startsWith('workload/'))
+    .flatMap((file) =>
+      (readFileSync(join(ROOT, 'lib', file), 'utf8').match(comparison) ?? []).map((s) => `${file} ${s}`),
+    );
+  expect(found.sort()).toEqual([
+    // Two shortcuts for reads, whose `else` is right for any operation.
+    'disk/checker.ts === READ',
+    'disk/queue.ts === READ',
+    // A controller may lack this one command.
+    'fabrics/host/queue.ts === Op.trim',
+  ]);
+});
+
 test('a new operation fails to compile in each C++ file that must handle it', async () => {
   const copy = copyOf('native');
   copy.add('native/queue/operations.h', 'enum class Op : uint32_t {', ' kNovel,');
@@ -83,7 +101,7 @@ test('a new kind of target is one file and one line', async () => {
      import { openBackend as openSim } from './sim/index.js';
      export const openBackend = (_: string, options: BackendOptions) => openSim('sim:latency=0,size=1m', options);`,
   );
-  const line = "{ prefix: 'ram://', engine: 'ram', isEmulated: true, load: () => import('./ram.js') },";
+  const line = "kind('ram://', 'ram', 'memory', () => import('./ram.js')),";
   copy.add('lib/backends/schemes.ts', 'const SCHEMES: readonly Scheme[] = [', line);
   expect(await copy.compile()).toMatchObject({ status: 0, stdout: '' });
   const qpair = async (...args) => {
@@ -99,6 +117,7 @@ test('a new kind of target is one file and one line', async () => {
   const { jobs } = await qpair('bench', '--filename=ram://a:ram://b', '--rw=write');
   expect(jobs[0].qpair.targets.map(({ target }) => target)).toEqual(['ram://a', 'ram://b']);
   expect(jobs[0].write.io_bytes).toBe(2 << 20);
+  expect((await copy.run(process.execPath, 'dist/cli/main.js', 'bench', '--help')).stdout).toContain('ram://');
   expect((await qpair('doctor', 'ram://a')).engines).toMatchObject([{ name: 'ram', works: true }]);
 });
 

@@ -7,8 +7,9 @@ import type { Finding } from '../../base/finding.js';
 import { inContext } from '../../base/finding.js';
 import { Op } from '../../base/operations.js';
 import { attribute, deviceFolder, wholeDisk } from '../../base/os/sysfs.js';
+import type { PollingWish } from '../../base/request.js';
 import { Flag, Wait } from '../../base/request.js';
-import type { Device, PollingWish } from '../backend.js';
+import type { Device } from '../backend.js';
 import { openUringQueue, type UringOptions, type UringQueue, uringObstacle } from './uring.js';
 
 /** Why sysfs says that a block device, or the one under a file, cannot be polled; undefined if it can. */

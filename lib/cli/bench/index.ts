@@ -1,3 +1,4 @@
+import { PREFIXES } from '../../backends/schemes.js';
 import { explain, invalid, show } from '../../base/errors.js';
 import { sentenceOf } from '../../base/finding.js';
 import type { Arguments } from '../../base/input/arguments.js';
@@ -113,7 +114,7 @@ async function run(args: Arguments): Promise<number> {
 
 export const command: Subcommand = {
   usage: '[TARGET] [JOB.fio…] [OPTIONS]',
-  description: `Measures a file, a drive, null:, sim:, vfio:// or nvme+tcp://. With no target it uses a scratch file.
+  description: `Measures a file, a drive or another target (${PREFIXES}), or else a scratch file.
 With no workload options it runs a short suite of reads. Workload options have fio's names, meanings and defaults.`,
   options: {
     ...JOB_FLAGS,

@@ -1,5 +1,5 @@
 import type { Device } from '../../backends/backend.js';
-import { Op, storesBytes } from '../../base/operations.js';
+import { fillsBuffer, isFlush, storesBytes } from '../../base/operations.js';
 import type { Call } from './call.js';
 
 /**
@@ -74,7 +74,7 @@ export class WriteOrder {
   readonly #identity: string | undefined;
   /** Whether it has both direct and buffered disks that may write. */
   #mixed = false;
-  readonly #holders = new Set<BufferingStream>();
+  readonly #streams = new Set<BufferingStream>();
   /** The streams' requests that are not over. */
   readonly #calls = new Map<Call, OrderedDisk>();
 
@@ -96,19 +96,19 @@ export class WriteOrder {
     if (this.members.size === 0 && this.#identity !== undefined) byIdentity.delete(this.#identity);
   }
 
-  hold(holder: BufferingStream): void {
-    this.#holders.add(holder);
+  hold(stream: BufferingStream): void {
+    this.#streams.add(stream);
     this.#update();
   }
 
-  release(holder: BufferingStream): void {
-    this.#holders.delete(holder);
+  release(stream: BufferingStream): void {
+    this.#streams.delete(stream);
     this.#update();
   }
 
   /** Has the streams of one disk, or of all, make requests of the bytes that they hold. */
   writeOut(member?: OrderedDisk): void {
-    for (const holder of this.#holders) if (member === undefined || holder.member === member) holder.writeOut();
+    for (const stream of this.#streams) if (member === undefined || stream.member === member) stream.writeOut();
   }
 
   /**
@@ -116,12 +116,12 @@ export class WriteOrder {
    * wait for.
    */
   admit(call: Call, member: OrderedDisk): Set<Call> {
-    if (call.op === Op.flush) {
+    if (isFlush(call.op)) {
       // The scheduler keeps a flush behind the writes of its own disk.
       this.writeOut(member);
       return new Set();
     }
-    if (call.op === Op.read && call.position + call.length > member.writtenBytes) {
+    if (fillsBuffer(call.op) && call.position + call.length > member.writtenBytes) {
       // This read passes the known end of the file. Any pending write beyond its start may extend the file, and so
       // change how many bytes it returns.
       this.writeOutRange(call.position, Infinity);
@@ -137,8 +137,8 @@ export class WriteOrder {
   }
 
   writeOutRange(from: number, to: number, except?: BufferingStream): void {
-    for (const holder of this.#holders)
-      if (holder !== except && holder.from < to && from < holder.to) holder.writeOut();
+    for (const stream of this.#streams)
+      if (stream !== except && stream.from < to && from < stream.to) stream.writeOut();
   }
 
   /**
@@ -193,7 +193,7 @@ export class WriteOrder {
     for (const member of this.members) member.look();
   }
 
-  /** The streams' requests that conflict with a call, and any other writes and trims of `rivals` that do. */
+  /** The streams' requests that conflict with a call, and any other writes and trims of `otherDisks` that do. */
   #conflicts(call: Call, member: OrderedDisk, otherDisks: Iterable<OrderedDisk>): Set<Call> {
     const earlier = new Set<Call>();
     for (const [other, owner] of this.#calls) if (conflict(other, owner, call, member)) earlier.add(other);
@@ -210,7 +210,7 @@ export class WriteOrder {
   }
 
   #update(): void {
-    this.busy = this.#mixed || this.#holders.size + this.#calls.size > 0;
+    this.busy = this.#mixed || this.#streams.size + this.#calls.size > 0;
     if (this.busy) busyOrders.add(this);
     else busyOrders.delete(this);
     if (!this.busy || watchingExit) return;

@@ -1,5 +1,5 @@
 import type { QpairError } from '../../base/errors.js';
-import { changesData, Op } from '../../base/operations.js';
+import { changesData, isFlush } from '../../base/operations.js';
 import { nowNs } from '../../base/system.js';
 import type { Queue } from '../queue.js';
 import type { RequestOptions } from '../types.js';
@@ -186,7 +186,7 @@ export class Scheduler implements OrderedDisk {
   }
 
   #enlist(call: Call, earlier: ReadonlySet<Call> | undefined, first: boolean): void {
-    if (call.op !== Op.read && this.#joinFlushGroup(call)) return;
+    if (this.#joinFlushGroup(call)) return;
     if (earlier !== undefined && earlier.size > 0) {
       this.#follow(call, earlier);
       return;
@@ -217,14 +217,15 @@ export class Scheduler implements OrderedDisk {
 
   /** Keeps a flush behind the writes and trims that were called before it. Returns true if the call must wait. */
   #joinFlushGroup(call: Call): boolean {
+    const changes = changesData(call.op);
+    if (!changes && !isFlush(call.op)) return false;
     const groups = this.#flushGroups;
     const newest = groups[groups.length - 1];
-    if (changesData(call.op)) {
+    if (changes) {
       call.flushGroup = newest;
       newest.unfinished++;
       return false;
     }
-    if (call.op !== Op.flush) return false;
     if (newest.unfinished > 0) groups.push(new FlushGroup());
     if (groups.length === 1) return false;
     groups[groups.length - 2].flushes.push(call);

@@ -1,6 +1,6 @@
 import { constants } from 'node:os';
 import { arenas } from '../../base/arena.js';
-import { changesData, hasRange, movesData, Op, unhandled } from '../../base/operations.js';
+import { changesData, fillsBuffer, hasRange, movesData, Op, storesBytes, unhandled } from '../../base/operations.js';
 import { type Clock, Flag, Mark, type RequestTable, statusResult } from '../../base/request.js';
 import { DEALLOCATE, FORCE_UNIT_ACCESS, OPCODES, RANGE_BYTES, RangeField } from '../../nvme/command.js';
 import { Fifo } from '../fifo.js';
@@ -179,12 +179,12 @@ export class HostQueue {
     writer.uint8(Capsule.flags, USES_SGL);
     writer.uint16(Capsule.id, id);
     writer.uint32(Capsule.namespaceId, this.association.namespace.id);
-    writer.uint32(Capsule.dataLength, op === Op.read ? lengths[slot] : payloadBytes);
+    writer.uint32(Capsule.dataLength, fillsBuffer(op) ? lengths[slot] : payloadBytes);
     writer.uint8(Capsule.dataKind, capsuleBytes > 0 ? DataKind.inCapsule : DataKind.transport);
     switch (op) {
       case Op.read:
       case Op.write: {
-        const access = op === Op.write && (flags[slot] & Flag.durable) !== 0 ? FORCE_UNIT_ACCESS : 0;
+        const access = storesBytes(op) && (flags[slot] & Flag.durable) !== 0 ? FORCE_UNIT_ACCESS : 0;
         writer.uint64(Capsule.dword10, positions[slot] * this.#blocksPerByte);
         writer.uint32(Capsule.dword12, (lengths[slot] * this.#blocksPerByte - 1) | access);
         if (marks[slot] === Mark.urgent) writer.uint32(Capsule.dword13, LOW_LATENCY);
@@ -254,7 +254,7 @@ export class HostQueue {
     const reader = this.link.reader;
     const requests = this.#requests;
     const slot = this.#slotOf(Transfer.commandId);
-    if (requests.ops[slot] !== Op.read) throw unexpected(reader);
+    if (!fillsBuffer(requests.ops[slot])) throw unexpected(reader);
     const offset = this.#moved[slot];
     this.#moved[slot] = continueRead(reader, offset, requests.lengths[slot]);
     const to = requests.offsets[slot] + offset;
@@ -272,7 +272,7 @@ export class HostQueue {
     const offset = reader.uint32(Transfer.offset);
     const length = reader.uint32(Transfer.length);
     const total = this.#payloadBytes(slot);
-    const splitsRange = this.#requests.ops[slot] === Op.trim && length !== total;
+    const splitsRange = !movesData(this.#requests.ops[slot]) && length !== total;
     if (offset !== this.#granted[slot] || length === 0 || length > total - offset || splitsRange) {
       throw new ProtocolError(Fault.range, `an R2T for ${length} bytes at offset ${offset} of ${total}`);
     }
@@ -290,7 +290,7 @@ export class HostQueue {
   #finish(slot: number, status: number): void {
     const { ops, lengths } = this.#requests;
     const payloadBytes = this.#payloadBytes(slot);
-    const expectedBytes = ops[slot] === Op.read ? lengths[slot] : payloadBytes;
+    const expectedBytes = fillsBuffer(ops[slot]) ? lengths[slot] : payloadBytes;
     if (status === 0 && this.#moved[slot] !== expectedBytes) {
       throw new ProtocolError(Fault.range, `success after ${this.#moved[slot]} of ${expectedBytes} bytes`);
     }

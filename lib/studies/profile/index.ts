@@ -1,5 +1,7 @@
 // Finds a bottleneck in three steps: whose the latency is, what a read costs the CPU, and how IOPS scale.
+
 import { availableParallelism } from 'node:os';
+import { schemeWith } from '../../backends/schemes.js';
 import { nowNs } from '../../base/system.js';
 import { measureCosts } from './cost.js';
 import { CycleCounter, measureClockHz, queuedNs } from './counters.js';
@@ -27,7 +29,7 @@ const RUN_QUEUE_WAIT_SHARE = 0.1;
 async function measureTarget(survey: Survey, cores: number): Promise<{ measured: Measurements; load: WorkerLoad }> {
   const info = await withProfileLoop(await survey.step('opening'), (reader) => reader.info);
   for (const warning of info.warnings) survey.warnings.add(warning);
-  if (info.engine === 'sim') survey.warnings.add('each worker has an emulated drive of its own');
+  if (schemeWith(info.engine)?.isEmulated) survey.warnings.add('each worker has an emulated drive of its own');
   const [startNs, queuedBeforeNs] = [nowNs(), queuedNs()];
   const latency = await measureLatency(survey, info.engine);
   const depths = await measureDepths(survey);

@@ -1,3 +1,4 @@
+import { schemeWith } from '../../backends/schemes.js';
 import { nowNs } from '../../base/system.js';
 import { type ReadSetup, WARM_UP_SHARE, withProfileLoop } from './probe.js';
 import type { Survey } from './survey.js';
@@ -8,9 +9,6 @@ interface Timing {
   readonly submitNs: number;
 }
 
-/** Engines that send a request without a system call. */
-const USER_SPACE_ENGINES = ['sim', 'vfio'];
-
 /**
  * Splits a read's latency between qpair, the kernel and the device. qpair's part is what the same loop takes on `null:`
  * (`empty`). The kernel's part is the extra time in the submit call, plus the time that polling saves over sleeping,
@@ -20,7 +18,7 @@ const USER_SPACE_ENGINES = ['sim', 'vfio'];
 export function splitLatency(engine: string, asleep: Timing, polled: Timing, empty: Timing): LatencySplit {
   const total = asleep.totalNs;
   const sendingNs = Math.max(0, asleep.submitNs - empty.submitNs);
-  const inUserSpace = USER_SPACE_ENGINES.includes(engine);
+  const inUserSpace = schemeWith(engine)?.usesKernel === false;
   const ours = engine === 'null' ? total : Math.min(total, empty.totalNs + (inUserSpace ? sendingNs : 0));
   const kernel = Math.min(total - ours, (inUserSpace ? 0 : sendingNs) + Math.max(0, total - polled.totalNs));
   return { total_ns: total, qpair_ns: ours, kernel_ns: kernel, device_ns: total - ours - kernel };

@@ -1,3 +1,4 @@
+import { schemeWith } from '../../backends/schemes.js';
 import { formatCount, formatDuration } from '../../base/units.js';
 import type { DepthPoint, Measurements, ScalePoint, Verdict } from './types.js';
 
@@ -59,7 +60,7 @@ export function verdictOf(measured: Measurements, cores: number): Verdict {
   const { depths, workers, knee_depth: knee, latency, engine } = measured;
   const iops = formatCount(peakOf(depths).iops);
   // Each worker opens an emulated drive of its own.
-  const most = engine === 'sim' || workers.length < 2 ? undefined : peakOf(workers.slice(1));
+  const most = schemeWith(engine)?.isEmulated || workers.length < 2 ? undefined : peakOf(workers.slice(1));
   if (most !== undefined && most.iops >= WORKER_GAIN * Math.max(workers[0].iops, peakOf(depths).iops)) {
     const reach = `One thread stops at ${iops} IOPS with CPU to spare, and ${most.count} reach ${formatCount(most.iops)}`;
     return {
