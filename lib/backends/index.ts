@@ -1,13 +1,16 @@
 import { fromSyscall, invalid, show } from '../base/errors.js';
+import { onDemand } from '../base/on-demand.js';
 import type { Backend, BackendOptions } from './backend.js';
 import { findNamespace } from './passthrough/nodes.js';
 import { type BackendModule, checkScheme } from './schemes.js';
 
+const loadFile = onDemand<BackendModule>(() => import('./file/index.js'));
+const loadPassthrough = onDemand<BackendModule>(() => import('./passthrough/index.js'));
+
 async function openPath(path: string, options: BackendOptions): Promise<Backend> {
-  const isGeneric = findNamespace(path)?.isGeneric;
-  const backend: BackendModule = await (isGeneric ? import('./passthrough/index.js') : import('./file/index.js'));
+  const load = findNamespace(path)?.isGeneric ? loadPassthrough : loadFile;
   try {
-    return await backend.openBackend(path, options);
+    return await (await load()).openBackend(path, options);
   } catch (error) {
     throw fromSyscall(error, 'open', path);
   }

@@ -137,6 +137,8 @@ export class DiskCore {
       if (performance.now() >= endMs) {
         throw new QpairError('EBUSY', `${target} is locked by another program or disk`, {
           cure: 'end it ("lslocks" names it)',
+          syscall: 'flock',
+          path: target,
         });
       }
     }

@@ -3,6 +3,7 @@ import { type RwFlagBits, rwFlagBits } from '../backends/file/rw-flags.js';
 import { openBackend } from '../backends/index.js';
 import { invalid } from '../base/errors.js';
 import { boolean, checkOptions, integer, oneOf, string } from '../base/input/check.js';
+import { onDemand } from '../base/on-demand.js';
 import { MAX_DEPTH } from '../base/request.js';
 import { median } from '../base/statistics.js';
 import { nowNs, system } from '../base/system.js';
@@ -57,6 +58,8 @@ function wakeCostNs(): number {
   return measuredWakeCostNs;
 }
 
+const loadSideCore = onDemand(() => import('./side-core/index.js'));
+
 /**
  * Opens a target: the path of a file, a block device or `/dev/ngXnY`, or `vfio://…`, `nvme+tcp://…`, `sim:…` or
  * `null:`. What is asked for by name and cannot be had is an error. Each automatic fallback shows in `info.warnings`.
@@ -71,7 +74,7 @@ export async function open(target: string, options?: OpenOptions): Promise<Disk>
   const backendOptions: BackendOptions = { write, create, direct, depth, engine, rwFlags, polling: policy.polling };
   const { activePolicy, backend } =
     policy instanceof SideCoreChoice
-      ? await (await import('./side-core/index.js')).openOnSideCore(target, backendOptions, policy)
+      ? await (await loadSideCore()).openOnSideCore(target, backendOptions, policy)
       : { activePolicy: policy.create({ depth, wakeCostNs }), backend: await openBackend(target, backendOptions) };
   return new Disk(
     new Lease(new DiskCore(backend, activePolicy, { target, policyName: policy.name, write, maxWaiting })),

@@ -29,6 +29,15 @@ test.each([...TARGET_COMMANDS, 'report', 'simulate --trace', 'bench --size=1m --
   },
 );
 
+test('a reader that closes standard error changes neither the exit status nor the files made', async () => {
+  const cwd = scratchDirectory();
+  const options = { cwd, onSpawn: (child) => child.stderr.destroy() };
+  // The job is buffered, so it warns.
+  const { status } = await runCli(['bench', '--size=1m', '--rw=read', '--html=run.html'], options);
+  expect({ status, hasPage: existsSync(join(cwd, 'run.html')) }).toEqual({ status: 0, hasPage: true });
+  expect((await runCli(['bench', 'missing.bin'], options)).status).toBe(2);
+});
+
 test.each(TARGET_COMMANDS)('a URL of no known kind is a wrong call to qpair %s', async (command) => {
   const { status, stderr } = await runCli([command, 's3://bucket/key']);
   expect({ status, stderr }).toEqual({ status: 2, stderr: expect.stringMatching(/of no known kind.*nvme\+tcp/) });

@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, symlinkSync } from 'node:fs';
 import * as fs from 'node:fs/promises';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
@@ -34,6 +34,13 @@ describe.each(Object.entries(WAYS))('on %s, an error has the fields of that of n
     expect(error.message).toBe(error.cure === null ? error.reason : `${error.reason}; ${error.cure}`);
   });
 
+  test('for a lock that another disk holds', async () => {
+    const path = newFile('');
+    const [holder, disk] = [await openForTest(path, { write: true }), await openForTest(path, way)];
+    await holder.lock();
+    expect(systemFields(await rejection(disk.lock()))).toEqual({ code: 'EBUSY', errno: -16, syscall: 'flock', path });
+  });
+
   test('for a write and a truncation past the limit on file size', async () => {
     const source = `
       import * as fs from 'node:fs/promises';
@@ -53,6 +60,37 @@ describe.each(Object.entries(WAYS))('on %s, an error has the fields of that of n
     expect(theirs.map(({ code }) => code)).toEqual(['EFBIG', 'EFBIG']);
     expect(ours).toEqual(theirs);
   });
+});
+
+test.each([
+  ['a file', () => [newFile('data'), {}]],
+  ['a file on a side core', () => [newFile('data'), WAYS['a side core']]],
+  ['sim:', () => ['sim:', {}]],
+  ['a trace', () => [`sim:trace=${newFile('100\n')}`, {}]],
+])('the first open() of %s, made out of descriptors, works once there are some', async (_, makeArguments) => {
+  const source = `
+    import { closeSync, openSync } from 'node:fs';
+    import { open } from 'qpair';
+    const tryOpen = () => open(...${JSON.stringify(makeArguments())}).then((disk) => disk.close());
+    const held = [];
+    try {
+      for (;;) held.push(openSync(process.execPath));
+    } catch {}
+    const { name, code, cure } = await tryOpen().catch((error) => error);
+    for (const fd of held) closeSync(fd);
+    await tryOpen();
+    console.log(JSON.stringify({ name, code, cure }));`;
+  const { status, stdout, stderr } = await runScript(source, { prefix: ['prlimit', '--nofile=256'] });
+  expect(status, stderr).toBe(0);
+  expect(JSON.parse(stdout)).toEqual({ name: 'QpairError', code: 'EMFILE', cure: expect.stringMatching(/ulimit -n/) });
+});
+
+test('a symbolic link to a missing file is named as the cause where it stops a create', async () => {
+  const path = newPath();
+  symlinkSync(newPath(), path);
+  const error = await rejection(open(path, { write: true, create: true }));
+  expect(error).toMatchObject({ code: 'ENOENT', path, reason: expect.stringContaining('symbolic link') });
+  expect((await runCli(['bench', path, '--rw=write', '--size=1m'])).stderr).toContain('symbolic link');
 });
 
 test('the errors of a socket have the fields of those of node:net', async () => {

@@ -1,4 +1,5 @@
 import { existsSync, fsync } from 'node:fs';
+import { stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
 import { codeOf, explain, QpairError } from '../../base/errors.js';
@@ -16,7 +17,13 @@ export async function createIfMissing(path: string): Promise<boolean> {
   try {
     await closeFd(await openFd(path, 'wx'));
   } catch (error) {
-    if (codeOf(error) === 'EEXIST') return false;
+    if (codeOf(error) === 'EEXIST') {
+      // The name is taken, so if it leads nowhere it is a link. Its file could be anywhere, even among the device nodes.
+      if ((await stat(path).catch(codeOf)) !== 'ENOENT') return false;
+      throw new QpairError('ENOENT', `cannot create ${path}: it is a symbolic link to a file that does not exist`, {
+        cure: 'give the path of that file, or make it first',
+      });
+    }
     throw explain(error, `cannot create ${path}`, { ...OPEN_CURES, ENOENT: 'make its directory first' });
   }
   // A directory that may be written but not read cannot be synced, and some file systems sync none.

@@ -1,5 +1,6 @@
 import { close, open } from 'node:fs';
 import { promisify } from 'node:util';
+import { DESCRIPTORS_CURE } from '../../base/on-demand.js';
 
 // Plain descriptors, since Node treats the collection of an open FileHandle as an error.
 export const openFd = promisify(open);
@@ -7,8 +8,8 @@ export const closeFd = promisify(close);
 
 /** What to do when a path does not open, by the error's code. */
 export const OPEN_CURES = {
-  ENOENT: 'check the path, or open with write: true and create: true',
+  ENOENT: 'check the path, or make the file first (open() does that with write: true and create: true)',
   EACCES: 'check its permissions; a device needs root, or the group that owns it',
   EROFS: 'open it read-only',
-  EMFILE: 'raise the limit on open files ("ulimit -n")',
+  EMFILE: DESCRIPTORS_CURE,
 };

@@ -1,6 +1,7 @@
 import { constants, totalmem } from 'node:os';
 import type { Failure } from '../../base/errors.js';
 import { unsupported } from '../../base/errors.js';
+import { onDemand } from '../../base/on-demand.js';
 import { Op, unhandled } from '../../base/operations.js';
 import { Flag, RequestTable, type Wait, WaitMode } from '../../base/request.js';
 import { nowNs, system } from '../../base/system.js';
@@ -11,6 +12,8 @@ import { Schedule } from '../../drive-model/schedule.js';
 import { type DriveSettings, parseDrive } from '../../drive-model/settings.js';
 import { type Backend, type BackendOptions, type BackendStats, type Device, NO_DESCRIPTOR, READY } from '../backend.js';
 import { MAX_TRANSFER_BYTES, SparseStore } from './store.js';
+
+const loadTraceReader = onDemand(() => import('../../drive-model/trace/index.js'));
 
 const { EFAULT, EIO, ENOMEM, ENOSPC } = constants.errno;
 
@@ -141,7 +144,7 @@ export async function openBackend(target: string, options: BackendOptions): Prom
     );
   }
   if (settings.tracePath === undefined) return new SimBackend(settings, undefined, options);
-  const { readTrace } = await import('../../drive-model/trace/index.js');
+  const { readTrace } = await loadTraceReader();
   const trace = readTrace(settings.tracePath, settings.traceColumn);
   return new SimBackend(settings, trace.latenciesNs, options);
 }

@@ -60,7 +60,10 @@ function create(path: string, flag: 'w' | 'wx'): void {
   try {
     writeFileSync(path, '', { flag });
   } catch (error) {
-    throw explain(error, `cannot make ${show(path)}`, { EACCES: 'use a directory that you can write to' });
+    throw explain(error, `cannot make ${show(path)}`, {
+      EACCES: 'use a directory that you can write to',
+      EEXIST: 'if it is a symbolic link to a missing file, give the path of that file',
+    });
   }
 }
 
