@@ -16,7 +16,11 @@ export default defineConfig({
     // Tests run the built package as it is, so that they share its modules with its workers.
     server: { deps: { external: [/\/dist\//, /\/out\/examples\//] } },
     globalSetup: ['test/support/build.js', 'test/support/scratch.js'],
-    setupFiles: process.env.NODE_V8_COVERAGE ? ['test/support/coverage.js'] : [],
+    setupFiles: [
+      'test/support/built.js',
+      'test/support/properties.js',
+      ...(process.env.NODE_V8_COVERAGE ? ['test/support/coverage.js'] : []),
+    ],
     // No test imports the source itself, so vitest cannot tell which tests a change affects.
     forceRerunTriggers: ['**/{lib,examples}/**/*.ts', '**/*.{cc,h}'],
     pool: 'forks',

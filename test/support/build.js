@@ -1,20 +1,17 @@
 // The tests run the built package, so vitest brings it up to date before each run, however it was started.
-import { execFileSync } from 'node:child_process';
+import { spawnSync } from 'node:child_process';
 import { ROOT } from './child.js';
 
-function build() {
-  // The tests themselves run without the extra certificates, which an install may need.
-  const env = { NODE_EXTRA_CA_CERTS: process.env.QPAIR_EXTRA_CA_CERTS, ...process.env };
-  execFileSync(process.execPath, ['scripts/build.js', 'test-add-on', 'examples'], { cwd: ROOT, env, stdio: 'inherit' });
-}
-
 export function setup(project) {
+  const build = () => {
+    // The tests themselves run without the extra certificates, which an install may need.
+    const env = { NODE_EXTRA_CA_CERTS: process.env.QPAIR_EXTRA_CA_CERTS, ...process.env };
+    const args = ['scripts/build.js', 'test-add-on', 'examples'];
+    const isBuilt = spawnSync(process.execPath, args, { cwd: ROOT, env, stdio: 'inherit' }).status === 0;
+    // The compiler has said why it failed. A watch goes on, and built.js fails its tests until the source is mended.
+    if (!isBuilt && !project.vitest.config.watch) process.exit(1);
+    project.provide('isBuilt', isBuilt);
+  };
   build();
-  project.onTestsRerun(() => {
-    try {
-      build();
-    } catch {
-      // The compiler has said why. Watching goes on, and the tests run on what it made of the current source.
-    }
-  });
+  project.onTestsRerun(build);
 }
