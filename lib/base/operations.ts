@@ -30,88 +30,47 @@ export const SYSCALLS = byOp({ read: 'read', write: 'write', flush: 'fdatasync',
 /** The operations that have a buffer. */
 export type DataOp = typeof Op.read | typeof Op.write;
 
-const { read: READ, write: WRITE, flush: FLUSH, trim: TRIM } = Op;
+/**
+ * A set of operations, with a bit for each. A test of one bit is small enough that V8 always inlines it, where a `switch`
+ * would use up the inlining budget of a hot caller.
+ */
+function setOf(members: Readonly<Record<OpName, boolean>>): number {
+  return byOp(members).reduce((bits, isMember, op) => (isMember ? bits | (1 << op) : bits), 0);
+}
+
+const MOVES_DATA = setOf({ read: true, write: true, flush: false, trim: false });
+const FILLS_BUFFER = setOf({ read: true, write: false, flush: false, trim: false });
+const IS_FLUSH = setOf({ read: false, write: false, flush: true, trim: false });
+const CHANGES_DATA = setOf({ read: false, write: true, flush: false, trim: true });
+const HAS_RANGE = setOf({ read: true, write: true, flush: false, trim: true });
+const STORES_BYTES = setOf({ read: false, write: true, flush: false, trim: false });
 
 /** Whether an operation moves data to or from a buffer. */
 export function movesData(op: Op): op is DataOp {
-  switch (op) {
-    case READ:
-    case WRITE:
-      return true;
-    case FLUSH:
-    case TRIM:
-      return false;
-    default:
-      return unhandled(op);
-  }
+  return (MOVES_DATA & (1 << op)) !== 0;
 }
 
 /** Whether an operation brings data from the target. It may then stop short at the target's end. */
 export function fillsBuffer(op: Op): boolean {
-  switch (op) {
-    case READ:
-      return true;
-    case WRITE:
-    case FLUSH:
-    case TRIM:
-      return false;
-    default:
-      return unhandled(op);
-  }
+  return (FILLS_BUFFER & (1 << op)) !== 0;
 }
 
 /** Whether an operation puts earlier changes on the medium, and so must wait for them. */
 export function isFlush(op: Op): boolean {
-  switch (op) {
-    case FLUSH:
-      return true;
-    case READ:
-    case WRITE:
-    case TRIM:
-      return false;
-    default:
-      return unhandled(op);
-  }
+  return (IS_FLUSH & (1 << op)) !== 0;
 }
 
 /** Whether an operation changes what the target holds, so that its order among others matters and a flush covers it. */
 export function changesData(op: Op): boolean {
-  switch (op) {
-    case WRITE:
-    case TRIM:
-      return true;
-    case READ:
-    case FLUSH:
-      return false;
-    default:
-      return unhandled(op);
-  }
+  return (CHANGES_DATA & (1 << op)) !== 0;
 }
 
 /** Whether an operation has a position and a length. If it has, its result is the number of bytes that it covered. */
 export function hasRange(op: Op): boolean {
-  switch (op) {
-    case READ:
-    case WRITE:
-    case TRIM:
-      return true;
-    case FLUSH:
-      return false;
-    default:
-      return unhandled(op);
-  }
+  return (HAS_RANGE & (1 << op)) !== 0;
 }
 
 /** Whether an operation stores bytes. It may then be durable, grow a file, and leave dirty pages in the page cache. */
 export function storesBytes(op: Op): boolean {
-  switch (op) {
-    case WRITE:
-      return true;
-    case READ:
-    case FLUSH:
-    case TRIM:
-      return false;
-    default:
-      return unhandled(op);
-  }
+  return (STORES_BYTES & (1 << op)) !== 0;
 }

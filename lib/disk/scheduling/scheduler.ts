@@ -186,7 +186,7 @@ export class Scheduler implements OrderedDisk {
   }
 
   #enlist(call: Call, earlier: ReadonlySet<Call> | undefined, first: boolean): void {
-    if (this.#joinFlushGroup(call)) return;
+    if ((changesData(call.op) || isFlush(call.op)) && this.#joinFlushGroup(call)) return;
     if (earlier !== undefined && earlier.size > 0) {
       this.#follow(call, earlier);
       return;
@@ -217,11 +217,9 @@ export class Scheduler implements OrderedDisk {
 
   /** Keeps a flush behind the writes and trims that were called before it. Returns true if the call must wait. */
   #joinFlushGroup(call: Call): boolean {
-    const changes = changesData(call.op);
-    if (!changes && !isFlush(call.op)) return false;
     const groups = this.#flushGroups;
     const newest = groups[groups.length - 1];
-    if (changes) {
+    if (changesData(call.op)) {
       call.flushGroup = newest;
       newest.unfinished++;
       return false;
