@@ -47,6 +47,9 @@ export const INVALID = 'ERR_QPAIR_INVALID';
 /** The code for something that was asked for by name, and that this kernel, device or user cannot have. */
 export const UNSUPPORTED = 'ERR_QPAIR_UNSUPPORTED';
 
+/** What to do when the process is out of descriptors. */
+export const DESCRIPTORS_CURE = 'raise the limit on open files ("ulimit -n")';
+
 export function invalid(reason: string, cure: string | null): QpairError {
   return new QpairError(INVALID, reason, { cure });
 }

@@ -1,11 +1,9 @@
 // Modules that load at their first use.
 import { closeSync, openSync } from 'node:fs';
-import { codeOf, explain } from './errors.js';
+import { codeOf, DESCRIPTORS_CURE, explain } from './errors.js';
 
 /** Node reads the files of one import at the same time, and this is enough for the largest of ours. */
 const DESCRIPTORS = 16;
-
-export const DESCRIPTORS_CURE = 'raise the limit on open files ("ulimit -n")';
 
 function checkDescriptors(): void {
   const held: number[] = [];

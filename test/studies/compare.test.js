@@ -6,7 +6,7 @@ import { system } from '#lib/base/system.js';
 import { clearlyHigher, spreadOf } from '#lib/studies/compare/noise.js';
 import { runRounds, withBusyThreads } from '#lib/studies/compare/rounds.js';
 import { recommend } from '#lib/studies/compare/summary.js';
-import { runCli } from '../support/child.js';
+import { quietJsonOf, runCli } from '../support/child.js';
 import { PORTABLE_POLICIES } from '../support/policies.js';
 import { scratchDirectory } from '../support/scratch.js';
 
@@ -78,11 +78,7 @@ describe('rounds', () => {
 });
 
 describe('qpair compare', () => {
-  const compare = async (...words) => {
-    const { status, stdout, stderr } = await runCli(['compare', ...words, '--output-format=json']);
-    expect({ status, stderr }).toEqual({ status: 0, stderr: '' });
-    return JSON.parse(stdout);
-  };
+  const compare = (...words) => quietJsonOf('compare', ...words);
 
   it('runs every policy that the drive has, and draws them', async () => {
     const page = join(scratchDirectory(), 'compare.html');

@@ -5,7 +5,7 @@ import { describe, expect, it } from 'vitest';
 import { splitLatency } from '#lib/studies/profile/latency.js';
 import { workerCounts } from '#lib/studies/profile/scaling.js';
 import { jointVerdict, kneeOf, verdictOf } from '#lib/studies/profile/verdict.js';
-import { runCli } from '../support/child.js';
+import { quietJsonOf, runCli } from '../support/child.js';
 import { scratchDirectory } from '../support/scratch.js';
 
 describe('the split of latency', () => {
@@ -79,11 +79,7 @@ it('tries a few numbers of workers, up to one a core', () => {
 });
 
 describe('qpair profile', () => {
-  const profile = async (...words) => {
-    const { status, stdout, stderr } = await runCli(['profile', ...words, '--output-format=json']);
-    expect({ status, stderr }).toEqual({ status: 0, stderr: '' });
-    return JSON.parse(stdout);
-  };
+  const profile = (...words) => quietJsonOf('profile', ...words);
 
   it('finds the limit and the latency of an emulated drive', async () => {
     const { verdict, targets } = await profile('sim:latency=2ms,iops=4k', '--runtime=2s');

@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 
@@ -21,6 +22,13 @@ export function runCommand(command, args, { onSpawn, ...options } = {}) {
 
 export function runCli(args, options) {
   return runCommand(process.execPath, [CLI, ...args], options);
+}
+
+/** The JSON that a command prints. It must succeed, and write nothing to standard error. */
+export async function quietJsonOf(...words) {
+  const { status, stdout, stderr } = await runCli([...words, '--output-format=json']);
+  assert.deepEqual({ status, stderr }, { status: 0, stderr: '' });
+  return JSON.parse(stdout);
 }
 
 /** Runs an ES module that can import 'qpair' and call gc(). `prefix` is a command to run Node under. */

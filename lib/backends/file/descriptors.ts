@@ -1,6 +1,6 @@
 import { close, open } from 'node:fs';
 import { promisify } from 'node:util';
-import { DESCRIPTORS_CURE } from '../../base/on-demand.js';
+import { DESCRIPTORS_CURE } from '../../base/errors.js';
 
 // Plain descriptors, since Node treats the collection of an open FileHandle as an error.
 export const openFd = promisify(open);

@@ -2,7 +2,7 @@ import { ftruncate } from 'node:fs';
 import { constants } from 'node:os';
 import { promisify } from 'node:util';
 import type { Failure } from '../../base/errors.js';
-import { errnoName, errorOf, explain, fromSyscall, invalid, UNSUPPORTED } from '../../base/errors.js';
+import { DESCRIPTORS_CURE, errnoName, errorOf, explain, fromSyscall, invalid, UNSUPPORTED } from '../../base/errors.js';
 import { inContext } from '../../base/finding.js';
 import { deviceFolder, requestLimit, wholeDisk } from '../../base/os/sysfs.js';
 import type { RequestTable, Wait } from '../../base/request.js';
@@ -180,6 +180,6 @@ export async function openBackend(path: string, options: BackendOptions): Promis
     return await openQueue(path, file, options);
   } catch (error) {
     await file.abandon();
-    throw explain(error, `cannot open ${path}`, { EMFILE: 'raise the limit on open files ("ulimit -n")' });
+    throw explain(error, `cannot open ${path}`, { EMFILE: DESCRIPTORS_CURE });
   }
 }

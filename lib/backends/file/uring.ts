@@ -1,5 +1,5 @@
 import { setTimeout } from 'node:timers';
-import { codeOf, explain, messageOf } from '../../base/errors.js';
+import { codeOf, DESCRIPTORS_CURE, explain, messageOf } from '../../base/errors.js';
 import type { Finding } from '../../base/finding.js';
 import { attribute } from '../../base/os/sysfs.js';
 import type { Wait } from '../../base/request.js';
@@ -120,7 +120,7 @@ export function openUringQueue({ namespaceId = 0, blockSize, ...options }: Uring
       options.depth,
     );
   } catch (error) {
-    throw explain(error, 'cannot make a queue', { EMFILE: 'raise the limit on open files ("ulimit -n")' });
+    throw explain(error, 'cannot make a queue', { EMFILE: DESCRIPTORS_CURE });
   }
 }
 

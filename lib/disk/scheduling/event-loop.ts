@@ -1,6 +1,6 @@
 import { setImmediate } from 'node:timers';
 import { READY } from '../../backends/backend.js';
-import { messageOf } from '../../base/errors.js';
+import { DESCRIPTORS_CURE, messageOf } from '../../base/errors.js';
 import { WaitMode } from '../../base/request.js';
 import { nowNs, system, type Waker } from '../../base/system.js';
 import type { Queue } from '../queue.js';
@@ -110,7 +110,7 @@ export class EventLoopWaiter {
     } catch (error) {
       backend.device.warnings.add({
         cause: `the event loop looks for completions every ${RETRY_MS} ms, as it cannot wait for them (${messageOf(error)})`,
-        cure: 'raise the limit on open files ("ulimit -n")',
+        cure: DESCRIPTORS_CURE,
       });
       this.#disarm();
       setTimeout(this.#onTurn, RETRY_MS);
