@@ -1,4 +1,4 @@
-import { findUse } from '../backends/file/guard.js';
+import { findUse } from '../backends/guard/index.js';
 import { findNamespace } from '../backends/passthrough/nodes.js';
 import { attribute, entries } from '../base/os/sysfs.js';
 
@@ -21,7 +21,7 @@ const SECTOR_BYTES = 512;
 const PCI_DEVICES = '/sys/bus/pci/devices';
 const NVME_CLASS = '0x010802';
 
-function blockDrive(name: string): ListedDrive {
+async function blockDrive(name: string): Promise<ListedDrive> {
   const folder = `/sys/block/${name}`;
   // sysfs writes a slash in a device's name as "!".
   const target = `/dev/${name.replaceAll('!', '/')}`;
@@ -33,7 +33,7 @@ function blockDrive(name: string): ListedDrive {
     size: Number(attribute(folder, 'size') ?? 0) * SECTOR_BYTES,
     blockSize: Number(attribute(folder, 'queue/logical_block_size') ?? SECTOR_BYTES),
     pollable: attribute(folder, 'queue/io_poll') === '1',
-    inUse: findUse(name) ?? null,
+    inUse: (await findUse(name)) ?? null,
   };
 }
 
@@ -47,7 +47,8 @@ function vfioDrives(): ListedDrive[] {
 }
 
 /** From sysfs alone: no drive is opened. Empty loop devices and the hidden paths of multipath are left out. */
-export function listDrives(): ListedDrive[] {
+export async function listDrives(): Promise<ListedDrive[]> {
   const visible = entries('/sys/block').filter((name) => attribute('/sys/block', name, 'hidden') !== '1');
-  return [...visible.map(blockDrive).filter((drive) => drive.size !== 0), ...vfioDrives()];
+  const drives = await Promise.all(visible.map(blockDrive));
+  return [...drives.filter((drive) => drive.size !== 0), ...vfioDrives()];
 }

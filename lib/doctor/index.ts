@@ -3,7 +3,7 @@ import { basename } from 'node:path';
 import { getDriveCoalescing } from '../admin/coalescing.js';
 import { isDeviceNode } from '../admin/controller.js';
 import { type DriveDescription, describeDrive } from '../admin/drive.js';
-import { findUse } from '../backends/file/guard.js';
+import { findUse } from '../backends/guard/index.js';
 import { findNamespace } from '../backends/passthrough/nodes.js';
 import { hasScheme } from '../backends/schemes.js';
 import { codeOf, INVALID } from '../base/errors.js';
@@ -62,11 +62,11 @@ async function driveNotes(target: string, drive: DriveDescription): Promise<Find
   return notes;
 }
 
-function deviceNotes(target: string): Finding[] {
+async function deviceNotes(target: string): Promise<Finding[]> {
   const namespace = findNamespace(target);
   const folder = namespace?.isGeneric ? namespace.blockFolder : deviceFolder(target);
   if (folder === undefined) return [];
-  const use = isDeviceNode(target) ? findUse(basename(folder)) : undefined;
+  const use = isDeviceNode(target) ? await findUse(basename(folder)) : undefined;
   const shared = { cause: `${use}, so it cannot be written and other I/O shares it`, cure: 'measure an idle drive' };
   return [...diskSkews(wholeDisk(folder)), ...(use === undefined ? [] : [shared])];
 }
@@ -82,7 +82,7 @@ export async function diagnose(target?: string): Promise<Diagnosis> {
   if (codeOf(first.error) === INVALID) throw first.error;
   const direct = first.probe.works || !isPath || !(await tryRead('buffered', subject, { direct: false })).probe.works;
 
-  const drives = listDrives();
+  const drives = await listDrives();
   const engines = await probeEngines({ target, subject, direct }, drives);
   // Where nothing opens, each policy would only wait for the same failure again.
   const policies = first.probe.works || !direct ? await probePolicies(subject, direct) : [];
@@ -103,7 +103,7 @@ export async function diagnose(target?: string): Promise<Diagnosis> {
       ...fallbacks.findings,
       ...(concernsVfio ? vfioNotes(vfio.target).filter(({ cause }) => !vfio.cause?.includes(cause)) : []),
       ...(drive === undefined ? [] : await driveNotes(subject, drive)),
-      ...(isPath ? deviceNotes(subject) : []),
+      ...(isPath ? await deviceNotes(subject) : []),
       ...machineSkews(),
     ],
   };

@@ -83,13 +83,6 @@ Napi::Value GetDirectAlignment(Call call) {
   return result;
 }
 
-Napi::Value Claim(Call call) {
-  const auto claim = std::make_shared<std::shared_ptr<Descriptor>>(ClaimBlockDevice(call[0].As<Napi::String>()));
-  Napi::Object result = Napi::Object::New(call.Env());
-  ExportFunction(result, "release", [claim](Call /*call*/) { claim->reset(); });
-  return result;
-}
-
 Napi::Value FileSizeLimit(Call call) {
   rlimit limit{};
   Check(getrlimit(RLIMIT_FSIZE, &limit), "getrlimit");
@@ -114,7 +107,6 @@ void Export(Napi::Env /*env*/, Napi::Object exports) {
                  [](Call call) { return ToValue(call, BlockDeviceSize(ToDescriptor(call[0]))); });
   ExportFunction(exports, "deviceBlockSize",
                  [](Call call) { return ToValue(call, BlockDeviceBlockSize(ToDescriptor(call[0]))); });
-  ExportFunction(exports, "claimDevice", Claim);
   ExportFunction(exports, "lock", [](Call call) {
     Check(flock(ToDescriptor(call[0]), (ToBool(call[1]) ? LOCK_EX : LOCK_SH) | LOCK_NB), "flock");
   });

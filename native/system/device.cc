@@ -7,6 +7,8 @@
 #include <sys/syscall.h>
 
 #include <array>
+#include <atomic>
+#include <charconv>
 #include <condition_variable>
 #include <map>
 #include <mutex>
@@ -25,12 +27,29 @@ struct ExtendedStatus {
 static_assert(sizeof(ExtendedStatus) == 256 && offsetof(ExtendedStatus, direct_memory_alignment) == 0x98);
 constexpr uint32_t kDirectAlignmentMask = 0x2000;
 
-// An entry stays until its descriptor is closed, which is a moment after its last holder lets go.
+// An entry has expired while its descriptor is being opened or closed. Both happen outside the lock.
 struct Claims {
   std::mutex mutex;
-  std::condition_variable closed;
+  std::condition_variable changed;
   std::map<dev_t, std::weak_ptr<Descriptor>> held;
+
+  void Remove(dev_t device) {
+    const std::lock_guard lock(mutex);
+    held.erase(device);
+    changed.notify_all();
+  }
 };
+
+// Never closed, as any thread may be reading it. It is -1 if the file does not open, and the next call tries again.
+int UeventCountDescriptor() {
+  static std::atomic<int> kept = -1;
+  int fd = kept.load();
+  if (fd >= 0) return fd;
+  const int opened = open("/sys/kernel/uevent_seqnum", O_RDONLY | O_CLOEXEC);
+  if (opened < 0 || kept.compare_exchange_strong(fd, opened)) return opened;
+  close(opened);
+  return fd;
+}
 
 }  // namespace
 
@@ -60,6 +79,15 @@ LoopBacking ReadLoopBacking(const std::string& path) {
   return {status.lo_device, status.lo_inode, status.lo_rdevice};
 }
 
+std::optional<uint64_t> UeventCount() {
+  const int fd = UeventCountDescriptor();
+  std::array<char, 24> text{};
+  const ssize_t length = fd < 0 ? -1 : pread(fd, text.data(), text.size(), 0);
+  uint64_t count = 0;
+  if (length <= 0 || std::from_chars(text.data(), text.data() + length, count).ec != std::errc()) return std::nullopt;
+  return count;
+}
+
 std::shared_ptr<Descriptor> ClaimBlockDevice(const std::string& path) {
   static auto* claims = new Claims;
   struct stat status {};
@@ -70,17 +98,21 @@ std::shared_ptr<Descriptor> ClaimBlockDevice(const std::string& path) {
   std::unique_lock lock(claims->mutex);
   while (claims->held.contains(device)) {
     if (auto claim = claims->held[device].lock()) return claim;
-    claims->closed.wait(lock);
+    claims->changed.wait(lock);
   }
+  claims->held[device] = {};
+  lock.unlock();
+
   const auto release = [device](Descriptor* descriptor) {
     delete descriptor;
-    const std::lock_guard releasing(claims->mutex);
-    claims->held.erase(device);
-    claims->closed.notify_all();
+    claims->Remove(device);
   };
-  const int fd = Check(open(path.c_str(), O_RDONLY | O_EXCL | O_CLOEXEC), "open");
-  std::shared_ptr<Descriptor> claim(new Descriptor(fd), release);
+  // If the open fails, `release` removes the entry.
+  std::shared_ptr<Descriptor> claim(new Descriptor, release);
+  *claim = Descriptor(Check(open(path.c_str(), O_RDONLY | O_EXCL | O_CLOEXEC), "open"));
+  const std::lock_guard publishing(claims->mutex);
   claims->held[device] = claim;
+  claims->changed.notify_all();
   return claim;
 }
 

@@ -6,6 +6,7 @@ import { basename, dirname } from 'node:path';
 import { open } from 'qpair';
 import { createTestDevice } from 'qpair/testing';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { claimFile, isKnownPlain } from '#lib/backends/guard/index.js';
 import { CLI, ROOT, runCli, runCommand, runScript } from '../support/child.js';
 import { faultyDevice } from '../support/faulty-device.js';
 import { newFile, newLoopDevice, newPath, openForTest, system } from '../support/files.js';
@@ -154,6 +155,50 @@ describe('the write guard', () => {
       await disk.close();
       expect(claim).not.toThrow();
     }
+  });
+
+  test('lets exactly one of two concurrent writers that exclude each other open', async (context) => {
+    const { device, file } = newLoopDevice(context);
+    const twin = loopOver(file);
+    for (const each of [device, twin]) {
+      for (const number of [1, 2]) system('addpart', each, `${number}`, `${number * 8192}`, '8192');
+    }
+    // Each starts with its own node, which excludes the other's second.
+    const targets = [device, nodeFor(`${twin}p1`)];
+    for (let round = 0; round < 30; round++) {
+      const outcomes = await Promise.allSettled(targets.map((target) => open(target, { write: true })));
+      for (const { value } of outcomes) await value?.close();
+      expect(outcomes.map(({ reason }) => reason?.code ?? 'opened').sort()).toEqual(['EBUSY', 'opened']);
+    }
+  });
+
+  test('knows a file to be plain only while it backs no loop device', async (context) => {
+    newLoopDevice(context);
+    const path = newFile(Buffer.alloc(MIB));
+    const file = fs.statSync(path, { bigint: true });
+    // Any uevent on the machine empties the cache.
+    await expect.poll(async () => (await claimFile(path, file)) ?? isKnownPlain(file)).toBe(true);
+    loopOver(path);
+    expect(isKnownPlain(file)).toBe(false);
+    await (await claimFile(path, file)).close();
+    expect(isKnownPlain(file)).toBe(false);
+  });
+
+  test('does not take an image for a plain file after running out of descriptors', async (context) => {
+    const { device, file } = newLoopDevice(context);
+    mount(device);
+    const script = `import fs from 'node:fs';
+      import { claimFile, isKnownPlain } from '#lib/backends/guard/index.js';
+      const file = fs.statSync(${JSON.stringify(file)}, { bigint: true });
+      const attempt = () => claimFile(${JSON.stringify(file)}, file).catch((error) => error.code);
+      isKnownPlain(file);
+      const held = [];
+      try { for (;;) held.push(fs.openSync('/dev/null')); } catch {}
+      const first = await attempt();
+      for (const fd of held) fs.closeSync(fd);
+      console.log(first, await attempt());`;
+    const { stdout, stderr } = await runScript(script, { prefix: ['prlimit', '--nofile=256'] });
+    expect(stdout, stderr).toBe('EMFILE EBUSY\n');
   });
 
   test('protects the image from a user who may not open the loop device', async (context) => {

@@ -7,8 +7,6 @@ interface FileCalls {
   directAlignment(fd: number): { memory: number; position: number } | undefined;
   deviceSize(fd: number): number;
   deviceBlockSize(fd: number): number;
-  /** Opens a block device exclusively. The threads of a process share one claim. */
-  claimDevice(path: string): { release(): void };
   /** flock, which throws EAGAIN where it would wait. */
   lock(fd: number, exclusive: boolean): void;
   unlock(fd: number): void;

@@ -1,4 +1,4 @@
-import { existsSync, fsync } from 'node:fs';
+import { fsync } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
@@ -10,7 +10,7 @@ import { isDeviceFolder } from './device-folder.js';
 export async function createIfMissing(path: string): Promise<boolean> {
   const folder = dirname(path);
   if (await isDeviceFolder(folder)) {
-    if (existsSync(path)) return false;
+    if (await stat(path).catch(() => undefined)) return false;
     const cure = 'check the name; "qpair doctor" lists the drives';
     throw new QpairError('ENOENT', `${path} does not exist, and no file is made among the device nodes`, { cure });
   }

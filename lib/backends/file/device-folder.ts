@@ -2,7 +2,7 @@ import { realpath, stat, statfs } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { codeOf } from '../../base/errors.js';
 import { deviceNumber } from '../../base/os/sysfs.js';
-import { isWithin, keepsDataInMemory, listMounts } from './mounts.js';
+import { isWithin, keepsDataInMemory, listMounts } from '../guard/mounts.js';
 
 async function holdsDevices(folder: string): Promise<boolean> {
   const [real, fileSystem] = await Promise.all([realpath(folder), statfs(folder)]);

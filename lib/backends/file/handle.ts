@@ -4,10 +4,10 @@ import { promisify } from 'node:util';
 import { codeOf, errorOf, explain, invalid, QpairError, show } from '../../base/errors.js';
 import type { Finding } from '../../base/finding.js';
 import type { BackendOptions, Inode } from '../backend.js';
+import { type Claim, claimDevice, claimFile } from '../guard/index.js';
 import { fileCalls } from './calls.js';
 import { createIfMissing } from './create.js';
 import { closeFd, OPEN_CURES, openFd } from './descriptors.js';
-import { type Claim, claimDevice, claimFile } from './guard.js';
 import { inodeOf } from './page-cache.js';
 
 /** The alignment to assume where the file system does not say. */
@@ -80,7 +80,8 @@ export async function openFile(path: string, { write, create, direct }: BackendO
     created = create && (await createIfMissing(path));
     const expected = await stat(path, { bigint: true });
     checkKind(path, expected);
-    if (write && !created) claim = expected.isBlockDevice() ? claimDevice(path) : claimFile(path, expected);
+    if (write && !created)
+      claim = await (expected.isBlockDevice() ? claimDevice(path, expected.rdev) : claimFile(path, expected));
     fd = await openFd(path, (write ? constants.O_RDWR : constants.O_RDONLY) | (direct ? constants.O_DIRECT : 0));
     const status = await promisify(fstat)(fd, { bigint: true });
     if (status.rdev !== expected.rdev)

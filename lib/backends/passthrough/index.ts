@@ -1,16 +1,16 @@
 import { close, open } from 'node:fs';
 import { promisify } from 'node:util';
 import { errorOf, explain, invalid, QpairError, UNSUPPORTED, unsupported } from '../../base/errors.js';
-import { attribute, deviceFolder, requestLimit } from '../../base/os/sysfs.js';
+import { attribute, findDeviceFolder, requestLimit } from '../../base/os/sysfs.js';
 import type { RequestTable, Wait } from '../../base/request.js';
 import { identifyController, identifyNamespace, type Namespace, transferLimit } from '../../nvme/identify.js';
 import { finish } from '../../nvme/steps.js';
 import type { Backend, BackendOptions, BackendStats, Device } from '../backend.js';
-import { type Claim, claimDevice } from '../file/guard.js';
 import { openRing } from '../file/polling.js';
 import { type UringQueue, uringObstacle } from '../file/uring.js';
+import { type Claim, claimDevice } from '../guard/index.js';
 import { KernelAdmin } from './admin.js';
-import { findNamespace, type NamespaceNodes } from './nodes.js';
+import { type NamespaceNodes, namespaceAt } from './nodes.js';
 
 const MEMORY_ALIGNMENT = 512;
 const CURES = { EACCES: 'run as root, or give this user the node with chown' };
@@ -50,11 +50,11 @@ class PassthroughBackend implements Backend {
 /** The generic node knows nothing of mounts, exclusive opens or read-only flags, so the block device answers for it. */
 async function guard(path: string, nodes: NamespaceNodes, namespace: Namespace): Promise<Claim> {
   const block = `/dev/${nodes.block}`;
-  if (deviceFolder(block) !== nodes.blockFolder) {
+  if ((await findDeviceFolder(block)) !== nodes.blockFolder) {
     const cure = `open it read-only, or make that node (in Docker, --device=${block})`;
     throw unsupported(`will not open ${path} for writing: without ${block} it cannot be checked for use`, cure);
   }
-  const claim = claimDevice(block);
+  const claim = await claimDevice(block);
   if (!namespace.writeProtected && attribute(nodes.blockFolder, 'ro') !== '1') return claim;
   await claim.close();
   throw new QpairError('EROFS', `cannot open ${path} for writing: ${block} is write-protected`, {
@@ -62,8 +62,8 @@ async function guard(path: string, nodes: NamespaceNodes, namespace: Namespace):
   });
 }
 
-function checkRequest(path: string, { engine, rwFlags }: BackendOptions): NamespaceNodes {
-  const nodes = findNamespace(path);
+async function checkRequest(path: string, { engine, rwFlags }: BackendOptions): Promise<NamespaceNodes> {
+  const nodes = namespaceAt(await findDeviceFolder(path));
   if (nodes === undefined) throw unsupported(`sysfs does not show ${path} as an NVMe namespace`, 'mount /sys');
   if (engine === 'threads' || rwFlags !== undefined) {
     throw invalid(`passthrough to ${path} needs io_uring`, `for the threads engine, use /dev/${nodes.block}`);
@@ -75,7 +75,7 @@ function checkRequest(path: string, { engine, rwFlags }: BackendOptions): Namesp
 
 /** An NVMe namespace's generic node, `/dev/ngXnY`. It has no page cache, and so is direct whatever was asked. */
 export async function openBackend(path: string, options: BackendOptions): Promise<Backend> {
-  const nodes = checkRequest(path, options);
+  const nodes = await checkRequest(path, options);
   let fd: number | undefined;
   let claim: Claim | undefined;
   const release = async () => {

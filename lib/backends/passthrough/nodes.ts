@@ -16,7 +16,11 @@ export interface NamespaceNodes {
 
 /** The namespace behind either of its nodes, a partition of it, or a file on one of those. */
 export function findNamespace(path: string): NamespaceNodes | undefined {
-  const found = deviceFolder(path);
+  return namespaceAt(deviceFolder(path));
+}
+
+/** As `findNamespace`, from the device's sysfs folder. It reads only sysfs, and so never waits. */
+export function namespaceAt(found: string | undefined): NamespaceNodes | undefined {
   const folder = found === undefined ? '' : wholeDisk(found);
   const instance = /^(?:nvme|ng)\d+(n\d+)$/.exec(basename(folder))?.[1];
   if (instance === undefined) return undefined;

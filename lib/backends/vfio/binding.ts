@@ -5,7 +5,7 @@ import { setTimeout } from 'node:timers/promises';
 import type { Failure } from '../../base/errors.js';
 import { codeOf, errorOf, explain, invalid, QpairError, show } from '../../base/errors.js';
 import { attribute, entries } from '../../base/os/sysfs.js';
-import { findUse } from '../file/guard.js';
+import { findUse } from '../guard/index.js';
 import { schemeOf } from '../schemes.js';
 import { checkDevice, checkGroup } from './diagnose.js';
 import { PciFunction, VFIO_DRIVER } from './pci.js';
@@ -73,7 +73,7 @@ async function claimNamespace(pci: PciFunction, name: string): Promise<FileHandl
 async function claim(pci: PciFunction): Promise<FileHandle[]> {
   const nodes = kernelNodes(pci);
   for (const namespace of nodes.namespaces) {
-    const use = findUse(namespace);
+    const use = await findUse(namespace);
     if (use !== undefined) throw busy('bind', pci, use, 'unmount or release it first');
   }
   const opener = findOpener(nodes);

@@ -7,7 +7,7 @@ import { type ControllerIdentity, identifyController, identifyNamespace, transfe
 import { namespaceIdentity } from '../../nvme/namespace-identity.js';
 import { finish, type Steps } from '../../nvme/steps.js';
 import type { Backend, BackendOptions, Device } from '../backend.js';
-import type { Claim } from '../file/guard.js';
+import type { Claim } from '../guard/index.js';
 import { NativeQueue } from '../native-queue.js';
 import { VfioController } from './controller.js';
 import { findObstacle, MEMLOCK_CURE } from './diagnose.js';
@@ -173,7 +173,7 @@ export async function openBackend(target: string, options: BackendOptions): Prom
     const prepared = await finish(attached.exclusively(() => prepare(attached, parsed, options)));
     pair = prepared.pair;
     await finish(createQueues(attached, pair));
-    if (options.write) claim = claimOtherPorts(target, prepared.identity, parsed.namespaceId);
+    if (options.write) claim = await claimOtherPorts(target, prepared.identity, parsed.namespaceId);
     return new VfioBackend(attached, prepared, claim, options.depth, parsed.timeoutNs);
   } catch (error) {
     await claim?.close();

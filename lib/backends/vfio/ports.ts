@@ -1,10 +1,14 @@
 // A dual-ported drive has a controller for each port. The kernel may keep one while vfio-pci has the other.
 import { attribute, BLOCK, entries } from '../../base/os/sysfs.js';
 import type { ControllerIdentity } from '../../nvme/identify.js';
-import { type Claim, claimBypassed } from '../file/guard.js';
+import { type Claim, claimBypassed } from '../guard/index.js';
 
 /** Refuses a namespace that is in use through a controller of the kernel's, and otherwise claims the kernel's disk. */
-export function claimOtherPorts(target: string, identity: ControllerIdentity, namespaceId: number): Claim | undefined {
+export async function claimOtherPorts(
+  target: string,
+  identity: ControllerIdentity,
+  namespaceId: number,
+): Promise<Claim | undefined> {
   const { serial, model, subsystemNqn } = identity;
   const disk = entries(BLOCK).find((name) => {
     const says = (file: string, value: string) => attribute(BLOCK, name, file) === value.trim();

@@ -1,4 +1,5 @@
-import { readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
+import { type BigIntStats, readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
+import { stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 
 // A container may hide any of sysfs, and a device may go at any time, so nothing here throws.
@@ -45,14 +46,27 @@ export function blockFolder(number: string | undefined): string | undefined {
 }
 
 /** The sysfs folder of a device node, or of the block device that holds a file. A node's own name may be anything. */
-export function deviceFolder(path: string): string | undefined {
+export function folderOf(status: BigIntStats): string | undefined {
+  if (!status.isCharacterDevice()) return blockFolder(deviceNumber(status.isBlockDevice() ? status.rdev : status.dev));
   try {
-    const stats = statSync(path, { bigint: true });
-    if (stats.isCharacterDevice()) return realpathSync(`/sys/dev/char/${deviceNumber(stats.rdev)}`);
-    return blockFolder(deviceNumber(stats.isBlockDevice() ? stats.rdev : stats.dev));
+    return realpathSync(`/sys/dev/char/${deviceNumber(status.rdev)}`);
   } catch {
     return undefined;
   }
+}
+
+/** As `folderOf`, for a path. It blocks for as long as the path's file system takes to answer. */
+export function deviceFolder(path: string): string | undefined {
+  try {
+    return folderOf(statSync(path, { bigint: true }));
+  } catch {
+    return undefined;
+  }
+}
+
+/** As `deviceFolder`, without blocking the event loop. */
+export function findDeviceFolder(path: string): Promise<string | undefined> {
+  return stat(path, { bigint: true }).then(folderOf, () => undefined);
 }
 
 /** The node in /dev of a block device, by its kernel name. A container may lack it, or give its name to another. */

@@ -1,9 +1,9 @@
 // Every command names all its files here first, so that it destroys neither an input nor its own output.
 import { accessSync, type BigIntStats, constants } from 'node:fs';
 import { basename, dirname } from 'node:path';
-import { imagesUnder } from '../../backends/file/aliases.js';
 import { isDeviceFolder } from '../../backends/file/device-folder.js';
-import { claimFile } from '../../backends/file/guard.js';
+import { imagesUnder } from '../../backends/guard/aliases.js';
+import { claimFile } from '../../backends/guard/index.js';
 import { schemeOf } from '../../backends/schemes.js';
 import { explain, failureOf, invalid, show } from '../../base/errors.js';
 import type { Arguments } from '../../base/input/arguments.js';
@@ -45,11 +45,12 @@ async function filesOfTarget(target: string): Promise<NamedFile[]> {
 }
 
 /** What a write to a path would change. A pipe, a terminal or /dev/null holds nothing, and so can be shared. */
-function storageOf(path: string): string[] {
+async function storageOf(path: string): Promise<string[]> {
   const status = statusOf(path);
   if (status !== undefined && !status.isFile() && !status.isBlockDevice()) return [];
   const folder = status?.isBlockDevice() ? deviceFolder(path) : undefined;
-  return [identityOf(path), ...(folder === undefined ? [] : imagesUnder(basename(folder)).map(inodeIdentity))];
+  const images = folder === undefined ? [] : await imagesUnder(basename(folder));
+  return [identityOf(path), ...images.map(inodeIdentity)];
 }
 
 function isStorageDevice(path: string, status: BigIntStats): boolean {
@@ -78,7 +79,7 @@ async function checkOutput({ role, path }: NamedFile): Promise<void> {
 
 async function checkNotInUse({ role, path }: NamedFile, status: BigIntStats | undefined): Promise<void> {
   try {
-    if (status?.isFile()) await claimFile(path, status)?.close();
+    if (status?.isFile()) await (await claimFile(path, status))?.close();
   } catch (error) {
     throw invalid(`${role}: ${failureOf(error).cause}`, 'name another file');
   }
@@ -123,8 +124,8 @@ export async function guardFiles(args: Arguments, files: CommandFiles): Promise<
   for (const output of allOutputs) await checkOutput(output);
 
   const users = new Map<string, NamedFile>();
-  const use = (file: NamedFile, writes: boolean) => {
-    for (const storage of storageOf(file.path)) {
+  const use = async (file: NamedFile, writes: boolean) => {
+    for (const storage of await storageOf(file.path)) {
       const other = users.get(storage);
       if (other === undefined) users.set(storage, file);
       else if (writes && !mayShare(file, other)) throw clash(file, other);
@@ -132,12 +133,12 @@ export async function guardFiles(args: Arguments, files: CommandFiles): Promise<
   };
   const ofTargets = (await Promise.all(targets.map(filesOfTarget))).flat();
   const traces = ofTargets.filter(({ role }) => role !== TARGET);
-  for (const file of [...args.files('input'), ...inputs, ...traces]) use(file, false);
-  for (const file of ofTargets) use(file, file.role === TARGET && written.includes(file.path));
-  for (const file of allOutputs) use(file, true);
+  for (const file of [...args.files('input'), ...inputs, ...traces]) await use(file, false);
+  for (const file of ofTargets) await use(file, file.role === TARGET && written.includes(file.path));
+  for (const file of allOutputs) await use(file, true);
   // With --output, nothing is printed.
   if (!allOutputs.some(({ role }) => role === '--output')) {
-    use(STANDARD_OUTPUT, true);
+    await use(STANDARD_OUTPUT, true);
     await checkStandardOutput();
   }
   for (const output of allOutputs) checkContents(output);

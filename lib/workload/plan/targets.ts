@@ -1,6 +1,6 @@
 // Looking at targets, without changing them.
 import { closeSync, openSync, type Stats, statfsSync, statSync } from 'node:fs';
-import { keepsDataInMemory } from '../../backends/file/mounts.js';
+import { keepsDataInMemory } from '../../backends/guard/mounts.js';
 import { checkScheme, hasScheme } from '../../backends/schemes.js';
 import { explain, invalid, show } from '../../base/errors.js';
 import { system } from '../../base/system.js';

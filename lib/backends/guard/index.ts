@@ -1,26 +1,37 @@
 // The write guard: storage that is in use is not opened to write, under any of its names.
-import { existsSync, statSync } from 'node:fs';
+// Only sysfs, procfs and the kernel's own nodes in /dev are read on the event loop, since they are in memory.
 import { basename } from 'node:path';
 import { codeOf, explain, QpairError } from '../../base/errors.js';
-import { attribute, BLOCK, blockNode, deviceFolder, entries } from '../../base/os/sysfs.js';
+import {
+  attribute,
+  BLOCK,
+  blockFolder,
+  blockNode,
+  deviceNumber,
+  entries,
+  findDeviceFolder,
+} from '../../base/os/sysfs.js';
 import { type Alias, aliasesOf, partitionsOf } from './aliases.js';
-import { fileCalls } from './calls.js';
-import { backingsUnder, describeFile, type FileId, isSameFile, mayBeImage } from './loops.js';
+import { type ClaimShare, guardCalls } from './calls.js';
+import { hasSysfs, isKnownPlain, mayBeImage } from './images.js';
+import { backingsUnder, describeFile, type FileId, isSameFile, numberAt } from './loops.js';
 import { listMounts, listSwaps } from './mounts.js';
+
+export { isKnownPlain };
 
 const HELD_ELSEWHERE = 'another program holds it, or it is mounted in another namespace';
 
 /** The kernel's name of the block device at a path. */
-function nameAt(path: string): string | undefined {
+async function nameAt(path: string): Promise<string | undefined> {
   // Only device nodes are looked at: any other path might be on a mount that hangs.
-  const folder = path.startsWith('/dev/') ? deviceFolder(path) : undefined;
+  const folder = path.startsWith('/dev/') ? await findDeviceFolder(path) : undefined;
   return folder && basename(folder);
 }
 
-function useAmong(aliases: readonly Alias[]): string | undefined {
+async function useAmong(aliases: readonly Alias[]): Promise<string | undefined> {
   // A Btrfs mount reports an anonymous device number, so mounts are also matched by the name of their source device.
-  const mounts = listMounts().map((mount) => ({ ...mount, name: nameAt(mount.source) }));
-  const swaps = listSwaps().map(nameAt);
+  const mounts = await Promise.all(listMounts().map(async (mount) => ({ ...mount, name: await nameAt(mount.source) })));
+  const swaps = await Promise.all(listSwaps().map(nameAt));
   for (const { name } of aliases) {
     const number = attribute(BLOCK, name, 'dev');
     const mount = mounts.find((each) => each.number === number || each.name === name);
@@ -35,8 +46,8 @@ function useAmong(aliases: readonly Alias[]): string | undefined {
 }
 
 /** Why a block device (by its kernel name), or one that shares bytes with it, is in use; undefined if none is. */
-export function findUse(name: string): string | undefined {
-  return useAmong(aliasesOf(name));
+export async function findUse(name: string): Promise<string | undefined> {
+  return useAmong(await aliasesOf(name));
 }
 
 /** Keeps storage from being mounted until it is closed. */
@@ -68,22 +79,24 @@ function namesToClaim(aliases: readonly Alias[]): string[] {
  * the kernel also sees the mounts of other mount namespaces. `node` is the target's own device node, which must open.
  * An alias that this user may not open is checked only against the mount table, the swap list and sysfs.
  */
-function claim(target: string, aliases: readonly Alias[], node?: string): Claim {
-  const use = useAmong(aliases);
+async function take(target: string, aliases: readonly Alias[], node?: string): Promise<Claim> {
+  const use = await useAmong(aliases);
   if (use !== undefined) throw refusal(target, use);
-  const held: { release(): void }[] = [];
-  const release = () => {
-    for (const each of held) each.release();
+  const held: ClaimShare[] = [];
+  const close = async () => {
+    for (const share of held) await share.release();
   };
   const others = node === undefined ? aliases : aliases.filter(({ disk }) => disk !== aliases[0].disk);
   const otherNodes = namesToClaim(others).flatMap((name) => blockNode(name) ?? []);
   for (const path of node === undefined ? otherNodes : [node, ...otherNodes]) {
     try {
-      held.push(fileCalls().claimDevice(path));
+      const share = guardCalls().claimDevice(path);
+      await share.taken;
+      held.push(share);
     } catch (error) {
       const isBusy = codeOf(error) === 'EBUSY';
       if (!isBusy && path !== node) continue;
-      release();
+      await close();
       if (isBusy)
         throw refusal(target, path === node ? HELD_ELSEWHERE : `${path} shares its bytes, and ${HELD_ELSEWHERE}`);
       throw explain(error, `cannot open ${target} for writing`, {
@@ -91,38 +104,60 @@ function claim(target: string, aliases: readonly Alias[], node?: string): Claim 
       });
     }
   }
-  return { close: async () => release() };
+  return { close };
+}
+
+/** For each disk, the latest of this thread's claims on it that is still being taken. */
+const taking = new Map<string, Promise<unknown>>();
+
+/**
+ * Takes a claim after the earlier ones that share a disk with it. Otherwise two claims that exclude each other could
+ * each get a part, and both be refused. It also keeps a disk that hangs from occupying the whole thread pool.
+ */
+async function claim(target: string, aliases: readonly Alias[], node?: string): Promise<Claim> {
+  const disks = aliases.map(({ disk }) => disk);
+  const taken = Promise.allSettled(disks.map((disk) => taking.get(disk))).then(() => take(target, aliases, node));
+  for (const disk of disks) taking.set(disk, taken);
+  try {
+    return await taken;
+  } finally {
+    for (const disk of disks) if (taking.get(disk) === taken) taking.delete(disk);
+  }
 }
 
 /** Without sysfs nothing lists the aliases, but a loop device that the mount table names can say what it lies on. */
-function checkUnderMounts(path: string, isTarget: (backing: FileId) => boolean): void {
-  const mount = listMounts().find(({ source }) => backingsUnder(source).some(isTarget));
-  if (mount !== undefined) throw refusal(path, `${basename(mount.source)} is mounted at ${mount.point}`);
-}
-
-/** Refuses the block device at a path if it or an alias is in use, and otherwise claims them. */
-export function claimDevice(path: string): Claim {
-  const folder = deviceFolder(path);
-  if (folder === undefined) {
-    const number = statSync(path, { bigint: true, throwIfNoEntry: false })?.rdev;
-    checkUnderMounts(path, ({ rdev }) => rdev === number);
+async function checkUnderMounts(path: string, isTarget: (backing: FileId) => boolean): Promise<void> {
+  for (const { source, point } of listMounts()) {
+    if ((await backingsUnder(source)).some(isTarget)) throw refusal(path, `${basename(source)} is mounted at ${point}`);
   }
-  return claim(path, folder === undefined ? [] : aliasesOf(basename(folder)), path);
 }
 
 /**
- * Refuses a regular file if a loop device that it backs is in use, and otherwise claims those loop devices. Returns
+ * Refuses the block device at a path if it or an alias is in use, and otherwise claims them. A caller that knows the
+ * node's `rdev` saves a stat by passing it.
+ */
+export async function claimDevice(path: string, rdev?: bigint): Promise<Claim> {
+  const number = rdev ?? (await numberAt(path));
+  const folder = number === undefined ? undefined : blockFolder(deviceNumber(number));
+  if (folder === undefined) await checkUnderMounts(path, (backing) => backing.rdev === number);
+  return claim(path, folder === undefined ? [] : await aliasesOf(basename(folder)), path);
+}
+
+/**
+ * Refuses a regular file if a loop device that it backs is in use, and otherwise claims those loop devices. Resolves to
  * undefined if the file backs none.
  */
-export function claimFile(path: string, file: FileId): Claim | undefined {
-  if (!existsSync(BLOCK)) checkUnderMounts(path, (backing) => isSameFile(backing, file));
-  return mayBeImage(file) ? claim(path, aliasesOf(describeFile(path, file))) : undefined;
+export async function claimFile(path: string, file: FileId): Promise<Claim | undefined> {
+  if (isKnownPlain(file)) return undefined;
+  if (!hasSysfs()) await checkUnderMounts(path, (backing) => isSameFile(backing, file));
+  if (!(await mayBeImage(file))) return undefined;
+  return claim(path, await aliasesOf(await describeFile(path, file)));
 }
 
 /**
  * Refuses or claims the kernel's block device `name`, as `claimDevice` does, for a target that reaches the same storage
  * without the kernel, such as the other port of a dual-ported drive under VFIO.
  */
-export function claimBypassed(target: string, name: string): Claim {
-  return claim(target, aliasesOf(name));
+export async function claimBypassed(target: string, name: string): Promise<Claim> {
+  return claim(target, await aliasesOf(name));
 }

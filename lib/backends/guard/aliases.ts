@@ -47,7 +47,7 @@ function mediumOf(disk: string): string {
   return `nvme ${subsystem} ${attribute(BLOCK, disk, 'nsid')} ${attribute(BLOCK, disk, 'wwid')}`;
 }
 
-function extentOf(name: string, findBacking: (name: string) => FileId | undefined): Extent {
+async function extentOf(name: string, findBacking: (name: string) => Promise<FileId | undefined>): Promise<Extent> {
   const number = (file: string) => Number(attribute(BLOCK, name, file) ?? 0);
   const sizeBytes = number('size') * SECTOR_BYTES;
   const within = (lower: Extent, offset: number): Extent => {
@@ -55,11 +55,11 @@ function extentOf(name: string, findBacking: (name: string) => FileId | undefine
     return { ...lower, start, end: start + sizeBytes, path: [name, ...lower.path] };
   };
   const disk = diskOf(name);
-  if (disk !== name) return within(extentOf(disk, findBacking), number('start') * SECTOR_BYTES);
-  const backing = findBacking(name);
+  if (disk !== name) return within(await extentOf(disk, findBacking), number('start') * SECTOR_BYTES);
+  const backing = await findBacking(name);
   if (backing?.rdev === 0n) return within(fileExtent(backing), number('loop/offset'));
   const lower = backing && blockFolder(deviceNumber(backing.rdev));
-  if (lower !== undefined) return within(extentOf(basename(lower), findBacking), number('loop/offset'));
+  if (lower !== undefined) return within(await extentOf(basename(lower), findBacking), number('loop/offset'));
   return { medium: mediumOf(name), start: 0, end: sizeBytes, path: [name] };
 }
 
@@ -67,9 +67,10 @@ function extentOf(name: string, findBacking: (name: string) => FileId | undefine
  * A device's extent, and those of the members of any device-mapper or MD device that it ends on. sysfs does not say
  * which part of a member is used, so all of it counts.
  */
-function extentsUnder(name: string): Extent[] {
-  const extent = extentOf(name, backingOf);
-  return [extent, ...entries(BLOCK, extent.path.at(-1) ?? name, 'slaves').flatMap(extentsUnder)];
+async function extentsUnder(name: string): Promise<Extent[]> {
+  const extent = await extentOf(name, backingOf);
+  const members = await Promise.all(entries(BLOCK, extent.path.at(-1) ?? name, 'slaves').map(extentsUnder));
+  return [extent, ...members.flat()];
 }
 
 function overlap(a: Extent, b: Extent): boolean {
@@ -78,21 +79,22 @@ function overlap(a: Extent, b: Extent): boolean {
 }
 
 /** The files that hold a block device's bytes. */
-export function imagesUnder(name: string): FileId[] {
-  return extentsUnder(name).flatMap(({ image }) => image ?? []);
+export async function imagesUnder(name: string): Promise<FileId[]> {
+  return (await extentsUnder(name)).flatMap(({ image }) => image ?? []);
 }
 
 /** The block devices that share bytes with a block device, by its kernel name, or with a file. The target is first. */
-export function aliasesOf(target: string | FileId): Alias[] {
-  const extents = typeof target === 'string' ? extentsUnder(target) : [fileExtent(target)];
-  const loops = listLoops(extents.flatMap(({ image }) => image?.dev ?? []));
+export async function aliasesOf(target: string | FileId): Promise<Alias[]> {
+  const extents = typeof target === 'string' ? await extentsUnder(target) : [fileExtent(target)];
+  const loops = await listLoops(extents.flatMap(({ image }) => image?.dev ?? []));
   const ownDisk = typeof target === 'string' ? diskOf(target) : undefined;
   // The members of a device-mapper or MD target are left out. The kernel has claimed them exclusively for the target,
   // so they would always look busy, and nothing else can claim them.
   const members = extents.slice(1).flatMap(({ path: [member] }) => [member, diskOf(member), ...partitionsOf(member)]);
   const others = entries(BLOCK).filter((name) => name !== target && !members.includes(name));
-  const aliases = others.flatMap((name) => {
-    const extent = extentOf(name, (loop) => loops.get(loop));
+  const otherExtents = await Promise.all(others.map((name) => extentOf(name, async (loop) => loops.get(loop))));
+  const aliases = otherExtents.flatMap((extent) => {
+    const [name] = extent.path;
     if (!extents.some((own) => overlap(own, extent)) || attribute(BLOCK, name, 'hidden') === '1') return [];
     const disk = diskOf(name);
     return { name, disk, isAbove: disk !== ownDisk && extent.path.some((each) => each === ownDisk) };
