@@ -15,6 +15,17 @@ export async function alternate<Name extends string, T>(
   return results;
 }
 
+/** The setting with the highest score: each gets a short trial, and the best three get another. */
+export async function tune<T>(settings: readonly T[], trial: (setting: T) => Promise<number>): Promise<T> {
+  if (settings.length === 1) return settings[0];
+  const scores = settings.map((setting) => ({ setting, sum: 0 }));
+  for (const count of [settings.length, 3]) {
+    for (const score of scores.slice(0, count)) score.sum += await trial(score.setting);
+    scores.sort((a, b) => b.sum - a.sum);
+  }
+  return scores[0].setting;
+}
+
 /** The median of the rounds' ratios. */
 export function ratio(ours: readonly number[], theirs: readonly number[]): number {
   return median(ours.map((value, round) => value / theirs[round]));
