@@ -5,13 +5,25 @@ import type { Warnings } from '../base/warnings.js';
 import type { Admin } from '../nvme/admin.js';
 import type { RwFlagBits } from './file/rw-flags.js';
 
+/** The values of `open()`'s option `engine`. */
+export const ENGINE_NAMES = ['auto', 'io_uring', 'aio', 'threads'] as const;
+export type EngineName = (typeof ENGINE_NAMES)[number];
+
+/**
+ * What a benchmark's `ioengine` asks for, where the target allows it. With the last two, each request is a blocking
+ * call on the disk's own thread, and only with the last does it carry the flags of its annotation.
+ */
+export type EngineWish = 'aio' | 'sync' | 'sync with flags';
+
 /** The options of `open()` that concern a backend, checked and with defaults filled in. */
 export interface BackendOptions {
   readonly write: boolean;
   readonly create: boolean;
   readonly direct: boolean;
+  /** The most pieces that it will be given at once. A table of its own has this many slots. */
   readonly depth: number;
-  readonly engine: 'auto' | 'io_uring' | 'threads';
+  readonly engine: EngineName;
+  readonly engineWish?: EngineWish | undefined;
   readonly polling: PollingWish;
   readonly rwFlags?: RwFlagBits | undefined;
 }
@@ -30,6 +42,8 @@ export interface Device {
   readonly memoryAlignment: number;
   /** The largest read or write to put in the table: a multiple of `blockSize`, up to 1 GiB. */
   readonly maxTransferBytes: number;
+  /** The same for `Op.writeZeroes`. It is 0 if the device has no such operation, and zeroes must be written. */
+  readonly maxZeroesBytes: number;
   /** What was really opened. An emulated device has none. */
   readonly origin?: Origin | undefined;
   /** Each automatic fallback taken. The backend and the disk may add to it later. */
@@ -72,11 +86,15 @@ export interface BackendStats {
 }
 
 /**
- * One queue to one device, on one thread. It moves requests and waits as it is told, and decides nothing about
- * waiting. The disk checks, aligns, splits and resumes requests before they get here.
+ * The way to one device, on one thread. It moves requests and waits as it is told, and decides nothing about waiting.
+ * The disk checks, aligns, splits and resumes requests before they get here.
+ *
+ * Backends that have the same `table` share a queue. `enter` and `arm` of any of them then serve the requests of all.
  */
 export interface Backend {
   readonly table: RequestTable;
+  /** What its requests have in `table.files`, if its queue can serve files. */
+  readonly file?: number | undefined;
   readonly device: Device;
   readonly controls?: Controls;
   /** The admin queue, where the backend drives an NVMe controller itself. */
@@ -86,7 +104,7 @@ export interface Backend {
    * Submits the first `submitCount` slots of `table.submissions`, waits as `wait` says, and looks at the queue.
    * Lists the finished slots in `table.completions`, sets their results and `wait.nowNs`, and returns their number.
    * It never throws: every request completes, with a failure if need be. It must make progress without the event loop,
-   * and must not block in `WaitMode.look`.
+   * and must not block in `WaitMode.look` but for a request that has `Flag.blocking`.
    */
   enter(submitCount: number, wait: Wait): number;
 

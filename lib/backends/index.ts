@@ -1,16 +1,20 @@
 import { fromSyscall, invalid, show } from '../base/errors.js';
 import { onDemand } from '../base/on-demand.js';
+import { findDeviceFolder } from '../base/os/sysfs.js';
 import type { Backend, BackendOptions } from './backend.js';
-import { findNamespace } from './passthrough/nodes.js';
+import { namespaceAt } from './passthrough/nodes.js';
 import { type BackendModule, checkScheme } from './schemes.js';
 
-const loadFile = onDemand<BackendModule>(() => import('./file/index.js'));
+const loadFile = onDemand(() => import('./file/index.js'));
 const loadPassthrough = onDemand<BackendModule>(() => import('./passthrough/index.js'));
 
 async function openPath(path: string, options: BackendOptions): Promise<Backend> {
-  const load = findNamespace(path)?.isGeneric ? loadPassthrough : loadFile;
   try {
-    return await (await load()).openBackend(path, options);
+    const files = await loadFile();
+    const backend = await files.openBackend(path, options);
+    if (backend !== undefined) return backend;
+    if (!namespaceAt(await findDeviceFolder(path))?.isGeneric) throw files.notAFile(path);
+    return await (await loadPassthrough()).openBackend(path, options);
   } catch (error) {
     throw fromSyscall(error, 'open', path);
   }

@@ -20,6 +20,7 @@ const UNTIL_NS = 4;
 const NOW_NS = 5;
 const COMPLETED_COUNT = 6;
 export const FALLBACKS = 7;
+export const FILE = 8;
 
 /** The part of a backend that is the same for every queue written in C++. */
 export class NativeQueue {

@@ -22,6 +22,7 @@ class NullBackend extends NativeQueue implements Backend {
       direct,
       memoryAlignment: 1,
       maxTransferBytes: 2 ** 30,
+      maxZeroesBytes: 2 ** 30,
       warnings: new Warnings(),
     };
   }

@@ -118,6 +118,12 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
+/** Gives an error from the add-on the words that `node:fs` has for its errno. Any other error is returned unchanged. */
+export function inNodesWords(error: unknown): unknown {
+  if (!(error instanceof Error && 'errno' in error && typeof error.errno === 'number' && error.errno > 0)) return error;
+  return Object.assign(error, { message: errnoText(error.errno) });
+}
+
 /**
  * Turns an error from Node or the add-on into ours. `action` says what could not be done, and `cures` has the cure for
  * each code. An error that is already ours passes through.

@@ -4,7 +4,7 @@
 // `unhandled`, or a table from `byOp`. A new operation then fails to compile wherever it needs a decision. A comparison
 // with one operation would let it pass unseen.
 
-export const Op = { read: 0, write: 1, flush: 2, trim: 3 } as const;
+export const Op = { read: 0, write: 1, flush: 2, trim: 3, writeZeroes: 4 } as const;
 export type OpName = keyof typeof Op;
 export type Op = (typeof Op)[OpName];
 
@@ -25,7 +25,13 @@ export function unhandled(op: never): never {
 }
 
 /** The system call that `node:fs` would name in the error of each operation. */
-export const SYSCALLS = byOp({ read: 'read', write: 'write', flush: 'fdatasync', trim: 'fallocate' });
+export const SYSCALLS = byOp({
+  read: 'read',
+  write: 'write',
+  flush: 'fdatasync',
+  trim: 'fallocate',
+  writeZeroes: 'fallocate',
+});
 
 /** The operations that have a buffer. */
 export type DataOp = typeof Op.read | typeof Op.write;
@@ -38,12 +44,12 @@ function setOf(members: Readonly<Record<OpName, boolean>>): number {
   return byOp(members).reduce((bits, isMember, op) => (isMember ? bits | (1 << op) : bits), 0);
 }
 
-const MOVES_DATA = setOf({ read: true, write: true, flush: false, trim: false });
-const FILLS_BUFFER = setOf({ read: true, write: false, flush: false, trim: false });
-const IS_FLUSH = setOf({ read: false, write: false, flush: true, trim: false });
-const CHANGES_DATA = setOf({ read: false, write: true, flush: false, trim: true });
-const HAS_RANGE = setOf({ read: true, write: true, flush: false, trim: true });
-const STORES_BYTES = setOf({ read: false, write: true, flush: false, trim: false });
+const MOVES_DATA = setOf({ read: true, write: true, flush: false, trim: false, writeZeroes: false });
+const FILLS_BUFFER = setOf({ read: true, write: false, flush: false, trim: false, writeZeroes: false });
+const IS_FLUSH = setOf({ read: false, write: false, flush: true, trim: false, writeZeroes: false });
+const CHANGES_DATA = setOf({ read: false, write: true, flush: false, trim: true, writeZeroes: true });
+const HAS_RANGE = setOf({ read: true, write: true, flush: false, trim: true, writeZeroes: true });
+const STORES_BYTES = setOf({ read: false, write: true, flush: false, trim: false, writeZeroes: true });
 
 /** Whether an operation moves data to or from a buffer. */
 export function movesData(op: Op): op is DataOp {

@@ -14,6 +14,8 @@ export const Flag = {
   quiet: 2,
   /** The write goes through the page cache of a file that is open for direct I/O, and so needs no alignment. */
   cached: 4,
+  /** Its thread is about to block for it, and so the submission itself may block. */
+  blocking: 8,
 } as const;
 
 export const WaitMode = {
@@ -60,6 +62,8 @@ export class Wait implements Clock {
 
 /** The largest `depth`. */
 export const MAX_DEPTH = 4096;
+/** The slots of a table that many files share. Only those that are used take memory. */
+export const SHARED_SLOTS = 1_000_000;
 
 const HEADER_DOUBLES = 16;
 const INT_COLUMNS = 10;
@@ -69,7 +73,7 @@ export class RequestTable {
   readonly depth: number;
   /** Arguments and results of a native queue's call. */
   readonly header: Float64Array;
-  /** In bytes. For a read, write or trim it and the length are aligned, not zero, and within the device's limits. */
+  /** In bytes. For a transfer it and the length are aligned, not zero, and within the device's limits. */
   readonly positions: Float64Array;
   readonly lengths: Int32Array;
   /** The data of a read or write lies at `offsets[slot]` in the arena `arenas[slot]`. */
@@ -78,9 +82,9 @@ export class RequestTable {
   readonly ops: OpColumn;
   readonly flags: Int32Array;
   readonly marks: Int32Array;
-  /** Extra flags for preadv2 and pwritev2. Only the thread pool reads them. */
-  readonly rwFlags: Int32Array;
-  /** The bytes read, written or trimmed, 0 for a flush, or a failure: minus an errno, or `statusResult(status)`. */
+  /** The `Backend.file` that a request is for. */
+  readonly files: Int32Array;
+  /** The bytes that the request covered, 0 for a flush, or a failure: minus an errno, or `statusResult(status)`. */
   readonly results: Int32Array;
   /** Lists of slots, and so not indexed by slot. */
   readonly submissions: Int32Array;
@@ -101,10 +105,15 @@ export class RequestTable {
     this.ops = column(3) as OpColumn;
     this.flags = column(4);
     this.marks = column(5);
-    this.rwFlags = column(6);
+    this.files = column(6);
     this.results = column(7);
     this.submissions = column(8);
     this.completions = column(9);
+  }
+
+  /** Whether any number of backends may use it. */
+  get isShared(): boolean {
+    return this.depth === SHARED_SLOTS;
   }
 
   /** Takes over the request that a slot of another table holds. */

@@ -1,3 +1,4 @@
+import { ENGINE_NAMES } from '../backends/backend.js';
 import { invalid } from '../base/errors.js';
 import type { Arguments } from '../base/input/arguments.js';
 import { oneOf } from '../base/input/check.js';
@@ -93,7 +94,7 @@ async function run(args: Arguments): Promise<number> {
     write,
     direct: args.parsed('direct', () => args.flag('direct')),
     depth: args.parsed('iodepth', whole(1, MAX_DEPTH)),
-    engine: args.parsed('engine', oneOf(['auto', 'io_uring', 'threads'])),
+    engine: args.parsed('engine', oneOf(ENGINE_NAMES)),
     policy: args.parsed('policy', parsePolicy),
   });
   try {

@@ -43,6 +43,8 @@ export class Batch {
    */
   #outcomes: readonly (Request | undefined)[];
   #results: Int32Array;
+  /** What to add to a slot to get its index in those two, and in the queue's table. */
+  #base: number;
   /** By slot, the buffer that is bound to it. */
   readonly #buffers: Uint8Array[];
   /** The slots that are complete and that no `wait` has listed yet. */
@@ -63,7 +65,8 @@ export class Batch {
     this.#mark = mark;
     this.#requests = Array.from({ length: depth }, () => new Request());
     this.#states = new Uint8Array(depth);
-    this.#outcomes = core.queue.requests;
+    this.#base = core.queue.takeRange();
+    this.#outcomes = core.queue.hub.requests;
     this.#results = core.queue.backend.table.results;
     this.#buffers = this.#requests.map(() => NO_BUFFER);
     this.#found = new Int32Array(depth);
@@ -98,7 +101,7 @@ export class Batch {
 
   /** Sends what is staged, without waiting. */
   submit(): void {
-    if (!this.#closed && this.#queue.staged > 0) this.#look();
+    if (!this.#closed && this.#queue.hasUnsent) this.#look();
   }
 
   /**
@@ -139,8 +142,8 @@ export class Batch {
     if (this.#states[slot] !== State.complete) {
       throw invalid(`slot ${show(slot)} has no result`, 'ask only for a slot that wait() has listed in completed');
     }
-    const request = this.#outcomes[slot];
-    if (request === undefined) return this.#results[slot];
+    const request = this.#outcomes[this.#base + slot];
+    if (request === undefined) return this.#results[this.#base + slot];
     if (request.error !== undefined) throw request.error;
     return request.done;
   }
@@ -150,10 +153,11 @@ export class Batch {
     if (this.#closed) return;
     this.wait(this.inFlight);
     // The disk will use the table again, and the results must outlast that.
-    this.#results = this.#results.slice();
-    this.#outcomes = this.#outcomes.slice();
+    this.#results = this.#results.slice(this.#base, this.#base + this.#states.length);
+    this.#outcomes = this.#outcomes.slice(this.#base, this.#base + this.#states.length);
+    this.#base = 0;
     this.#buffers.fill(NO_BUFFER);
-    this.#queue.unbindAll();
+    this.#queue.releaseRange();
     this.#closed = true;
     this.#lease.core.batch = undefined;
   }
@@ -196,8 +200,8 @@ export class Batch {
       if (batches[index].inFlight === 0) continue;
       const queue = batches[index].#queue;
       queue.plan(1);
-      if (queue.staged > 0 || queue.wait.mode !== WaitMode.sleep) return false;
-      fds[index] = queue.backend.arm(queue.wait);
+      if (queue.hasUnsent || queue.wait.mode !== WaitMode.sleep) return false;
+      fds[index] = queue.arm();
       if (fds[index] === READY || queue.wait.untilNs <= queue.wait.nowNs) return false;
       untilNs = Math.min(untilNs, queue.wait.untilNs);
     }
@@ -220,14 +224,14 @@ export class Batch {
     if (
       typeof slot === 'number' &&
       this.#states[slot] === State.complete &&
-      this.#outcomes[slot] === undefined &&
+      this.#outcomes[this.#base + slot] === undefined &&
       this.#buffers[slot] === buffer
     ) {
       const capacity = buffer.length;
       const bytes = length ?? capacity;
       if (this.#checker.isOnePiece(op, at, bytes) && bytes <= capacity && !options?.durable) {
         const mark = options === undefined ? this.#mark : this.#begin(slot, options).mark;
-        this.#queue.stageBound(slot | 0, op, at, bytes | 0, mark);
+        this.#queue.stageBound((this.#base + slot) | 0, op, at, bytes | 0, mark);
         this.#states[slot] = State.busy;
         return;
       }
@@ -243,11 +247,11 @@ export class Batch {
       this.#stage(slot, request);
       return;
     }
-    this.#queue.bind(slot, region, request.offset);
+    this.#queue.bind(this.#base + slot, region, request.offset);
     request.region = undefined;
     this.#buffers[slot] = buffer;
     this.#states[slot] = State.busy;
-    this.#queue.stageBound(slot, op, position, length, request.mark);
+    this.#queue.stageBound(this.#base + slot, op, position, length, request.mark);
   }
 
   #begin(slot: number, options: BlockingOptions | undefined): Request {
@@ -268,7 +272,7 @@ export class Batch {
 
   #stage(slot: number, request: Request): void {
     this.#states[slot] = State.busy;
-    if (!this.#queue.stage(slot, request)) this.#found[this.#foundCount++] = slot;
+    if (!this.#queue.stage(this.#base + slot, request)) this.#found[this.#foundCount++] = slot;
   }
 
   #look(): void {
@@ -278,11 +282,12 @@ export class Batch {
   }
 
   #enter(): void {
-    const { delivered } = this.#queue;
+    const { delivered } = this.#queue.hub;
     const count = this.#queue.enter();
     const found = this.#found;
     const first = this.#foundCount;
-    for (let index = 0; index < count; index++) found[first + index] = delivered[index];
+    const base = this.#base;
+    for (let index = 0; index < count; index++) found[first + index] = delivered[index] - base;
     this.#foundCount = first + count;
   }
 }

@@ -6,7 +6,7 @@ import type { DataOp } from '../base/operations.js';
 import { byOp, changesData, fillsBuffer, OP_NAMES, Op, SYSCALLS, storesBytes } from '../base/operations.js';
 import { Mark } from '../base/request.js';
 import { isDetached, locationOf } from './memory/buffers.js';
-import { type Request, UNMARKED } from './request.js';
+import { type Request, type Segment, UNMARKED } from './request.js';
 import type { Annotation, BlockingOptions, Position, RequestOptions } from './types.js';
 
 export const annotation: Check<Annotation> = oneOf(['urgent', 'barrier', 'none']);
@@ -27,7 +27,9 @@ export const position: Check<number> = (value, what) => {
 
 const { read: READ } = Op;
 /** Each completes "cannot … the target". */
-const VERBS = byOp({ read: 'read', write: 'write to', flush: 'flush', trim: 'trim' });
+const VERBS = byOp({ read: 'read', write: 'write to', flush: 'flush', trim: 'trim', writeZeroes: 'write to' });
+/** A smaller buffer of a vector is copied, which costs less than a piece of its own. */
+const MIN_UNCOPIED_BYTES = 32 << 10;
 const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 const BLOCKING_CHECKS = { annotation, durable: boolean };
 const REQUEST_CHECKS = { ...BLOCKING_CHECKS, signal, timeoutMs: number(0, MAX_TIMEOUT_MS) };
@@ -52,6 +54,11 @@ function areRight(options: RequestOptions, blocking: boolean): boolean {
     (signal === undefined || signal instanceof AbortSignal) &&
     (timeoutMs === undefined || (typeof timeoutMs === 'number' && timeoutMs >= 0 && timeoutMs <= MAX_TIMEOUT_MS))
   );
+}
+
+function checkBuffer(op: Op, buffer: unknown): void {
+  if (isUint8Array(buffer)) return;
+  throw invalid(`the buffer to ${OP_NAMES[op]} is ${show(buffer)}`, 'give a Buffer or a Uint8Array');
 }
 
 /** Checks a caller's arguments against one device, and fills in a request. A request that throws holds nothing. */
@@ -85,7 +92,9 @@ export class Checker {
    */
   options(request: Request, options: RequestOptions | undefined, mark: Request['mark'], blocking: boolean): void {
     request.mark = mark;
-    request.durable = request.cached = request.unaligned = false;
+    request.durable = request.cached = request.unaligned = request.composite = request.flushed = false;
+    request.blocking = blocking;
+    request.weight = 1;
     request.done = 0;
     request.retries = 0;
     request.error = undefined;
@@ -100,9 +109,7 @@ export class Checker {
 
   /** `length` is undefined for the whole buffer. */
   transfer(request: Request, op: DataOp, buffer: Uint8Array, at: Position, length: number | undefined): void {
-    if (!(buffer instanceof Uint8Array || isUint8Array(buffer))) {
-      throw invalid(`the buffer to ${OP_NAMES[op]} is ${show(buffer)}`, 'give a Buffer or a Uint8Array');
-    }
+    if (!(buffer instanceof Uint8Array)) checkBuffer(op, buffer);
     const start = typeof at === 'number' && at >= 0 && Number.isSafeInteger(at) ? at : position(at, 'the position');
     const capacity = buffer.length;
     const bytes = length ?? capacity;
@@ -122,6 +129,32 @@ export class Checker {
     } else {
       request.buffer = buffer;
     }
+  }
+
+  /** A transfer over several buffers. Only its position and its whole length need be aligned. */
+  vector(request: Request, op: DataOp, buffers: readonly Uint8Array[], at: Position): void {
+    if (!Array.isArray(buffers)) {
+      throw invalid(`the buffers to ${OP_NAMES[op]} are ${show(buffers)}`, 'give an array of Buffers or Uint8Arrays');
+    }
+    const filled: Uint8Array[] = [];
+    let bytes = 0;
+    for (const buffer of buffers) {
+      checkBuffer(op, buffer);
+      if (buffer.length === 0) this.#checkEmpty(op, buffer, 0);
+      else filled.push(buffer);
+      bytes += buffer.length;
+    }
+    if (filled.length <= 1) {
+      this.transfer(request, op, filled[0] ?? new Uint8Array(0), at, undefined);
+      return;
+    }
+    request.op = op;
+    request.position = position(at, 'the position');
+    request.length = bytes;
+    if (changesData(op)) this.#checkChange(request, this.#blockMask);
+    this.#fit(request);
+    request.segments = this.#segmentsOf(filled, request.position);
+    request.composite = true;
   }
 
   /**
@@ -160,6 +193,15 @@ export class Checker {
     this.#fit(request);
   }
 
+  writeZeroes(request: Request, at: Position, length: Position): void {
+    request.op = Op.writeZeroes;
+    request.position = position(at, 'the position');
+    request.length = position(length, 'the length to zero');
+    request.composite = true;
+    this.#checkChange(request, this.#resizable ? 0 : this.#blockMask);
+    this.#fit(request);
+  }
+
   /** Checks the range of a stream's chunk, which need not be aligned. */
   streamed(position: number, length: number): void {
     this.writable('write to');
@@ -170,6 +212,20 @@ export class Checker {
     if (this.#writable) return;
     throw new QpairError('ERR_QPAIR_READ_ONLY', `cannot ${action} ${this.#target}: it is read-only`, {
       cure: 'open it with write: true',
+    });
+  }
+
+  #segmentsOf(buffers: readonly Uint8Array[], position: number): Segment[] {
+    let end = 0;
+    return buffers.map((buffer) => {
+      const { length } = buffer;
+      const start = end;
+      end += length;
+      const fits = length >= MIN_UNCOPIED_BYTES && (((position + start) | length) & this.#blockMask) === 0;
+      const found = fits ? locationOf(buffer) : undefined;
+      const place = found && (found.offset & this.#memoryMask) === 0 && length <= found.length ? found : undefined;
+      place?.region.hold();
+      return { buffer, start, length, place };
     });
   }
 

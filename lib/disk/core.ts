@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Backend, Controls } from '../backends/backend.js';
+import type { Backend, BackendStats, Controls } from '../backends/backend.js';
 import { codeOf, explain, fromSyscall, invalid, messageOf, QpairError, unsupported } from '../base/errors.js';
-import { byOp, Op } from '../base/operations.js';
+import { byOp, OP_NAMES, Op } from '../base/operations.js';
 import { origins } from '../base/os/origin.js';
 import type { Policy } from '../policies/policy.js';
 import { Checker } from './checker.js';
@@ -12,11 +12,18 @@ import type { DiskInfo, DiskStats } from './types.js';
 
 const LOCK_RETRY_MS = 5;
 /** The key of `stats()` that counts each operation. */
-const COUNTER_NAMES = byOp({ read: 'reads', write: 'writes', flush: 'flushes', trim: 'trims' } as const);
+const COUNTER_NAMES = byOp({
+  read: 'reads',
+  write: 'writes',
+  flush: 'flushes',
+  trim: 'trims',
+  writeZeroes: 'writes',
+} as const);
 
 export interface DiskCoreOptions {
   readonly target: string;
   readonly policyName: string;
+  readonly depth: number;
   readonly write: boolean;
   readonly maxWaiting: number;
 }
@@ -61,21 +68,20 @@ export class DiskCore {
 
   readonly #write: boolean;
   #closing: Promise<void> | undefined;
-  #lastStats: DiskStats | undefined;
+  /** What the backend had counted when it was closed. */
+  #lastCounts: BackendStats | undefined;
   /** Truncations and preallocations, which run one after another. */
-  #resizing: Promise<unknown> = Promise.resolve();
+  #resizing: Promise<unknown> | undefined;
   /**
    * The errors of write streams that lost bytes which they had already acknowledged. An error stays here until its
    * stream has reported it to the program, and `close()` rejects with the first that is left.
    */
-  readonly #unreported = new Set<Error>();
+  #unreported: Set<Error> | undefined;
 
-  constructor(backend: Backend, policy: Policy, { target, policyName, write, maxWaiting }: DiskCoreOptions) {
+  constructor(backend: Backend, policy: Policy, { target, policyName, depth, write, maxWaiting }: DiskCoreOptions) {
     const { device } = backend;
     const { sizeBytes: size, blockSize, direct, engine, polling, resizable = false } = device;
     const warnings = device.warnings.sentences;
-
-    const { depth } = backend.table;
     this.info = { target, size, resizable, blockSize, direct, depth, engine, policy: policyName, polling, warnings };
     if (device.origin !== undefined) origins.set(this.info, device.origin);
     this.#write = write;
@@ -112,12 +118,13 @@ export class DiskCore {
    */
   recordDataLoss(error: QpairError): void {
     this.queue.syncs.recordDataLoss(error);
+    this.#unreported ??= new Set();
     this.#unreported.add(error);
   }
 
   /** A stream ends with this error, so a later `close()` need not repeat it. */
   noteReported(error: Error): void {
-    if (this.#closing === undefined) this.#unreported.delete(error);
+    if (this.#closing === undefined) this.#unreported?.delete(error);
   }
 
   async lock(timeoutMs: number): Promise<void> {
@@ -145,14 +152,14 @@ export class DiskCore {
   }
 
   stats(): DiskStats {
-    if (this.#lastStats !== undefined) return { ...structuredClone(this.#lastStats), pool: poolStats() };
     const { tally, backend, policy, undelivered } = this.queue;
-    const { wakeups, systemCalls, helperCpuNs, details = {} } = backend.stats();
-    const counts = Object.fromEntries(COUNTER_NAMES.map((name, op) => [name, tally.requests[op]]));
+    const { wakeups, systemCalls, helperCpuNs, details } = this.#lastCounts ?? backend.stats();
+    const counts = { reads: 0, writes: 0, flushes: 0, trims: 0 };
+    for (const op of OP_NAMES.keys()) counts[COUNTER_NAMES[op]] += tally.requests[op];
     return {
-      ...(counts as Record<(typeof COUNTER_NAMES)[number], number>),
+      ...counts,
       bytesRead: tally.bytes[Op.read],
-      bytesWritten: tally.bytes[Op.write],
+      bytesWritten: tally.bytes[Op.write] + tally.bytes[Op.writeZeroes],
       errors: tally.errors,
       copies: tally.copies,
       inFlight: undelivered,
@@ -162,7 +169,7 @@ export class DiskCore {
       systemCalls,
       helperCpuNs,
       pool: poolStats(),
-      engine: details,
+      engine: { ...details },
       policy: policy.stats(),
     };
   }
@@ -180,22 +187,23 @@ export class DiskCore {
       queue.plan(1);
       queue.enter();
     }
-    queue.unbindAll();
+    queue.releaseRange();
   }
 
   async #close(): Promise<void> {
     unclosed.unregister(this);
     if (this.batch !== undefined) this.#closeBatch(this.batch.deref());
     this.scheduler.order.writeOut(this.scheduler);
-    await Promise.all([this.scheduler.drain(), this.#resizing]);
-    this.#lastStats = this.stats();
+    await this.scheduler.drain();
+    if (this.#resizing !== undefined) await this.#resizing;
+    this.#lastCounts = this.queue.backend.stats();
     this.scheduler.close();
     try {
       await this.queue.backend.close();
     } catch (error) {
       throw fromSyscall(explain(error, `cannot close ${this.info.target}`), 'close');
     }
-    const [lost] = this.#unreported;
+    const [lost] = this.#unreported ?? [];
     if (lost !== undefined) throw lost;
   }
 }

@@ -2,11 +2,12 @@ import type { Readable, Writable } from 'node:stream';
 import { invalid, QpairError, show } from '../base/errors.js';
 import { checkOptions, number } from '../base/input/check.js';
 import type { DataOp } from '../base/operations.js';
-import { OP_NAMES, Op } from '../base/operations.js';
+import { OP_NAMES, Op, storesBytes } from '../base/operations.js';
 import { Mark } from '../base/request.js';
 import { Batch } from './batch.js';
 import * as checks from './checker.js';
 import type { DiskCore, Lease } from './core.js';
+import { commitGroup } from './group-commit.js';
 import { allocate, release } from './memory/buffers.js';
 import { type Request, UNMARKED } from './request.js';
 import type { Call } from './scheduling/call.js';
@@ -17,7 +18,7 @@ import { DiskWriteStream } from './streams/write.js';
 import type { Annotation, BlockingOptions, DiskInfo, DiskStats, Position, RequestOptions, Transfer } from './types.js';
 
 /**
- * An open file, drive or other target, with one queue. Get one from `open()`. It belongs to the thread that opened it.
+ * An open file, drive or other target. Get one from `open()`. It belongs to the thread that opened it.
  *
  * Requests run concurrently and complete in any order. Leave a buffer alone until its request has settled.
  * Every failure is a `QpairError`: a method that returns a promise rejects, and never throws.
@@ -67,6 +68,29 @@ export class Disk {
     return this.#transfer(Op.write, buffer, position, options);
   }
 
+  /** Fills the buffers in turn, as one request. Resolves to the bytes read: fewer only at the target's end. */
+  readv(buffers: readonly Uint8Array[], position: Position, options?: RequestOptions): Promise<number> {
+    return this.#vector(Op.read, buffers, position, options);
+  }
+
+  /**
+   * Writes the buffers one after another, as one request, and resolves to their whole length. With direct I/O only that
+   * length and the position need be aligned. A durable one syncs once.
+   */
+  writev(buffers: readonly Uint8Array[], position: Position, options?: RequestOptions): Promise<number> {
+    return this.#vector(Op.write, buffers, position, options);
+  }
+
+  /**
+   * Makes a range read as zeroes, on any target, and grows a file if need be. It sends no data where the drive or the
+   * file system can do without. On a drive that is open for direct I/O, the range must be aligned.
+   */
+  async writeZeroes(position: Position, length: Position, options?: RequestOptions): Promise<void> {
+    const call = this.#begin(Op.writeZeroes, options);
+    this.#core.checker.writeZeroes(call, position, length);
+    await this.#core.scheduler.start(call, options);
+  }
+
   /** As `read`, but it blocks the thread. */
   readSync(buffer: Uint8Array, position: Position, options?: BlockingOptions): number {
     return this.#transferSync(Op.read, buffer, position, options);
@@ -86,7 +110,7 @@ export class Disk {
     return this.#many(Op.read, transfers, options);
   }
 
-  /** As `readMany`. It is not atomic: when it fails, some of the writes may have landed. */
+  /** As `readMany`. It is not atomic: when it fails, some of the writes may have landed. A durable one syncs once. */
   writeMany(transfers: readonly Transfer[], options?: RequestOptions): Promise<number[]> {
     return this.#many(Op.write, transfers, options);
   }
@@ -214,6 +238,16 @@ export class Disk {
     }
   }
 
+  #vector(op: DataOp, buffers: readonly Uint8Array[], at: Position, options?: RequestOptions): Promise<number> {
+    try {
+      const call = this.#begin(op, options);
+      this.#core.checker.vector(call, op, buffers, at);
+      return this.#core.scheduler.start(call, options);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
   #transferSync(op: DataOp, buffer: Uint8Array, position: Position, options: BlockingOptions | undefined): number {
     const call = this.#beginSync(options);
     this.#core.checker.transfer(call, op, buffer, position, undefined);
@@ -226,10 +260,13 @@ export class Disk {
     }
     const { checker, scheduler } = this.#core;
     const calls: Call[] = [];
+    const buffers: Uint8Array[] = [];
     try {
       for (const transfer of transfers) {
         const call = this.#begin(op, options);
-        checker.transfer(call, op, transfer?.buffer, transfer?.position, undefined);
+        const buffer = transfer?.buffer;
+        checker.transfer(call, op, buffer, transfer?.position, undefined);
+        buffers.push(buffer);
         const last = calls.push(call) === transfers.length;
         if (call.mark === UNMARKED || call.mark === Mark.barrier) call.mark = last ? Mark.barrier : Mark.none;
       }
@@ -237,11 +274,15 @@ export class Disk {
       for (const call of calls) call.releaseMemory();
       throw error;
     }
-    const results = await Promise.allSettled(calls.map((call) => scheduler.start(call, options)));
-    return results.map((result) => {
+    const lengths = calls.map(({ length }) => length);
+    const isGroup = calls.length > 1 && calls[0].durable && storesBytes(op);
+    const sent = isGroup ? commitGroup(this.#core, calls, buffers) : calls;
+    const results = await Promise.allSettled(sent.map((call) => scheduler.start(call, options)));
+    const counts = results.map((result) => {
       if (result.status === 'rejected') throw result.reason;
       return result.value;
     });
+    return isGroup ? lengths : counts;
   }
 
   #begin(op: Op, options: RequestOptions | undefined): Call {

@@ -1,4 +1,4 @@
-import type { BackendOptions } from '../backends/backend.js';
+import { type BackendOptions, ENGINE_NAMES, type EngineWish } from '../backends/backend.js';
 import { type RwFlagBits, rwFlagBits } from '../backends/file/rw-flags.js';
 import { openBackend } from '../backends/index.js';
 import { invalid } from '../base/errors.js';
@@ -11,6 +11,7 @@ import { choosePolicy, type PolicyOption } from '../policies/index.js';
 import { SideCoreChoice } from '../policies/moderation/choice.js';
 import { DiskCore, Lease } from './core.js';
 import { Disk } from './disk.js';
+import { MAX_SPARE_SLOTS } from './split.js';
 
 export interface OpenOptions {
   /** Allows writes and trims. The default is false. A block device that is in use is refused. */
@@ -21,8 +22,8 @@ export interface OpenOptions {
   direct?: boolean | undefined;
   /** The most requests that the device has at once, up to 4096. The default is 128. More wait their turn. */
   depth?: number | undefined;
-  /** For files and block devices. `'auto'`, the default, is io_uring, else a thread pool. */
-  engine?: 'auto' | 'io_uring' | 'threads' | undefined;
+  /** For files and block devices. `'auto'`, the default, is io_uring, else Linux AIO or a thread pool. */
+  engine?: 'auto' | 'io_uring' | 'aio' | 'threads' | undefined;
   /** The default is `'interrupt'`. */
   policy?: PolicyOption | undefined;
   /** How many requests may wait for a slot. Past it they reject with `ERR_QPAIR_BUSY`. By default there is no bound. */
@@ -36,7 +37,7 @@ const CHECKS = {
   create: boolean,
   direct: boolean,
   depth: integer(1, MAX_DEPTH),
-  engine: oneOf(['auto', 'io_uring', 'threads']),
+  engine: oneOf(ENGINE_NAMES),
   policy: choosePolicy,
   maxWaiting: (value: unknown, what: string) => (value === Infinity ? value : integer(0, 2 ** 30)(value, what)),
   rwFlags: rwFlagBits,
@@ -64,19 +65,24 @@ const loadSideCore = onDemand(() => import('./side-core/index.js'));
  * Opens a target: the path of a file, a block device or `/dev/ngXnY`, or `vfio://…`, `nvme+tcp://…`, `sim:…` or
  * `null:`. What is asked for by name and cannot be had is an error. Each automatic fallback shows in `info.warnings`.
  */
-export async function open(target: string, options?: OpenOptions): Promise<Disk> {
+export function open(target: string, options?: OpenOptions): Promise<Disk> {
+  return openWishing(target, options, undefined);
+}
+
+/** @internal As `open`, for a benchmark that names one of fio's engines. */
+export async function openWishing(target: string, options?: OpenOptions, engineWish?: EngineWish): Promise<Disk> {
   string(target, 'the target');
   const given = checkOptions('open()', options, CHECKS);
   const { write = false, create = false, direct = true, depth = 128, engine = 'auto', rwFlags } = given;
   const { policy = choosePolicy('interrupt'), maxWaiting = Infinity } = given;
   if (create && !write) throw invalid('option create of open() is true and write is not', 'add write: true');
 
-  const backendOptions: BackendOptions = { write, create, direct, depth, engine, rwFlags, polling: policy.polling };
+  const slots = Math.min(depth + MAX_SPARE_SLOTS, MAX_DEPTH);
+  const { polling, name: policyName } = policy;
+  const backendOptions: BackendOptions = { write, create, direct, depth: slots, engine, engineWish, rwFlags, polling };
   const { activePolicy, backend } =
     policy instanceof SideCoreChoice
       ? await (await loadSideCore()).openOnSideCore(target, backendOptions, policy)
       : { activePolicy: policy.create({ depth, wakeCostNs }), backend: await openBackend(target, backendOptions) };
-  return new Disk(
-    new Lease(new DiskCore(backend, activePolicy, { target, policyName: policy.name, write, maxWaiting })),
-  );
+  return new Disk(new Lease(new DiskCore(backend, activePolicy, { target, policyName, depth, write, maxWaiting })));
 }

@@ -2,7 +2,7 @@ import { constants } from 'node:os';
 import type { Backend } from '../backends/backend.js';
 import { describeResult } from '../backends/failures.js';
 import { errorOf, explain, invalid, type QpairError } from '../base/errors.js';
-import { fillsBuffer, hasRange, OP_NAMES, SYSCALLS, storesBytes } from '../base/operations.js';
+import { fillsBuffer, hasRange, OP_NAMES, Op, SYSCALLS, storesBytes } from '../base/operations.js';
 import type { RequestTable } from '../base/request.js';
 import { system } from '../base/system.js';
 import { takeScratch } from './memory/pool.js';
@@ -10,14 +10,22 @@ import type { Request } from './request.js';
 
 const { EAGAIN, EFBIG, EINTR, EINVAL, EIO, ENODEV } = constants.errno;
 /** A copied transfer goes through this much memory at a time, which also bounds one copy's hold on the event loop. */
-const MAX_COPY_BYTES = 1 << 20;
+export const MAX_COPY_BYTES = 1 << 20;
 /** The largest piece of a request that moves no data, such as a trim. */
 const MAX_TRIM_BYTES = 2 ** 30;
 const MAX_RETRIES = 16;
 
 /**
- * Turns a request into what a backend takes: one aligned piece at a time, within the device's limit, copied if need
- * be, and resumed where it came up short.
+ * The failure of a piece that made no progress. For a read this means that the device was removed: the kernel then sets
+ * its size to 0, so a read within the original size returns end of file.
+ */
+export function stalledResult(op: Op): number {
+  return fillsBuffer(op) ? -ENODEV : -EIO;
+}
+
+/**
+ * Turns a request into what a backend takes: an aligned piece within the device's limit, copied if need be, and resumed
+ * where it came up short. A `Split` runs a larger request as several such requests at once.
  */
 export class Pieces {
   readonly #target: string;
@@ -35,6 +43,12 @@ export class Pieces {
     this.#blockMask = backend.device.direct ? backend.device.blockSize - 1 : 0;
     this.#maxBytes = backend.device.maxTransferBytes;
     this.#mayResumeAnywhere = backend.device.inode?.knowsAlignment === false;
+  }
+
+  /** Whether a request is one piece. A trim, which moves no data, is sent a piece at a time whatever its length. */
+  isEnough({ region, buffer, position, length }: Request): boolean {
+    if (region !== undefined) return length <= this.#maxBytes;
+    return buffer === undefined || (position & this.#blockMask) + length <= Math.min(MAX_COPY_BYTES, this.#maxBytes);
   }
 
   /** Puts the request's next piece in its slot. Returns false, with `request.error` set, if there can be none. */
@@ -86,9 +100,7 @@ export class Pieces {
     // Where alignment is enforced, only the end of a file stops a direct read inside a block.
     if (reading && this.#backend.device.resizable && (result === 0 || (result & mask) !== 0)) return false;
     if (moved > 0 || (request.unaligned && result > 0)) return this.next(request, slot);
-    // The piece made no progress. For a read this means that the device was removed: the kernel then sets its size to
-    // 0, so a read within the original size returns end of file.
-    request.error = this.failure(request, reading ? -ENODEV : -EIO);
+    request.error = this.failure(request, stalledResult(request.op));
     return false;
   }
 
@@ -116,11 +128,13 @@ export class Pieces {
 
   #isIntact(request: Request, buffer: Uint8Array): boolean {
     if (buffer.length >= request.length) return true;
-    request.error = invalid(
-      `the buffer of the ${this.describe(request)} was released, transferred or shrunk meanwhile`,
-      'keep it until then',
-    );
+    request.error = this.lostBuffer(request);
     return false;
+  }
+
+  lostBuffer(request: Request): QpairError {
+    const reason = `the buffer of the ${this.describe(request)} was released, transferred or shrunk meanwhile`;
+    return invalid(reason, 'keep it until then');
   }
 
   /** The request in words. */
@@ -134,7 +148,10 @@ export class Pieces {
     const result = this.#trueCause(request, reported);
     const failure = this.#backend.describe?.(result) ?? describeResult(result);
     const progress = request.done > 0 ? ` after ${request.done} bytes` : '';
-    return errorOf({ ...failure, syscall: SYSCALLS[request.op] }, `${this.describe(request)} failed${progress}`);
+    return errorOf(
+      { ...failure, syscall: SYSCALLS[request.flushed ? Op.flush : request.op] },
+      `${this.describe(request)} failed${progress}`,
+    );
   }
 
   #trueCause({ op, position, length }: Request, reported: number): number {

@@ -1,25 +1,30 @@
-import type { Backend } from '../backends/backend.js';
+import { type Backend, READY } from '../backends/backend.js';
 import type { DataOp } from '../base/operations.js';
-import { hasRange, isFlush, OP_NAMES, Op, storesBytes } from '../base/operations.js';
+import { hasRange, isFlush, movesData, OP_NAMES, Op, storesBytes } from '../base/operations.js';
 import { Flag, Mark, type RequestTable, Wait, WaitMode } from '../base/request.js';
 import { nowNs } from '../base/system.js';
 import type { Policy } from '../policies/policy.js';
+import { Hub, type HubMember } from './hub.js';
 import type { Region } from './memory/pool.js';
-import { Pieces } from './pieces.js';
+import { MAX_COPY_BYTES, Pieces } from './pieces.js';
+import { RenumberedPolicy } from './renumbered-policy.js';
 import { Request, UNMARKED } from './request.js';
+import { MAX_SPARE_SLOTS, Split, type SplitHost } from './split.js';
 import { Syncs } from './syncs.js';
 
 // V8 folds a module's own constants into its code, and loads an imported one at each use.
 const { read: READ } = Op;
 const { none: NONE, barrier: BARRIER } = Mark;
-const { cached: CACHED, durable: DURABLE, quiet: QUIET } = Flag;
+const { blocking: BLOCKING, cached: CACHED, durable: DURABLE, quiet: QUIET } = Flag;
 const NO_MARK = UNMARKED;
+/** A zero for each operation, in an array that V8 already keeps as unboxed doubles. */
+const NO_COUNTS = OP_NAMES.map(() => 0.5).fill(0);
 
 /** The counts that a queue keeps for `stats()`. */
 class QueueCounts {
   /** By `Op`. */
-  readonly requests = new Float64Array(OP_NAMES.length);
-  readonly bytes = new Float64Array(OP_NAMES.length);
+  readonly requests = NO_COUNTS.slice();
+  readonly bytes = NO_COUNTS.slice();
   errors = 0;
   copies = 0;
   batches = 0;
@@ -28,73 +33,119 @@ class QueueCounts {
 }
 
 /**
- * Connects a backend to a policy. Promises, blocking calls and batches all submit and reap through this class.
+ * One disk's share of a backend's queue. It connects the backend to the disk's policy. Promises, blocking calls and
+ * batches all submit and reap through this class.
  *
  * A turn is any number of calls of `stage`, then `plan`, then `enter`. Between `plan` and `enter` the caller may
- * shorten `wait`. `enter` stages the next piece of each unfinished request, passes the finished ones through the policy
- * and `Syncs`, either of which may hold some back, and lists the rest in `delivered`.
+ * shorten `wait`. `enter` posts the next piece of each unfinished request, passes the finished ones through the policy
+ * and `Syncs`, either of which may hold some back, and lists the rest in `hub.delivered`. When several disks of one hub
+ * take a turn together, one of them calls `enter` and the others `collect`.
  */
-export class Queue {
+export class Queue implements HubMember, SplitHost {
   readonly backend: Backend;
+  readonly hub: Hub;
   readonly policy: Policy;
+  /** See `Policy.isPassive`. */
+  readonly isPassive: boolean;
+  /** The most requests that it has at once. */
+  readonly depth: number;
   readonly pieces: Pieces;
   readonly syncs: Syncs;
   readonly wait = new Wait();
-  /** The slots that the last `enter` delivered. */
-  readonly delivered: Int32Array;
-  /**
-   * By slot, the slot's latest request. It is undefined for a transfer from `stageBound`, which gets a `Request` only
-   * if it fails or comes up short.
-   */
-  readonly requests: (Request | undefined)[];
   readonly tally = new QueueCounts();
   /** Requests that are staged, with the device, or held back by the policy or by `syncs`. */
   undelivered = 0;
-  /** Pieces that the next `enter` will submit. */
-  staged = 0;
   /**
    * The size that the target is known to have reached. `info.size` can be larger, because it also counts the bytes that
    * write streams have acknowledged and not yet written.
    */
   writtenBytes: number;
+  posted = 0;
+  readonly arrived: number[] = [];
+  onArrival: HubMember['onArrival'];
+  spareSlots = MAX_SPARE_SLOTS;
+  canZero: boolean;
 
   readonly #table: RequestTable;
-  readonly #bound: (Region | undefined)[];
+  readonly #file: number;
   readonly #size: { size: number };
-  /** How many of the staged pieces the policy already knows of. */
-  #announced = 0;
+  /** A transfer of up to this length is one piece, even if it is copied and not aligned. */
+  readonly #onePieceBytes: number;
+  /** The first `#stagedCount` are the slots that the policy has yet to hear of. */
+  readonly #staged: number[] = [];
+  #stagedCount = 0;
+  #hasPosted = false;
+  #splits: Map<Request, Split> | undefined;
+  /** The first of the slots that a batch has, or -1. */
+  #rangeStart = -1;
 
-  /** `size` is kept up with writes past the end. */
-  constructor(target: string, backend: Backend, policy: Policy, size: { size: number }) {
+  /** `info.size` is kept up with writes past the end. */
+  constructor(target: string, backend: Backend, policy: Policy, info: { size: number; depth: number }) {
+    const { table, device } = backend;
     this.backend = backend;
-    this.policy = policy;
+    this.depth = info.depth;
+    this.hub = Hub.join(this, info.depth);
+    this.isPassive = policy.isPassive === true;
+    this.policy = table.isShared && !this.isPassive ? new RenumberedPolicy(policy) : policy;
     this.pieces = new Pieces(target, backend);
     this.syncs = new Syncs(backend, this.pieces);
-    this.delivered = new Int32Array(backend.table.depth);
-    this.#table = backend.table;
-    this.requests = Array.from({ length: backend.table.depth }, () => undefined);
-    this.#bound = this.requests.map(() => undefined);
-    this.#size = size;
-    this.writtenBytes = size.size;
+    this.writtenBytes = info.size;
+    this.canZero = device.maxZeroesBytes > 0;
+    this.#table = table;
+    this.#file = backend.file ?? 0;
+    this.#size = info;
+    this.#onePieceBytes = (Math.min(device.maxTransferBytes, MAX_COPY_BYTES) - device.blockSize) | 0;
+  }
+
+  /** Whether it has requests that the policy has yet to hear of. */
+  get hasStaged(): boolean {
+    return this.#stagedCount > 0;
+  }
+
+  /** Whether the next turn has anything to submit. */
+  get hasUnsent(): boolean {
+    return this.#stagedCount > 0 || this.hub.unsent > 0;
+  }
+
+  /** Whether it needs a turn even if the backend has nothing new. */
+  get hasWork(): boolean {
+    return this.#stagedCount > 0 || this.#hasPosted || this.arrived.length > 0;
   }
 
   /** Returns false if the request is already over: it is empty, or it has failed. */
   stage(slot: number, request: Request): boolean {
     const { op } = request;
-    this.requests[slot] = request;
+    this.hub.requests[slot] = request;
     const durable = request.durable && storesBytes(op);
     const isSync = durable || isFlush(op);
+    const flags = (durable ? DURABLE : 0) | (request.cached ? CACHED : 0) | (request.blocking ? BLOCKING : 0);
+    this.#describe(slot, op, request.mark, flags);
     if (
       (isSync && this.syncs.refuses(request)) ||
       (request.length === 0 && hasRange(op)) ||
-      !this.pieces.next(request, slot)
+      !(request.length > this.#onePieceBytes || request.composite
+        ? this.#startLarge(request, slot)
+        : this.pieces.next(request, slot))
     ) {
       this.#account(request);
       return false;
     }
     if (isSync) this.syncs.begin(slot, request);
-    this.#enqueue(slot, op, request.mark, (durable ? DURABLE : 0) | (request.cached ? CACHED : 0));
+    else if (storesBytes(op)) this.syncs.noteWrite(request.cached || !movesData(op));
+    this.#enqueue(slot);
     return true;
+  }
+
+  /** Reserves `depth` consecutive slots for a batch, and returns the first. */
+  takeRange(): number {
+    this.#rangeStart = this.hub.takeRange(this.depth);
+    return this.#rangeStart;
+  }
+
+  /** Gives a batch's slots back, and lets go of the memory that is bound to them. */
+  releaseRange(): void {
+    if (this.#rangeStart >= 0) this.hub.giveRange(this.#rangeStart, this.depth);
+    this.#rangeStart = -1;
   }
 
   /**
@@ -102,32 +153,30 @@ export class Queue {
    * caller's reference to `region`.
    */
   bind(slot: number, region: Region, offset: number): void {
-    this.#bound[slot]?.drop();
-    this.#bound[slot] = region;
-    this.requests[slot] = undefined;
+    const { bound, requests } = this.hub;
+    bound[slot]?.drop();
+    bound[slot] = region;
+    requests[slot] = undefined;
     this.#table.arenas[slot] = region.arenaId;
     this.#table.offsets[slot] = offset;
   }
 
-  unbindAll(): void {
-    for (const region of this.#bound) region?.drop();
-    this.#bound.fill(undefined);
-  }
-
   /**
-   * Stages a transfer of one piece, which is not durable, on the slot's bound memory. Unless it fails or is short, it
-   * lives only in the table.
+   * Stages a batch's transfer of one piece, which is not durable, on the slot's bound memory. Unless it fails or is
+   * short, it lives only in the table.
    */
   stageBound(slot: number, op: DataOp, position: number, length: number, mark: Request['mark']): void {
     this.#table.positions[slot] = position;
     this.#table.lengths[slot] = length;
-    this.#enqueue(slot, op, mark, 0);
+    this.#describe(slot, op, mark, BLOCKING);
+    if (storesBytes(op)) this.syncs.noteWrite(false);
+    this.#enqueue(slot);
   }
 
-  /** Asks the policy how to wait for `wanted` completions. Something must be undelivered. */
+  /** Posts what is staged, and asks the policy how to wait for `wanted` completions. Something must be undelivered. */
   plan(wanted: number): void {
     const wait = this.wait;
-    if (this.staged > this.#announced) this.#announce();
+    if (this.#stagedCount > 0) this.#announce();
     wait.mode = WaitMode.sleep;
     wait.loud = 1;
     wait.count = 0;
@@ -136,37 +185,29 @@ export class Queue {
     this.policy.plan(wait, held === 0 ? wanted : Math.min(wanted, this.undelivered - held));
   }
 
-  /** Submits, waits as `wait` says, and returns how many slots it has listed in `delivered`. */
+  /** Submits, waits as `wait` says, and returns how many slots it has listed in `hub.delivered`. */
   enter(): number {
-    const { completions, results, lengths, submissions } = this.#table;
-    const { delivered, requests } = this;
-    if (this.staged > 0) this.tally.batches++;
-    const completed = this.backend.enter(this.staged, this.wait);
-    let resumed = 0;
-    let finished = 0;
-    for (let index = 0; index < completed; index++) {
-      const slot = completions[index];
-      const request = requests[slot];
-      const result = results[slot];
-      if (request === undefined && result === lengths[slot]) {
-        delivered[finished++] = slot;
-      } else if (request !== undefined && result === request.length && request.scratch === undefined) {
-        request.done = result;
-        delivered[finished++] = slot;
-      } else if (this.pieces.advance(request ?? this.#promote(slot), slot, result)) {
-        submissions[resumed++] = slot;
-      } else {
-        delivered[finished++] = slot;
-      }
-    }
-    this.staged = resumed;
-    this.#announced = resumed;
+    return this.#receive(this.hub.enter(this));
+  }
 
-    let count = this.policy.looked(delivered, finished, this.wait);
-    if (this.syncs.active && count > 0) count = this.syncs.filterFinished(delivered, count);
-    this.#accountDelivered(count);
-    this.undelivered -= count;
-    return count;
+  /** As `enter`, when another disk of the hub has just entered. */
+  collect(): number {
+    return this.#receive(this.hub.collect(this));
+  }
+
+  /** `Backend.arm`, for `wait`. */
+  arm(): number {
+    return this.arrived.length > 0 ? READY : this.backend.arm(this.wait);
+  }
+
+  /** Has the next turn of any of the hub's disks submit the piece in a slot. */
+  post(slot: number): void {
+    const { hub } = this;
+    this.#table.files[slot] = this.#file;
+    this.#table.submissions[hub.unsent++] = slot;
+    hub.posted++;
+    this.posted++;
+    this.#hasPosted = true;
   }
 
   /** Notes that the target reaches at least this far. */
@@ -176,29 +217,116 @@ export class Queue {
     this.#size.size = Math.max(this.#size.size, endBytes);
   }
 
-  #enqueue(slot: number, op: Op, mark: Request['mark'], flags: number): void {
+  close(): void {
+    this.hub.leave(this);
+  }
+
+  #describe(slot: number, op: Op, mark: Request['mark'], flags: number): void {
     const table = this.#table;
     table.ops[slot] = op;
     table.marks[slot] = mark;
     table.flags[slot] = flags;
-    if (storesBytes(op) && (flags & DURABLE) === 0) this.syncs.noteWrite(flags === CACHED);
-    table.submissions[this.staged++] = slot;
+  }
+
+  #enqueue(slot: number): void {
+    this.#staged[this.#stagedCount++] = slot;
     this.undelivered++;
   }
 
+  /** As `Pieces.next`, for a request that may be more than one piece. */
+  #startLarge(request: Request, slot: number): boolean {
+    if (!request.composite && this.pieces.isEnough(request)) return this.pieces.next(request, slot);
+    const split = new Split(this, request, slot);
+    if (!split.start()) return false;
+    this.#splits ??= new Map();
+    this.#splits.set(request, split);
+    return true;
+  }
+
   #announce(): void {
-    const { submissions, marks, flags, ops, lengths } = this.#table;
-    const { staged, wait, policy } = this;
-    wait.nowNs = nowNs();
-    let last = staged - 1;
-    while (last >= this.#announced && marks[submissions[last]] !== NO_MARK) last--;
-    for (let index = this.#announced; index < staged; index++) {
-      const slot = submissions[index];
-      let mark = marks[slot];
-      if (mark === NO_MARK) marks[slot] = mark = index === last ? BARRIER : NONE;
-      if (policy.submitted(slot, ops[slot], lengths[slot], mark as Mark, wait)) flags[slot] |= QUIET;
+    const { submissions, marks, files } = this.#table;
+    const { hub } = this;
+    const staged = this.#staged;
+    const count = this.#stagedCount;
+    const first = hub.unsent;
+    let barrier = count - 1;
+    while (barrier >= 0 && marks[staged[barrier]] !== NO_MARK) barrier--;
+    for (let index = 0; index < count; index++) {
+      const slot = staged[index];
+      if (marks[slot] === NO_MARK) marks[slot] = index === barrier ? BARRIER : NONE;
+      files[slot] = this.#file;
+      submissions[first + index] = slot;
     }
-    this.#announced = staged;
+    hub.unsent += count;
+    hub.posted += count;
+    this.posted += count;
+    this.#hasPosted = true;
+    this.#stagedCount = 0;
+    if (!this.isPassive) this.#tellPolicy(count);
+    if (this.#splits !== undefined) this.#spread(this.#splits, count);
+  }
+
+  #tellPolicy(count: number): void {
+    const { marks, flags, ops, lengths } = this.#table;
+    const { wait, policy } = this;
+    wait.nowNs = nowNs();
+    for (let index = 0; index < count; index++) {
+      const slot = this.#staged[index];
+      if (policy.submitted(slot, ops[slot], lengths[slot], marks[slot] as Mark, wait)) flags[slot] |= QUIET;
+    }
+  }
+
+  #spread(splits: Map<Request, Split>, count: number): void {
+    for (let index = 0; index < count; index++) {
+      const request = this.hub.requests[this.#staged[index]];
+      if (request !== undefined) splits.get(request)?.spread();
+    }
+  }
+
+  /** Deals with the first `completed` slots of `table.completions`. */
+  #receive(completed: number): number {
+    const { completions, results, lengths } = this.#table;
+    const { delivered, requests } = this.hub;
+    if (this.#hasPosted) this.tally.batches++;
+    this.#hasPosted = false;
+    const hasSplits = this.#splits !== undefined;
+    let finished = 0;
+    for (let index = 0; index < completed; index++) {
+      const slot = completions[index];
+      const request = requests[slot];
+      const result = results[slot];
+      if (request === undefined && result === lengths[slot]) {
+        delivered[finished++] = slot;
+      } else if (request !== undefined && result === request.length && request.scratch === undefined && !hasSplits) {
+        request.done = result;
+        delivered[finished++] = slot;
+      } else {
+        const over = this.#advance(request ?? this.#promote(slot), slot, result);
+        if (over >= 0) delivered[finished++] = over;
+      }
+    }
+
+    let count = this.policy.looked(delivered, finished, this.wait);
+    if (this.syncs.active && count > 0) count = this.syncs.filterFinished(delivered, count);
+    this.#accountDelivered(count);
+    this.undelivered -= count;
+    return count;
+  }
+
+  /** Takes the result of a piece. Returns its request's slot if that is now over, and otherwise -1. */
+  #advance(request: Request, slot: number, result: number): number {
+    const splits = this.#splits;
+    const split = splits?.get(request);
+    if (splits === undefined || split === undefined) {
+      if (!this.pieces.advance(request, slot, result)) return slot;
+      this.post(slot);
+      return -1;
+    }
+    if (!split.advance(slot, result)) return -1;
+    if (split.copied) this.tally.copies++;
+    splits.delete(request);
+    if (splits.size === 0) this.#splits = undefined;
+    return split.slot;
   }
 
   /**
@@ -206,21 +334,22 @@ export class Queue {
    */
   #promote(slot: number): Request {
     const table = this.#table;
+    const { bound, requests } = this.hub;
     const request = new Request();
     request.op = table.ops[slot];
     request.position = table.positions[slot];
     request.length = table.lengths[slot];
     request.done = 0;
     request.offset = table.offsets[slot];
-    request.region = this.#bound[slot];
-    this.#bound[slot] = undefined;
-    this.requests[slot] = request;
+    request.region = bound[slot];
+    bound[slot] = undefined;
+    requests[slot] = request;
     return request;
   }
 
   #accountDelivered(count: number): void {
     const { ops, lengths, positions } = this.#table;
-    const { delivered, requests } = this;
+    const { delivered, requests } = this.hub;
     let reads = 0;
     let bytesRead = 0;
     for (let index = 0; index < count; index++) {
@@ -247,10 +376,10 @@ export class Queue {
     const { op, done } = request;
     if (request.scratch !== undefined) tally.copies++;
     if (request.error === undefined) {
-      tally.requests[op]++;
+      tally.requests[op] += request.weight;
       tally.bytes[op] += done;
     } else {
-      tally.errors++;
+      tally.errors += request.weight;
     }
     if (storesBytes(op) && done > 0) this.grow(request.position + done);
     request.releaseMemory();

@@ -1,12 +1,23 @@
 import type { QpairError } from '../base/errors.js';
 import { Op } from '../base/operations.js';
 import type { Mark } from '../base/request.js';
+import type { BufferLocation } from './memory/buffers.js';
 import type { Region, Scratch } from './memory/pool.js';
 
 /** The mark of a request that has no annotation: it is a barrier if it is the last such one of its batch. */
 export const UNMARKED = -1;
 
-/** One read, write, flush or trim, from its call to its delivery. The objects are reused. */
+/** One of the buffers of a request that has several. */
+export interface Segment {
+  readonly buffer: Uint8Array;
+  /** Where it starts within the request. */
+  readonly start: number;
+  readonly length: number;
+  /** Where its memory is, if the device can use that. The request then holds the region. */
+  readonly place: BufferLocation | undefined;
+}
+
+/** One operation on a disk, from its call to its delivery. The objects are reused. */
 export class Request {
   op: Op = Op.read;
   // These start as fractions so that V8 keeps them as unboxed doubles from the first use.
@@ -16,6 +27,14 @@ export class Request {
   done = 0.5;
   mark: Mark | typeof UNMARKED = UNMARKED;
   durable = false;
+  /** Whether its thread blocks for it. */
+  blocking = false;
+  /** Whether it is split into parts whatever its length: it has `segments`, or it writes zeroes. */
+  composite = false;
+  /** Whether a flush has been sent to make it durable. */
+  flushed = false;
+  /** How many of the caller's requests it stands for in `stats()`. */
+  weight = 1;
   /** The write goes through the page cache of a file that is open for direct I/O. */
   cached = false;
   /**
@@ -30,6 +49,7 @@ export class Request {
   /** The caller's buffer and the memory that the device sees, for a transfer that is copied. */
   buffer: Uint8Array | undefined;
   scratch: Scratch | undefined;
+  segments: readonly Segment[] | undefined;
 
   retries = 0;
   error: QpairError | undefined;
@@ -40,9 +60,13 @@ export class Request {
       this.region.drop();
       this.region = undefined;
     } else {
-      this.scratch?.drop();
-      this.scratch = undefined;
-      this.buffer = undefined;
+      this.#releaseCopy();
     }
+  }
+
+  #releaseCopy(): void {
+    this.scratch?.drop();
+    for (const { place } of this.segments ?? []) place?.region.drop();
+    this.scratch = this.buffer = this.segments = undefined;
   }
 }

@@ -14,6 +14,10 @@ const NOT_RUN = results('EAGAIN', 'EINTR', 'ECANCELED', 'EMFILE', 'ENFILE', 'EOP
 /** These are usually a refusal of the write itself, but a write-back can end with them too. */
 const REFUSALS = results('ENOSPC', 'EDQUOT', 'EFBIG', 'EPERM', 'ENOMEM');
 
+function endsInFlush({ op, flushed }: Request): boolean {
+  return isFlush(op) || flushed;
+}
+
 interface Sync {
   readonly slot: number;
   readonly request: Request;
@@ -57,6 +61,11 @@ export class Syncs {
     this.#results = table.results;
     this.#direct = device.direct;
     this.#writesSyncAll = device.inode !== undefined;
+  }
+
+  /** Whether data has been lost, so that every sync will fail. */
+  get hasFailed(): boolean {
+    return this.#failure !== undefined;
   }
 
   /** Notes a write that is not durable. */
@@ -114,13 +123,13 @@ export class Syncs {
   }
 
   /** Whether a sync's success depends on a write-back whose failure another could have been told of. */
-  #dependsOnWriteBack({ op }: Request): boolean {
-    return isFlush(op) || (this.#writesSyncAll && !this.#direct);
+  #dependsOnWriteBack(request: Request): boolean {
+    return endsInFlush(request) || (this.#writesSyncAll && !this.#direct);
   }
 
   /** Whether a sync can be told of a failure that is not its own. */
-  #mayReportOthers({ op }: Request): boolean {
-    return isFlush(op) || this.#writesSyncAll;
+  #mayReportOthers(request: Request): boolean {
+    return endsInFlush(request) || this.#writesSyncAll;
   }
 
   #oldestReporter(): number {
@@ -133,7 +142,7 @@ export class Syncs {
     const result = this.#results[slot];
     if (result >= 0 || NOT_RUN.includes(result) || !this.#mayReportOthers(request)) return;
     const failure = this.#pieces.failure(request, result);
-    if (isFlush(request.op) || this.#cachedWrites || !REFUSALS.includes(result)) {
+    if (endsInFlush(request) || this.#cachedWrites || !REFUSALS.includes(result)) {
       this.recordDataLoss(failure);
     } else if (!this.#direct) {
       // Every write so far was durable, so any data that the page cache lost belongs to the syncs that are still

@@ -47,7 +47,7 @@ export interface DiskInfo {
   /** False if I/O goes through the page cache, and needs no alignment. */
   readonly direct: boolean;
   readonly depth: number;
-  /** What really moves the data: `io_uring`, `threads`, `passthrough`, `vfio`, `tcp`, `sim` or `null`. */
+  /** What really moves the data: `io_uring`, `aio`, `threads`, `passthrough`, `vfio`, `tcp`, `sim` or `null`. */
   readonly engine: string;
   readonly policy: string;
   /** What the policy polls: nothing, the completion ring that interrupts fill, or the device itself. */
@@ -59,6 +59,7 @@ export interface DiskInfo {
 /** Counts since `open()`, but for `inFlight`, `waiting` and `pool`. */
 export interface DiskStats {
   reads: number;
+  /** `writeZeroes` counts here, and in `bytesWritten`. */
   writes: number;
   flushes: number;
   trims: number;

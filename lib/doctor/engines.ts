@@ -54,6 +54,7 @@ export async function probeEngines(
   const path = namespace?.isGeneric ? `/dev/${namespace.block}` : subject;
   return [
     await tryRead('io_uring', path, { engine: 'io_uring', direct }, true),
+    await tryRead('aio', path, { engine: 'aio', direct }),
     await tryRead('threads', path, { engine: 'threads', direct }),
     ...(await probeNvme(target, drives)),
   ];

@@ -30,7 +30,13 @@ export class DeviceModel {
     this.#settings = settings;
     this.#traceNs = traceNs;
     this.#usualNs = Float64Array.from(
-      byOp({ read: settings.readNs, write: settings.writeNs, flush: flushNs, trim: flushNs }),
+      byOp({
+        read: settings.readNs,
+        write: settings.writeNs,
+        flush: flushNs,
+        trim: flushNs,
+        writeZeroes: settings.writeNs,
+      }),
     );
     this.#gapNs = 1e9 / settings.iops;
     this.#nsPerByte = 1e9 / settings.bytesPerSecond;

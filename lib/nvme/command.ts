@@ -18,7 +18,7 @@ export const AdminOp = {
 } as const;
 
 /** native/nvme/command.h builds these on the hot path. */
-export const IoOp = { flush: 0x00, write: 0x01, read: 0x02, datasetManagement: 0x09 } as const;
+export const IoOp = { flush: 0x00, write: 0x01, read: 0x02, writeZeroes: 0x08, datasetManagement: 0x09 } as const;
 
 /** The I/O command that carries each operation. */
 export const OPCODES = byOp<number>({
@@ -26,6 +26,7 @@ export const OPCODES = byOp<number>({
   write: IoOp.write,
   flush: IoOp.flush,
   trim: IoOp.datasetManagement,
+  writeZeroes: IoOp.writeZeroes,
 });
 
 /** The operation of an I/O command; undefined if qpair has none for it. */

@@ -40,6 +40,7 @@ export const ControllerField = {
 } as const;
 export const TextBytes = { sn: 20, mn: 40, fr: 8, subnqn: 256 } as const;
 export const ONCS_DATASET_MANAGEMENT = 1 << 2;
+const ONCS_WRITE_ZEROES = 1 << 3;
 
 /** Offsets in Identify Namespace. Each format at `lbaf` is 4 bytes: metadata size (2), block shift, performance. */
 export const NamespaceField = {
@@ -70,6 +71,7 @@ export interface ControllerIdentity {
   /** The highest namespace id that it can have. */
   readonly maxNamespaceId: number;
   readonly canDeallocate: boolean;
+  readonly canWriteZeroes: boolean;
   readonly volatileWriteCache: boolean;
   /** How long a shutdown may take; 0 if it does not say. */
   readonly shutdownMs: number;
@@ -107,6 +109,7 @@ export function parseController(bytes: Uint8Array): ControllerIdentity {
     maxTransferBytes: data[field.mdts] === 0 ? Infinity : MIN_PAGE_BYTES * 2 ** data[field.mdts],
     maxNamespaceId: data.readUInt32LE(field.nn),
     canDeallocate: (data.readUInt16LE(field.oncs) & ONCS_DATASET_MANAGEMENT) !== 0,
+    canWriteZeroes: (data.readUInt16LE(field.oncs) & ONCS_WRITE_ZEROES) !== 0,
     volatileWriteCache: (data[field.vwc] & 1) !== 0,
     shutdownMs: Math.ceil(data.readUInt32LE(field.rtd3e) / 1000),
     keepAliveUnitMs: data.readUInt16LE(field.kas) * 100,
@@ -145,6 +148,11 @@ export function parseNamespace(bytes: Uint8Array, id: number, name: string): Nam
 /** The most that one read or write command may move. */
 export function transferLimit(controller: ControllerIdentity, namespace: Namespace): number {
   return Math.min(controller.maxTransferBytes, MAX_BLOCKS * namespace.blockSize, 2 ** 30);
+}
+
+/** The most that one Write Zeroes command may cover, which by default is what a write may. It is 0 if there is none. */
+export function zeroesLimit(controller: ControllerIdentity, namespace: Namespace): number {
+  return controller.canWriteZeroes ? transferLimit(controller, namespace) : 0;
 }
 
 /** The page, or undefined if the controller refuses it. */

@@ -4,6 +4,8 @@ import type { Policy, PolicyFactory, PolicyStats } from './policy.js';
 
 /** Sleeps until the device says that as many requests as the caller wants are done. */
 class Interrupt implements Policy {
+  readonly isPassive = true;
+
   submitted(): boolean {
     return false;
   }

@@ -14,6 +14,9 @@ export interface PolicyStats {
  * A request that the disk splits or resumes is one request here.
  */
 export interface Policy {
+  /** True if it makes no request quiet, holds none back and keeps no state. Its driver may then skip `submitted`. */
+  readonly isPassive?: boolean;
+
   /** Returns true to make the request quiet: its completion will not wake the thread. */
   submitted(slot: number, op: Op, lengthBytes: number, mark: Mark, clock: Clock): boolean;
 

@@ -12,8 +12,8 @@ const Part* parts = nullptr;
 
 class Work final : public Napi::AsyncWorker {
  public:
-  Work(Napi::Env env, std::function<double()> work)
-      : AsyncWorker(env, "qpair"), work_(std::move(work)), deferred_(env) {}
+  Work(Napi::Env env, std::function<double()> work, std::function<Napi::Value(Napi::Env)> finish)
+      : AsyncWorker(env, "qpair"), work_(std::move(work)), finish_(std::move(finish)), deferred_(env) {}
 
   Napi::Promise promise() const { return deferred_.Promise(); }
 
@@ -26,12 +26,13 @@ class Work final : public Napi::AsyncWorker {
       SetError(error.what());
     }
   }
-  void OnOK() override { deferred_.Resolve(Napi::Number::New(Env(), result_)); }
+  void OnOK() override { deferred_.Resolve(finish_ ? finish_(Env()) : Napi::Number::New(Env(), result_)); }
   void OnError(const Napi::Error& error) override {
     deferred_.Reject(ToError(Env(), errno_, error.Message().c_str()).Value());
   }
 
   std::function<double()> work_;
+  std::function<Napi::Value(Napi::Env)> finish_;
   Napi::Promise::Deferred deferred_;
   double result_ = 0;
   int errno_ = EINVAL;
@@ -102,9 +103,9 @@ Napi::ArrayBuffer ShareMemory(Napi::Env env, std::span<std::byte> bytes, std::sh
   return {env, buffer};
 }
 
-Napi::Promise RunAsync(Napi::Env env, std::function<double()> work) {
+Napi::Promise RunAsync(Napi::Env env, std::function<double()> work, std::function<Napi::Value(Napi::Env)> finish) {
   // It deletes itself once it has settled the promise.
-  auto* worker = new Work(env, std::move(work));
+  auto* worker = new Work(env, std::move(work), std::move(finish));
   worker->Queue();
   return worker->promise();
 }

@@ -64,8 +64,9 @@ std::span<std::byte> ToBytes(Napi::Value value);
 Napi::ArrayBuffer ShareMemory(Napi::Env env, std::span<std::byte> bytes, std::shared_ptr<void> owner);
 
 // Runs `work` on libuv's thread pool. The promise settles with its number, or with what it throws.
-// `work` must own all that it touches.
-Napi::Promise RunAsync(Napi::Env env, std::function<double()> work);
+// `work` must own all that it touches. If there is a `finish`, it runs on the calling thread once `work` has succeeded,
+// and gives the promise its value.
+Napi::Promise RunAsync(Napi::Env env, std::function<double()> work, std::function<Napi::Value(Napi::Env)> finish = {});
 
 // Hands a queue to JavaScript, as a `QueueHandle` (lib/backends/native-queue.ts).
 Napi::Object WrapQueue(Napi::Env env, std::unique_ptr<Queue> queue);

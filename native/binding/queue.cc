@@ -2,8 +2,6 @@
 
 #include "binding/binding.h"
 #include "queue/null_queue.h"
-#include "threads/thread_queue.h"
-#include "uring/uring_queue.h"
 
 namespace qpair::binding {
 namespace {
@@ -38,40 +36,9 @@ class Handle {
   std::unique_ptr<Queue> queue_;
 };
 
-Napi::Value OpenUring(const Napi::CallbackInfo& info) {
-  const auto options = info[0].As<Napi::Object>();
-  constexpr uint64_t kLargestBlockShift = 30;
-  const uring::Config config{
-      ToDescriptor(options.Get("fd")),
-      ToUint32(options.Get("depth")),
-      static_cast<uring::Kind>(ToInteger(options.Get("kind"), static_cast<uint64_t>(uring::Kind::kNvme))),
-      static_cast<uring::Polling>(ToInteger(options.Get("polling"), static_cast<uint64_t>(uring::Polling::kHybrid))),
-      ToBool(options.Get("direct")),
-      ToUint32(options.Get("namespaceId")),
-      static_cast<uint32_t>(ToInteger(options.Get("blockShift"), kLargestBlockShift)),
-      ToUint32(options.Get("polledDepth")),
-  };
-  return WrapQueue(info.Env(), std::make_unique<uring::UringQueue>(config));
-}
-
 void Export(Napi::Env /*env*/, Napi::Object exports) {
   ExportFunction(exports, "openNull", [](const Napi::CallbackInfo& info) {
     return WrapQueue(info.Env(), std::make_unique<NullQueue>(ToUint32(info[0])));
-  });
-  ExportFunction(exports, "openThreads", [](const Napi::CallbackInfo& info) {
-    return WrapQueue(info.Env(),
-                     std::make_unique<ThreadQueue>(ToDescriptor(info[0]), ToBool(info[1]), ToUint32(info[2])));
-  });
-  ExportFunction(exports, "setCachedFile", [](const Napi::CallbackInfo& info) {
-    dynamic_cast<ThreadQueue&>(UnwrapQueue(info[0])).SetCachedFile(ToDescriptor(info[1]), ToBool(info[2]));
-  });
-  ExportFunction(exports, "openUring", OpenUring);
-  ExportFunction(exports, "parkUring",
-                 [](const Napi::CallbackInfo& info) { dynamic_cast<uring::UringQueue&>(UnwrapQueue(info[0])).Park(); });
-  ExportFunction(exports, "probeUring", [](const Napi::CallbackInfo& info) {
-    const auto polling =
-        static_cast<uring::Polling>(ToInteger(info[0], static_cast<uint64_t>(uring::Polling::kHybrid)));
-    const uring::Ring ring(1, uring::PollingFlags(polling));
   });
 }
 

@@ -74,15 +74,6 @@ Napi::Value NextHole(Call call) {
   return ToValue(call, hole >= 0 ? hole : Check(lseek(fd, 0, SEEK_END), "lseek"));
 }
 
-Napi::Value GetDirectAlignment(Call call) {
-  const Alignment alignment = DirectAlignment(ToDescriptor(call[0]));
-  if (!alignment.known) return call.Env().Undefined();
-  Napi::Object result = Napi::Object::New(call.Env());
-  result.Set("memory", alignment.memory);
-  result.Set("position", alignment.position);
-  return result;
-}
-
 Napi::Value FileSizeLimit(Call call) {
   rlimit limit{};
   Check(getrlimit(RLIMIT_FSIZE, &limit), "getrlimit");
@@ -102,15 +93,11 @@ void Export(Napi::Env /*env*/, Napi::Object exports) {
   ExportFunction(exports, "dropCache", DropCache);
   ExportFunction(exports, "nextHole", NextHole);
 
-  ExportFunction(exports, "directAlignment", GetDirectAlignment);
   ExportFunction(exports, "deviceSize",
                  [](Call call) { return ToValue(call, BlockDeviceSize(ToDescriptor(call[0]))); });
-  ExportFunction(exports, "deviceBlockSize",
-                 [](Call call) { return ToValue(call, BlockDeviceBlockSize(ToDescriptor(call[0]))); });
   ExportFunction(exports, "lock", [](Call call) {
     Check(flock(ToDescriptor(call[0]), (ToBool(call[1]) ? LOCK_EX : LOCK_SH) | LOCK_NB), "flock");
   });
-  ExportFunction(exports, "unlock", [](Call call) { Check(flock(ToDescriptor(call[0]), LOCK_UN), "flock"); });
 }
 
 const Part kPart(Export);

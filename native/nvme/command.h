@@ -10,6 +10,7 @@ namespace qpair::nvme {
 constexpr uint8_t kFlush = 0x00;
 constexpr uint8_t kWrite = 0x01;
 constexpr uint8_t kRead = 0x02;
+constexpr uint8_t kWriteZeroes = 0x08;
 constexpr uint8_t kDatasetManagement = 0x09;
 constexpr uint32_t kForceUnitAccess = 1U << 30;
 constexpr uint32_t kDeallocate = 1U << 2;
@@ -38,6 +39,7 @@ constexpr bool SendsRange(Op op) {
     case Op::kRead:
     case Op::kWrite:
     case Op::kFlush:
+    case Op::kWriteZeroes:
       break;
   }
   return false;
@@ -60,6 +62,8 @@ inline Command BuildCommand(const Request& request, uint32_t block_shift, Range&
       return transfer(kRead, 0);
     case Op::kWrite:
       return transfer(kWrite, (request.flags & kDurable) != 0 ? kForceUnitAccess : 0);
+    case Op::kWriteZeroes:
+      return transfer(kWriteZeroes, 0);
     case Op::kFlush:
       return {kFlush, 0, 0, 0};
     case Op::kTrim:

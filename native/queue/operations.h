@@ -9,7 +9,7 @@
 namespace qpair {
 
 // The numbers mirror lib/base/operations.ts.
-enum class Op : uint32_t { kRead, kWrite, kFlush, kTrim };
+enum class Op : uint32_t { kRead, kWrite, kFlush, kTrim, kWriteZeroes };
 
 // Whether a number from JavaScript names an operation.
 constexpr bool IsOp(uint32_t number) {
@@ -18,6 +18,7 @@ constexpr bool IsOp(uint32_t number) {
     case Op::kWrite:
     case Op::kFlush:
     case Op::kTrim:
+    case Op::kWriteZeroes:
       return true;
   }
   return false;
@@ -31,6 +32,7 @@ constexpr bool MovesData(Op op) {
       return true;
     case Op::kFlush:
     case Op::kTrim:
+    case Op::kWriteZeroes:
       break;
   }
   return false;
@@ -42,6 +44,7 @@ constexpr bool HasRange(Op op) {
     case Op::kRead:
     case Op::kWrite:
     case Op::kTrim:
+    case Op::kWriteZeroes:
       return true;
     case Op::kFlush:
       break;

@@ -10,8 +10,8 @@ constexpr int64_t kDrainStepNs = 1'000'000;
 // How long a queue blocks before it polls its thread's other rings. A turn of the event loop polls for less than this.
 constexpr int64_t kPollOthersAfterNs = 100'000;
 
-uint32_t CheckedDepth(uint32_t depth) {
-  if (depth == 0 || depth > kMaxDepth) Fail(EINVAL, "the depth of a queue");
+uint32_t CheckedDepth(uint32_t depth, uint32_t max_depth) {
+  if (depth == 0 || depth > max_depth) Fail(EINVAL, "the depth of a queue");
   return depth;
 }
 
@@ -22,7 +22,7 @@ uint32_t Clamp(double value, uint32_t max) {
 
 }  // namespace
 
-Queue::Queue(uint32_t depth) : table_(CheckedDepth(depth)), depth_(depth), slot_arenas_(depth, kIdle) {}
+Queue::Queue(uint32_t depth, uint32_t max_depth) : table_(CheckedDepth(depth, max_depth)), depth_(depth) {}
 
 void Queue::Enter() {
   completed_ = 0;
@@ -41,6 +41,7 @@ void Queue::Enter() {
     wakeups_++;
     system_calls_++;
   }
+  Settle(wait);
   table_.header->now_ns = static_cast<double>(NowNs());
   table_.header->completed_count = completed_;
 }
@@ -55,12 +56,18 @@ inline void Queue::ExchangeBesideOthers(Wait wait) {
   if (shortened && completed_ == 0) PollWatch::PollOthers(*this);
 }
 
-int Queue::Arm() { return in_flight_ > 0 ? PrepareSleep(ReadWait()) : kNoDescriptor; }
+int Queue::Arm() {
+  if (in_flight_ == 0) return kNoDescriptor;
+  const Wait wait = ReadWait();
+  const int descriptor = PrepareSleep(wait);
+  Settle(wait);
+  return descriptor;
+}
 
 void Queue::Drain() {
   while (in_flight_ > 0) {
     completed_ = 0;
-    ExchangeBesideOthers({WaitMode::kSleep, 1, 1, NowNs() + kDrainStepNs});
+    ExchangeBesideOthers({WaitMode::kSleep, 1, 1, NowNs() + kDrainStepNs, kNoFile});
   }
 }
 
@@ -89,7 +96,11 @@ Counters Queue::ReadCounters() const {
 }
 
 void Queue::Take(uint32_t slot) {
-  if (slot >= depth_ || slot_arenas_[slot] != kIdle) return;
+  if (slot >= slot_arenas_.size()) [[unlikely]] {
+    if (slot >= depth_) return;
+    slot_arenas_.resize(slot + 1, kIdle);
+  }
+  if (slot_arenas_[slot] != kIdle) return;
   slot_arenas_[slot] = kNoArena;
   in_flight_++;
   try {
@@ -104,7 +115,8 @@ void Queue::Take(uint32_t slot) {
 Wait Queue::ReadWait() const {
   const Header& header = *table_.header;
   return {static_cast<WaitMode>(Clamp(header.mode, static_cast<uint32_t>(WaitMode::kSleep))),
-          std::max(Clamp(header.loud, depth_), 1U), Clamp(header.count, depth_), TimeFromDouble(header.until_ns)};
+          std::max(Clamp(header.loud, depth_), 1U), Clamp(header.count, depth_), TimeFromDouble(header.until_ns),
+          Clamp(header.file, kNoFile)};
 }
 
 inline Request Queue::ReadRequest(uint32_t slot) {
@@ -120,7 +132,7 @@ inline Request Queue::ReadRequest(uint32_t slot) {
                   slot,
                   kNoArena,
                   table_.flags[slot],
-                  table_.rw_flags[slot],
+                  table_.marks[slot],
                   static_cast<Op>(op)};
   if (MovesData(request.op)) {
     request.arena = table_.arenas[slot];

@@ -21,8 +21,10 @@ struct Request {
   uint32_t slot;
   uint32_t arena;
   uint32_t flags;
-  uint32_t rw_flags;
+  uint32_t mark;
   Op op;
+
+  bool Has(uint32_t flag) const { return (flags & flag) != 0; }
 };
 
 // See `Wait` in lib/base/request.ts.
@@ -31,7 +33,11 @@ struct Wait {
   uint32_t loud;
   uint32_t count;
   int64_t until_ns;
+  // In a queue of several files, the one that is waited for.
+  uint32_t file;
 };
+
+constexpr uint32_t kNoFile = UINT32_MAX;
 
 using Counters = std::map<std::string, double>;
 
@@ -43,7 +49,7 @@ class Queue {
   static constexpr int kNoDescriptor = -1;
   static constexpr int kReady = -2;
 
-  explicit Queue(uint32_t depth);
+  explicit Queue(uint32_t depth, uint32_t max_depth = kMaxDepth);
   Queue(const Queue&) = delete;
   Queue& operator=(const Queue&) = delete;
   virtual ~Queue() = default;
@@ -71,8 +77,8 @@ class Queue {
   virtual void Attach(const std::shared_ptr<Arena>& /*arena*/) {}
   virtual void Detach(const Arena& /*arena*/) {}
   virtual void AddCounters(Counters& /*counters*/) const {}
-
-  bool InFlight(uint32_t slot) const { return slot < depth_ && slot_arenas_[slot] != kIdle; }
+  // Called at the end of Enter() and Arm().
+  virtual void Settle(const Wait& /*wait*/) {}
 
   // `slot` must be in flight.
   void Complete(uint32_t slot, int32_t result) {
@@ -117,7 +123,7 @@ class Queue {
   uint32_t in_flight_ = 0;
   uint32_t completed_ = 0;
   uint64_t seen_retirements_ = 0;
-  // For each slot: kIdle, kNoArena, or the arena that its request uses.
+  // For each slot up to the highest that has been used: kIdle, kNoArena, or the arena that its request uses.
   std::vector<uint32_t> slot_arenas_;
   std::vector<std::shared_ptr<Arena>> arenas_;
 };

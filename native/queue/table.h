@@ -14,7 +14,10 @@ enum class WaitMode : uint32_t { kLook, kPoll, kSleep };
 constexpr uint32_t kDurable = 1;
 constexpr uint32_t kQuiet = 2;
 constexpr uint32_t kCached = 4;
+constexpr uint32_t kBlocking = 8;
+constexpr uint32_t kMarks = 3;
 constexpr uint32_t kMaxDepth = 4096;
+constexpr uint32_t kSharedSlots = 1'000'000;
 
 constexpr int32_t StatusResult(uint32_t nvme_status) { return -static_cast<int32_t>(0x10000 + (nvme_status & 0x7fff)); }
 
@@ -26,9 +29,10 @@ struct Header {
   double until_ns;
   double now_ns;
   double completed_count;
-  // Bits that a kind of queue sets for the fallbacks that it has taken.
+  // Not 0 while a file has taken a fallback that JavaScript has not heard of.
   double fallbacks;
-  double reserved[8];
+  double file;
+  double reserved[7];
 };
 static_assert(sizeof(Header) == 128);
 
@@ -38,7 +42,7 @@ struct Table {
 
   explicit Table(uint32_t depth)
       : memory(std::make_shared<Mapping>(sizeof(Header) + depth * (sizeof(double) + kIntColumns * sizeof(uint32_t)),
-                                         MAP_PRIVATE | MAP_ANONYMOUS)),
+                                         MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE)),
         header(memory->At<Header>(0)),
         positions(memory->At<double>(sizeof(Header))),
         lengths(memory->At<uint32_t>(sizeof(Header) + depth * sizeof(double))),
@@ -47,10 +51,13 @@ struct Table {
         ops(offsets + depth),
         flags(ops + depth),
         marks(flags + depth),
-        rw_flags(marks + depth),
-        results(reinterpret_cast<int32_t*>(rw_flags + depth)),
+        files(marks + depth),
+        results(reinterpret_cast<int32_t*>(files + depth)),
         submissions(reinterpret_cast<uint32_t*>(results + depth)),
-        completions(submissions + depth) {}
+        completions(submissions + depth) {
+    // Most of a shared table is never used, and a huge page in each column would make it resident.
+    if (depth > kMaxDepth) madvise(memory->data(), memory->size(), MADV_NOHUGEPAGE);
+  }
 
   std::shared_ptr<Mapping> memory;
   Header* header;
@@ -61,7 +68,7 @@ struct Table {
   uint32_t* ops;
   uint32_t* flags;
   uint32_t* marks;
-  uint32_t* rw_flags;
+  uint32_t* files;
   int32_t* results;
   uint32_t* submissions;
   uint32_t* completions;

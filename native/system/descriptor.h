@@ -28,6 +28,9 @@ class Descriptor {
   static Descriptor Duplicate(int fd) { return Descriptor(Check(fcntl(fd, F_DUPFD_CLOEXEC, 0), "dup")); }
   static Descriptor Event() { return Descriptor(Check(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK), "eventfd")); }
 
+  // The caller then owns it.
+  int Release() { return std::exchange(fd_, -1); }
+
   int get() const { return fd_; }
   explicit operator bool() const { return fd_ >= 0; }
 

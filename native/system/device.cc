@@ -4,7 +4,6 @@
 #include <linux/loop.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
-#include <sys/syscall.h>
 
 #include <array>
 #include <atomic>
@@ -15,17 +14,6 @@
 
 namespace qpair {
 namespace {
-
-// `struct statx`, as far as it is needed. Headers older than Linux 6.1 lack these fields.
-struct ExtendedStatus {
-  uint32_t mask;
-  std::array<std::byte, 148> before;
-  uint32_t direct_memory_alignment;
-  uint32_t direct_position_alignment;
-  std::array<std::byte, 96> after;
-};
-static_assert(sizeof(ExtendedStatus) == 256 && offsetof(ExtendedStatus, direct_memory_alignment) == 0x98);
-constexpr uint32_t kDirectAlignmentMask = 0x2000;
 
 // An entry has expired while its descriptor is being opened or closed. Both happen outside the lock.
 struct Claims {
@@ -52,13 +40,6 @@ int UeventCountDescriptor() {
 }
 
 }  // namespace
-
-Alignment DirectAlignment(int fd) {
-  ExtendedStatus status{};
-  const bool known = syscall(SYS_statx, fd, "", AT_EMPTY_PATH, kDirectAlignmentMask, &status) == 0 &&
-                     (status.mask & kDirectAlignmentMask) != 0;
-  return {known, status.direct_memory_alignment, status.direct_position_alignment};
-}
 
 uint64_t BlockDeviceSize(int fd) {
   uint64_t size = 0;

@@ -9,14 +9,6 @@
 
 namespace qpair {
 
-// What direct I/O on a file must be aligned to. Both are 0 if it has none.
-struct Alignment {
-  bool known;
-  uint32_t memory;
-  uint32_t position;
-};
-
-Alignment DirectAlignment(int fd);
 uint64_t BlockDeviceSize(int fd);
 uint32_t BlockDeviceBlockSize(int fd);
 

@@ -1,26 +1,56 @@
 #include "threads/pool.h"
 
-#include <fcntl.h>
-#include <linux/fs.h>
 #include <pthread.h>
 #include <sys/eventfd.h>
-#include <sys/ioctl.h>
-#include <sys/uio.h>
-#include <unistd.h>
 
-#include <array>
 #include <chrono>
 #include <condition_variable>
 #include <csignal>
-#include <deque>
-#include <span>
+#include <unordered_map>
 
 namespace qpair {
 namespace {
 
-constexpr size_t kMaxThreads = 128;
+// One slow file leaves threads for the others of its drive, and one slow drive leaves threads for other drives.
+constexpr size_t kMaxThreadsPerFile = 128;
+constexpr size_t kMaxThreadsPerDrive = 160;
+constexpr size_t kMaxThreads = 4096;
 constexpr size_t kStackBytes = size_t{256} << 10;
 constexpr std::chrono::seconds kIdleLife{10};
+
+using Jobs = std::list<PoolJob>;
+
+void MoveFirst(Jobs& from, Jobs& to) { to.splice(to.end(), from, from.begin()); }
+
+// Lets at most `limit` jobs of each key through at a time. The others wait in the order of their arrival.
+class Gate {
+ public:
+  explicit Gate(size_t limit) : limit_(limit) {}
+
+  // Moves the first job of `from` to `to`, unless it must wait.
+  void Enter(uint64_t key, Jobs& from, Jobs& to) {
+    Line& line = lines_[key];
+    MoveFirst(from, line.count++ < limit_ ? to : line.waiting);
+  }
+
+  // A job that had passed is over. If another waits, that one moves to `to`.
+  void Leave(uint64_t key, Jobs& to) {
+    const auto found = lines_.find(key);
+    Line& line = found->second;
+    if (!line.waiting.empty()) MoveFirst(line.waiting, to);
+    if (--line.count == 0) lines_.erase(found);
+  }
+
+ private:
+  struct Line {
+    // It counts the waiting jobs too.
+    size_t count = 0;
+    Jobs waiting;
+  };
+
+  const size_t limit_;
+  std::unordered_map<uint64_t, Line> lines_;
+};
 
 // Starts threads as the depth calls for them, and lets idle ones end.
 class Pool {
@@ -31,23 +61,26 @@ class Pool {
     return *pool;
   }
 
-  // Returns false if there is no thread, and none can be started.
-  bool Push(PoolClient* client, std::span<const Request> requests) {
+  // Takes all of `jobs`, unless there is no thread and none can be started.
+  void Push(Jobs& jobs) {
     std::unique_lock lock(mutex_);
+    if (threads_ == 0) Grow();
+    if (threads_ == 0) return;
+    Jobs passed;
+    while (!jobs.empty()) files_.Enter(KeyOf(jobs.front().file), jobs, passed);
+    EnterDrives(passed);
     // Starting one thread is enough, as each starts the next: the caller may be an event loop.
-    if (jobs_.size() + requests.size() > idle_) Grow();
-    if (threads_ == 0) return false;
-    for (const Request& request : requests) jobs_.push_back({client, request});
+    if (ready_.size() > idle_) Grow();
     lock.unlock();
     work_.notify_one();
-    return true;
   }
 
  private:
-  struct Job {
-    PoolClient* client;
-    Request request;
-  };
+  static uint64_t KeyOf(const File* file) { return reinterpret_cast<uintptr_t>(file); }
+
+  void EnterDrives(Jobs& jobs) {
+    while (!jobs.empty()) drives_.Enter(jobs.front().drive, jobs, ready_);
+  }
 
   void Grow() {
     if (threads_ == kMaxThreads) return;
@@ -74,17 +107,21 @@ class Pool {
     pthread_setname_np(pthread_self(), "qpair-io");
     int64_t charged_ns = 0;
     std::unique_lock lock(mutex_);
-    while (work_.wait_for(lock, kIdleLife, [this] { return !jobs_.empty(); })) {
-      const Job job = jobs_.front();
-      jobs_.pop_front();
+    while (work_.wait_for(lock, kIdleLife, [this] { return !ready_.empty(); })) {
+      const PoolJob job = ready_.front();
+      ready_.pop_front();
       idle_--;
-      const bool more = !jobs_.empty();
+      const bool more = !ready_.empty();
       if (more && idle_ == 0) Grow();
       lock.unlock();
       if (more) work_.notify_one();
-      job.client->Serve(job.request, charged_ns);
+      job.client->Serve(job, charged_ns);
       lock.lock();
       idle_++;
+      Jobs passed;
+      drives_.Leave(job.drive, ready_);
+      files_.Leave(KeyOf(job.file), passed);
+      EnterDrives(passed);
     }
     idle_--;
     threads_--;
@@ -92,56 +129,28 @@ class Pool {
 
   std::mutex mutex_;
   std::condition_variable work_;
-  std::deque<Job> jobs_;
+  Gate files_{kMaxThreadsPerFile};
+  Gate drives_{kMaxThreadsPerDrive};
+  // The jobs that have passed both gates.
+  Jobs ready_;
   size_t threads_ = 0;
   size_t idle_ = 0;
 };
 
-// The kernel refuses BLKDISCARD with EBUSY while the page cache has a dirty page in its range, so this starts
-// write-back and tries again. It does not wait in sync_file_range(), because that wait would consume a write-back error
-// that the next flush must report. The retried discard itself waits for the write-back.
-int Discard(int fd, const Request& request) {
-  constexpr int kMaxTries = 64;
-  std::array<uint64_t, 2> range{request.position, request.length};
-  for (int tries = 1;; tries++) {
-    const int result = ioctl(fd, BLKDISCARD, range.data());
-    if (result == 0 || errno != EBUSY || tries == kMaxTries) return result;
-    sync_file_range(fd, static_cast<off_t>(request.position), request.length, SYNC_FILE_RANGE_WRITE);
-  }
-}
-
-// Returns the descriptor for a write through the page cache, after waiting for the file's direct I/O in flight. A
-// reader may have cached a large folio that spans both this write and a direct write by another thread or process. If
-// that folio were dirtied now, the kernel could not invalidate it when the direct write ends, and would keep stale
-// bytes. fallocate() is called only because it waits for direct I/O, so its result is ignored.
-int PrepareCached(const CachedFile& file, const Request& request) {
-  const int fd = file.descriptor.get();
-  if (file.has_barrier) fallocate(fd, FALLOC_FL_KEEP_SIZE, static_cast<off_t>(request.position), request.length);
-  return fd;
-}
-
-bool IsLoud(const Request& request) { return (request.flags & kQuiet) == 0; }
+bool IsLoud(const Request& request) { return !request.Has(kQuiet); }
 
 }  // namespace
 
-PoolClient::PoolClient(int fd, const CachedFile& cached_file, bool block_device, int event, uint32_t depth)
-    : fd_(fd), cached_file_(cached_file), block_device_(block_device), event_(event) {
-  staged_.reserve(depth);
-  reaped_.reserve(depth);
-  done_.reserve(depth);
-}
-
-void PoolClient::Stage(const Request& request) {
-  staged_.push_back(request);
+void PoolClient::Stage(const Request& request, File& file, uint64_t drive) {
+  staged_.push_back({this, &file, drive, request});
   in_flight_++;
   if (IsLoud(request)) loud_in_flight_++;
 }
 
 void PoolClient::Send() {
   if (staged_.empty()) return;
-  if (!Pool::Get().Push(this, staged_)) {
-    for (const Request& request : staged_) Finish(request, -EAGAIN);
-  }
+  Pool::Get().Push(staged_);
+  for (const PoolJob& job : staged_) Finish(job.request, -EAGAIN);
   staged_.clear();
 }
 
@@ -167,38 +176,13 @@ bool PoolClient::Arm(const Wait& wait) {
   return armed_;
 }
 
-void PoolClient::Serve(const Request& request, int64_t& charged_ns) {
-  const int32_t result = Perform(request);
+void PoolClient::Serve(const PoolJob& job, int64_t& charged_ns) {
+  const int32_t result = job.file->Perform(job.request);
   const int64_t used_ns = ReadClockNs(CLOCK_THREAD_CPUTIME_ID);
-  cpu_ns_.fetch_add(static_cast<uint64_t>(used_ns - charged_ns), std::memory_order_relaxed);
-  system_calls_.fetch_add(1, std::memory_order_relaxed);
+  job.file->pool_cpu_ns.fetch_add(static_cast<uint64_t>(used_ns - charged_ns), std::memory_order_relaxed);
+  job.file->pool_requests.fetch_add(1, std::memory_order_relaxed);
   charged_ns = used_ns;
-  Finish(request, result);
-}
-
-int32_t PoolClient::Perform(const Request& request) const {
-  const iovec data{request.data, request.length};
-  const auto position = static_cast<off_t>(request.position);
-  const auto flags = static_cast<int>(request.rw_flags);
-  ssize_t result = 0;
-  switch (request.op) {
-    case Op::kRead:
-      result = preadv2(fd_, &data, 1, position, flags);
-      break;
-    case Op::kWrite:
-      result = pwritev2((request.flags & kCached) != 0 ? PrepareCached(cached_file_, request) : fd_, &data, 1, position,
-                        flags | ((request.flags & kDurable) != 0 ? RWF_DSYNC : 0));
-      break;
-    case Op::kFlush:
-      result = fdatasync(fd_);
-      break;
-    case Op::kTrim:
-      result = block_device_ ? Discard(fd_, request)
-                             : fallocate(fd_, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, position, request.length);
-      if (result == 0) result = request.length;
-      break;
-  }
-  return result < 0 ? -errno : static_cast<int32_t>(result);
+  Finish(job.request, result);
 }
 
 // The owner may destroy this object as soon as the lock is let go, so the signal is sent under it.

@@ -25,17 +25,17 @@ constexpr uint32_t kEnterGetEvents = 1U << 0;
 constexpr uint32_t kEnterExtendedArgument = 1U << 3;
 constexpr uint32_t kEnterRegisteredRing = 1U << 4;
 
-constexpr uint32_t kRegisterFiles = 2;
 constexpr uint32_t kRegisterEventFd = 4;
-constexpr uint32_t kRegisterFilesUpdate = 6;
 constexpr uint32_t kRegisterBuffers2 = 15;
 constexpr uint32_t kRegisterBuffersUpdate = 16;
+constexpr uint32_t kRegisterMaxWorkers = 19;
 constexpr uint32_t kRegisterRingFds = 20;
 constexpr uint32_t kUnregisterRingFds = 21;
 constexpr uint32_t kResourceSparse = 1U << 0;
 
 constexpr int64_t kRingsOffset = 0;
 constexpr int64_t kSqesOffset = 0x10000000;
+constexpr uint32_t kSqCqOverflow = 1U << 1;
 constexpr uint32_t kSqTaskRun = 1U << 2;
 constexpr uint32_t kCqEventFdDisabled = 1U << 0;
 
@@ -45,7 +45,6 @@ constexpr uint8_t kOpWriteFixed = 5;
 constexpr uint8_t kOpRead = 22;
 constexpr uint8_t kOpWrite = 23;
 constexpr uint8_t kOpCommand = 46;
-constexpr uint8_t kSqeFixedFile = 1U << 0;
 constexpr uint8_t kSqeAsync = 1U << 4;
 constexpr uint32_t kFsyncDataOnly = 1U << 0;
 constexpr uint32_t kCommandFixedBuffer = 1U << 0;
@@ -102,7 +101,7 @@ struct ResourceTable {
 };
 static_assert(sizeof(ResourceTable) == 32);
 
-// kRegisterFilesUpdate, kRegisterRingFds and its opposite read the first 16 bytes.
+// kRegisterRingFds and its opposite read the first 16 bytes.
 struct ResourceUpdate {
   uint32_t offset, reserved;
   uint64_t data, tags;

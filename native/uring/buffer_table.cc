@@ -12,11 +12,7 @@ constexpr uint32_t kTableEntries = 512;
 constexpr size_t kSmallestArenaBytes = size_t{2} << 20;
 // Pinning faults in the whole arena, on a thread that may be an event loop.
 constexpr size_t kLargestArenaBytes = size_t{32} << 20;
-// Only this many rings of a thread register buffers, so that a thread with many disks does not pin the same arenas, and
-// charge them to RLIMIT_MEMLOCK, once for each disk.
-constexpr uint32_t kTablesPerThread = 8;
 
-thread_local uint32_t tables = 0;
 std::atomic<uint64_t> registered_bytes{0};
 
 // Whether the process has CAP_IPC_LOCK, which lifts RLIMIT_MEMLOCK. The user id cannot tell, because root in a
@@ -40,7 +36,6 @@ uint64_t BudgetBytes() {
 BufferTable::~BufferTable() {
   // A closed ring is torn down some time later. This gives its locked memory back at once.
   for (uint32_t id = 0; id < sizes_.size(); id++) Remove(id);
-  if (has_table_) tables--;
 }
 
 bool BufferTable::IsAffordable() { return BudgetBytes() >= kSmallestArenaBytes; }
@@ -67,10 +62,9 @@ void BufferTable::Add(uint32_t id) {
 }
 
 bool BufferTable::MakeTable() {
-  if (has_table_ || tables == kTablesPerThread) return has_table_;
+  if (has_table_) return true;
   const ResourceTable table{kTableEntries, kResourceSparse, 0, 0, 0};
   has_table_ = ring_.Register(kRegisterBuffers2, &table, sizeof(table)) == 0;
-  if (has_table_) tables++;
   return has_table_;
 }
 

@@ -1,11 +1,16 @@
 #include "uring/ring.h"
 
 #include <algorithm>
-#include <numeric>
+#include <array>
 
 #include "system/clock.h"
 
 namespace qpair::uring {
+namespace {
+
+constexpr uint32_t kMaxWorkers = 4096;
+
+}  // namespace
 
 Ring::Ring(uint32_t depth, uint32_t flags, bool any_thread)
     : polled_((flags & kSetupIoPoll) != 0), wide_((flags & kSetupSqe128) != 0 ? 1 : 0) {
@@ -27,9 +32,13 @@ Ring::Ring(uint32_t depth, uint32_t flags, bool any_thread)
   cq_tail_ = rings_.At<uint32_t>(params.cq.tail);
   cq_flags_ = rings_.At<uint32_t>(params.cq.flags);
   cqes_ = rings_.At<Cqe>(params.cq.cqes);
-  auto* order = rings_.At<uint32_t>(params.sq.array);
-  std::iota(order, order + params.sq_entries, 0);
+  sq_array_ = rings_.At<uint32_t>(params.sq.array);
   DisableSignal();
+
+  // All the rings of a thread share its workers, of which the first ring allows only a few. The requests of one slow
+  // drive could take them all. The kernel starts a worker only when the others are blocked.
+  std::array<uint32_t, 2> max_workers{kMaxWorkers, 0};
+  Register(kRegisterMaxWorkers, max_workers.data(), max_workers.size());
 
   // A thread may register 16 rings. The rest are entered by descriptor.
   ResourceUpdate update{};
@@ -39,14 +48,8 @@ Ring::Ring(uint32_t depth, uint32_t flags, bool any_thread)
 }
 
 Ring::~Ring() {
-  // A closed ring is torn down some time later, and its file would keep a mount busy until then. Unregistering the
-  // whole table would block on Linux 6.1.
-  const int no_file = -1;
-  ResourceUpdate update{};
-  update.data = reinterpret_cast<uintptr_t>(&no_file);
-  Register(kRegisterFilesUpdate, &update, 1);
   if (index_ < 0) return;
-  update = {};
+  ResourceUpdate update{};
   update.offset = static_cast<uint32_t>(index_);
   Register(kUnregisterRingFds, &update, 1);
 }
@@ -56,7 +59,7 @@ int Ring::Register(uint32_t opcode, const void* argument, uint32_t count) {
 }
 
 void Ring::Wait(uint32_t count, int64_t until_ns) {
-  count = std::min(count, in_flight_);
+  count = std::min({count, in_flight_, cq_mask_ + 1});
   if (until_ns == kNever) {
     Enter(0, count, 0, nullptr);
     return;
@@ -75,7 +78,7 @@ bool Ring::EnableSignal(bool weakly_ordered) {
   // between setting kSqTaskRun and reading kCqEventFdDisabled, so on a weakly ordered CPU kSqTaskRun may become visible
   // too late. io_uring_enter finds the task work without relying on that flag.
   if (weakly_ordered && !HasTaskWork()) Enter(0, 0, 0, nullptr);
-  return Load(cq_tail_) == reaped_ && !HasTaskWork();
+  return Load(cq_tail_) == reaped_ && !HasTaskWork() && !HasOverflow();
 }
 
 void Ring::PollWithoutReaping() {
@@ -91,14 +94,14 @@ void Ring::PollWithoutReaping() {
 }
 
 int Ring::Submit() {
-  uint32_t unsent = sq_tail_ - *sq_shared_tail_;
-  if (unsent > 0) {
-    Store(sq_shared_tail_, sq_tail_);
+  if (unsent_ > 0) {
+    Store(sq_shared_tail_, sq_tail_ + unsent_);
     do {
-      const long sent = Enter(unsent, 0, 0, nullptr);
+      const long sent = Enter(unsent_, 0, 0, nullptr);
       if (sent <= 0) return sent < 0 ? errno : EAGAIN;
-      unsent -= static_cast<uint32_t>(sent);
-    } while (unsent > 0);
+      unsent_ -= static_cast<uint32_t>(sent);
+      sq_tail_ += static_cast<uint32_t>(sent);
+    } while (unsent_ > 0);
   } else if (polled_) {
     Enter(0, 0, 0, nullptr);
   }

@@ -2,6 +2,7 @@
 
 #include <atomic>
 #include <cstdint>
+#include <utility>
 
 #include "queue/poll_watch.h"
 #include "system/descriptor.h"
@@ -18,7 +19,8 @@ constexpr bool kWeaklyOrdered = true;
 #endif
 
 // One io_uring. Only the thread that made it may use it or destroy it, except as `any_thread` allows.
-// Its owner keeps no more than `depth` requests in it, so neither of its queues can overflow.
+// The owner of a polled ring keeps no more than `depth` requests in it. Any other ring may have more, and the kernel
+// then keeps the completions that do not fit until there is room.
 class Ring final : public PolledRing {
  public:
   // `flags` are added to the setup flags that every ring has. With `any_thread`, other threads may call the methods of
@@ -31,9 +33,13 @@ class Ring final : public PolledRing {
   // Returns 0 or an errno.
   int Register(uint32_t opcode, const void* argument, uint32_t count);
 
-  // A zeroed entry, which the next Look() submits.
+  // A zeroed entry, which the next Look() submits. The ring must not be full.
   Sqe& Next() {
-    Sqe* sqe = SqeAt(sq_tail_++);
+    // The kernel has read every entry by the end of a submission, so each batch reuses the first ones, which are still
+    // in the CPU's cache.
+    const uint32_t index = unsent_++;
+    sq_array_[(sq_tail_ + index) & sq_mask_] = index;
+    Sqe* sqe = SqeAt(index);
     *sqe = {};
     if (wide_) sqe[1] = {};
     in_flight_++;
@@ -44,22 +50,17 @@ class Ring final : public PolledRing {
   template <typename Complete>
   void Look(const Complete& complete) {
     if (in_flight_ == 0) return;
+    const uint32_t staged = unsent_;
     if (const int error = Submit(); error != 0) {
-      // The kernel has not read these entries, so they can be taken back.
-      for (const uint32_t head = Load(sq_head_); sq_tail_ != head; in_flight_--) {
-        complete(SqeAt(--sq_tail_)->user_data, -error);
-      }
+      // The kernel has not read the last entries, so they can be taken back.
+      for (; unsent_ > 0; in_flight_--) complete(SqeAt(staged - unsent_--)->user_data, -error);
       Store(sq_shared_tail_, sq_tail_);
     }
-    const uint32_t tail = Load(cq_tail_);
-    uint32_t head = reaped_;
-    if (head == tail) return;
-    for (; head != tail; head++, in_flight_--) {
-      const Cqe& cqe = cqes_[(head & cq_mask_) << wide_];
-      complete(cqe.user_data, cqe.result);
+    Reap(complete);
+    if (HasOverflow()) [[unlikely]] {
+      Enter(0, 0, 0, nullptr);
+      Reap(complete);
     }
-    reaped_ = head;
-    Store(cq_head_, head);
   }
 
   Progress ReadProgress() const override { return {Load(sq_head_), Load(cq_tail_)}; }
@@ -72,18 +73,33 @@ class Ring final : public PolledRing {
   // While the eventfd is off, a completion costs no signal.
   void DisableSignal() { Store(cq_flags_, kCqEventFdDisabled); }
 
-  bool has_unsent() const { return sq_tail_ != *sq_shared_tail_; }
+  bool has_unsent() const { return unsent_ > 0; }
+  bool full() const { return unsent_ > sq_mask_; }
   uint32_t in_flight() const { return in_flight_; }
-  uint64_t system_calls() const { return system_calls_; }
+  uint64_t TakeSystemCalls() { return std::exchange(system_calls_, 0); }
 
  private:
   // The kernel reads and writes these words from other CPUs: entries are published by a store and seen after a load.
   static uint32_t Load(uint32_t* word) { return std::atomic_ref(*word).load(std::memory_order_acquire); }
   static void Store(uint32_t* word, uint32_t value) { std::atomic_ref(*word).store(value, std::memory_order_release); }
 
-  Sqe* SqeAt(uint32_t index) const { return sqes_.At<Sqe>(0) + ((index & sq_mask_) << wide_); }
+  template <typename Complete>
+  void Reap(const Complete& complete) {
+    const uint32_t tail = Load(cq_tail_);
+    uint32_t head = reaped_;
+    if (head == tail) return;
+    for (; head != tail; head++, in_flight_--) {
+      const Cqe& cqe = cqes_[(head & cq_mask_) << wide_];
+      complete(cqe.user_data, cqe.result);
+    }
+    reaped_ = head;
+    Store(cq_head_, head);
+  }
+
+  Sqe* SqeAt(uint32_t index) const { return sqes_.At<Sqe>(0) + (index << wide_); }
+  bool HasOverflow() const { return (Load(sq_flags_) & kSqCqOverflow) != 0; }
   bool HasTaskWork() const { return (Load(sq_flags_) & kSqTaskRun) != 0; }
-  // Returns 0, or the errno for which some entries were not taken.
+  // Returns 0, or the errno for which the entries that are still unsent were not taken.
   int Submit();
   long Enter(uint32_t submit, uint32_t wait, uint32_t flags, const WaitArgument* argument);
 
@@ -97,11 +113,14 @@ class Ring final : public PolledRing {
   uint32_t wide_;
   uint32_t in_flight_ = 0;
   uint64_t system_calls_ = 0;
+  // Just past the last entry that the kernel has taken.
   uint32_t sq_tail_ = 0;
+  uint32_t unsent_ = 0;
   // The true head of the completion queue. PollWithoutReaping() may move the one that the kernel sees ahead of it.
   uint32_t reaped_ = 0;
   uint32_t sq_mask_;
   uint32_t cq_mask_;
+  uint32_t* sq_array_;
   uint32_t* sq_head_;
   uint32_t* sq_shared_tail_;
   uint32_t* sq_flags_;

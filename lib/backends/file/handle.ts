@@ -1,96 +1,154 @@
-import { type BigIntStats, constants, fstat } from 'node:fs';
-import { stat, statfs, unlink } from 'node:fs/promises';
-import { promisify } from 'node:util';
-import { codeOf, errorOf, explain, invalid, QpairError, show } from '../../base/errors.js';
-import type { Finding } from '../../base/finding.js';
+import { type BigIntStats, constants } from 'node:fs';
+import { stat, unlink } from 'node:fs/promises';
+import { codeOf, errorOf, explain, inNodesWords, invalid, QpairError, show } from '../../base/errors.js';
+import { blockIdentity, inodeIdentity } from '../../base/os/file-identity.js';
+import { system } from '../../base/system.js';
 import type { BackendOptions, Inode } from '../backend.js';
-import { type Claim, claimDevice, claimFile } from '../guard/index.js';
-import { fileCalls } from './calls.js';
+import { type Claim, claimDevice, claimFile, isKnownPlain } from '../guard/index.js';
+import { Fact, fileCalls } from './calls.js';
 import { createIfMissing } from './create.js';
-import { closeFd, OPEN_CURES, openFd } from './descriptors.js';
-import { inodeOf } from './page-cache.js';
+import { OPEN_CURES } from './descriptors.js';
+import { type DriveLimits, driveLimits } from './drive.js';
 
 /** The alignment to assume where the file system does not say. */
 const SAFE_ALIGNMENT = 4096;
+/** No local file system has larger blocks. Others report their preferred transfer size in the same field. */
+const MAX_FILE_BLOCK_BYTES = 65_536;
 const TMPFS = 0x01021994;
+const FUSE = 0x65735546;
 const NO_DIRECT = {
   code: 'EINVAL',
   cause: 'its file system has no direct I/O',
   cure: 'open it with direct: false (--direct=0), or put it on another',
 };
 
-/** An open file or block device. */
-export interface OpenFile {
+const facts = new BigUint64Array(Object.keys(Fact).length);
+
+/** A file, a block device or an NVMe namespace that the add-on has open. */
+export class OpenFile {
+  /** Its number in the add-on. */
+  readonly id: number;
   readonly fd: number;
-  readonly inode: Inode;
+  readonly dev: bigint;
+  readonly ino: bigint;
+  readonly rdev: bigint;
   readonly isBlockDevice: boolean;
   readonly sizeBytes: number;
   readonly blockSize: number;
   readonly memoryAlignment: number;
-  readonly warnings: readonly Finding[];
-  close(): Promise<void>;
+  /** False if its file system accepts O_DIRECT, and then uses the page cache. */
+  readonly hasDirectIo: boolean;
+  readonly isInMemory: boolean;
+  /** Whether io_uring would wait for its file system within the submitting call. */
+  readonly sleeps: boolean;
+  readonly inode: Inode;
+  readonly drive: DriveLimits;
+  claim: Claim | undefined;
+  /** Whether it has taken its advisory lock. */
+  isLocked = false;
+  /** The path, if opening it made the file. */
+  createdPath: string | undefined;
+
+  constructor(id: number, claim?: Claim) {
+    fileCalls().readFileFacts(id, facts);
+    const kind = Number(facts[Fact.mode]) & constants.S_IFMT;
+    const knowsAlignment = facts[Fact.knowsAlignment] !== 0n;
+    const positionAlignment = Number(facts[Fact.positionAlignment]);
+    this.id = id;
+    this.claim = claim;
+    this.fd = Number(facts[Fact.fd]);
+    this.dev = facts[Fact.dev];
+    this.ino = facts[Fact.ino];
+    this.rdev = facts[Fact.rdev];
+    this.isBlockDevice = kind === constants.S_IFBLK;
+    this.sizeBytes = Number(facts[Fact.sizeBytes]);
+    this.blockSize = this.isBlockDevice ? Number(facts[Fact.deviceBlockBytes]) : positionAlignment || SAFE_ALIGNMENT;
+    this.memoryAlignment = Math.min(Number(facts[Fact.memoryAlignment]) || this.blockSize, SAFE_ALIGNMENT);
+    this.hasDirectIo = !knowsAlignment || positionAlignment > 0;
+    this.isInMemory = Number(facts[Fact.fileSystem]) === TMPFS;
+    this.sleeps = Number(facts[Fact.fileSystem]) === FUSE;
+    const fileBlockBytes = 1 << (31 - Math.clz32(Math.min(Number(facts[Fact.fileBlockBytes]), MAX_FILE_BLOCK_BYTES)));
+    this.inode = {
+      identity: this.isBlockDevice ? blockIdentity(this.rdev) : inodeIdentity(this),
+      pageBytes: Math.max(system().pageBytes, this.blockSize, fileBlockBytes),
+      knowsAlignment: this.isBlockDevice || knowsAlignment,
+    };
+    this.drive = this.isBlockDevice ? driveLimits(this.rdev) : driveLimits(this.dev, facts[Fact.mount]);
+  }
+
+  /** The claim goes last, since letting go of it is what writes a buffered device back. */
+  close(): Promise<unknown> {
+    const { claim } = this;
+    const closing = fileCalls().closeFile(this.id, this.isLocked);
+    return claim === undefined ? closing : closing.finally(() => claim.close());
+  }
+
   /** Closes it after a failed `open()`, and removes it if that call made it. */
-  abandon(): Promise<void>;
+  async abandon(): Promise<void> {
+    await this.close();
+    if (this.createdPath !== undefined) await unlink(this.createdPath);
+  }
 }
 
-function checkKind(path: string, status: BigIntStats): void {
-  if (status.isFile() || status.isBlockDevice()) return;
-  if (status.isDirectory()) throw new QpairError('EISDIR', `${path} is a directory`, { cure: 'name a file in it' });
+export function notAFile(path: string): QpairError {
   const cure = /nvme\d+$/.test(path) ? `name a namespace, such as ${path}n1` : 'name a file, a drive, or null:';
-  throw invalid(`${path} is neither a file, a block device nor an NVMe namespace`, cure);
+  return invalid(`${path} is neither a file, a block device nor an NVMe namespace`, cure);
 }
 
-async function measure(path: string, fd: number, status: BigIntStats, direct: boolean) {
-  const calls = fileCalls();
-  const isBlockDevice = status.isBlockDevice();
-  const alignment = calls.directAlignment(fd);
-  // Some file systems accept O_DIRECT and then use the page cache.
-  if (direct && alignment?.position === 0) throw errorOf(NO_DIRECT, `cannot open ${path}`);
-  const blockSize = isBlockDevice ? calls.deviceBlockSize(fd) : alignment?.position || SAFE_ALIGNMENT;
-  const inMemory = direct && !isBlockDevice && (await statfs(path)).type === TMPFS;
-  return {
-    inode: inodeOf(status, blockSize, isBlockDevice || alignment !== undefined),
-    isBlockDevice,
-    sizeBytes: isBlockDevice ? calls.deviceSize(fd) : Number(status.size),
-    blockSize,
-    memoryAlignment: direct ? Math.min(alignment?.memory || blockSize, SAFE_ALIGNMENT) : 1,
-    warnings: inMemory
-      ? [{ cause: `${path} is on tmpfs, where direct I/O only copies memory`, cure: 'put it on a drive' }]
-      : [],
-  };
-}
-
-export async function openFile(path: string, { write, create, direct }: BackendOptions): Promise<OpenFile> {
-  if (path.includes('\0')) throw invalid(`the path ${show(path)} has a NUL character`, 'remove it');
-  let created = false;
-  let claim: Claim | undefined;
-  let fd: number | undefined;
-  const closeAll = async () => {
-    try {
-      if (fd !== undefined) await closeFd(fd);
-    } finally {
-      await claim?.close();
-    }
-  };
-  const abandon = async () => {
-    await closeAll();
-    if (created) await unlink(path);
-  };
+/** Looks at what a path leads to, and makes the file if it is missing and that is asked for. */
+async function inspect(path: string, create: boolean): Promise<{ status: BigIntStats; created: boolean }> {
   try {
-    created = create && (await createIfMissing(path));
-    const expected = await stat(path, { bigint: true });
-    checkKind(path, expected);
-    if (write && !created)
-      claim = await (expected.isBlockDevice() ? claimDevice(path, expected.rdev) : claimFile(path, expected));
-    fd = await openFd(path, (write ? constants.O_RDWR : constants.O_RDONLY) | (direct ? constants.O_DIRECT : 0));
-    const status = await promisify(fstat)(fd, { bigint: true });
-    if (status.rdev !== expected.rdev)
-      throw new QpairError('EAGAIN', `${path} was replaced as it opened`, { cure: 'try again' });
-    return { fd, ...(await measure(path, fd, status, direct)), close: closeAll, abandon };
+    return { status: await stat(path, { bigint: true }), created: false };
   } catch (error) {
-    await abandon();
+    if (!create) throw error;
+  }
+  const created = await createIfMissing(path);
+  return { status: await stat(path, { bigint: true }), created };
+}
+
+/** Checks the path, and claims what it leads to, before it is opened: opening a device or a pipe has effects. */
+async function openCarefully(path: string, { write, create, direct }: BackendOptions): Promise<OpenFile | undefined> {
+  const calls = fileCalls();
+  // A regular file that is only read needs no claim, and so only one trip to another thread.
+  const regular = write ? -1 : await calls.openFileLater(path, write, direct, true);
+  if (regular >= 0) return new OpenFile(regular);
+
+  const { status, created } = await inspect(path, create);
+  if (status.isCharacterDevice()) return undefined;
+  if (status.isDirectory()) throw new QpairError('EISDIR', `${path} is a directory`, { cure: 'name a file in it' });
+  if (!status.isFile() && !status.isBlockDevice()) throw notAFile(path);
+  let claim: Claim | undefined;
+  if (write && !created) claim = await (status.isFile() ? claimFile(path, status) : claimDevice(path, status.rdev));
+  let file: OpenFile;
+  try {
+    file = new OpenFile(await calls.openFileLater(path, write, direct, false), claim);
+  } catch (error) {
+    await claim?.close();
+    if (created) await unlink(path);
+    throw error;
+  }
+  if (created) file.createdPath = path;
+  if (file.rdev === status.rdev) return file;
+  await file.abandon();
+  throw new QpairError('EAGAIN', `${path} was replaced as it opened`, { cure: 'try again' });
+}
+
+/** Opens a file or a block device without blocking the event loop. Resolves to undefined for a character device. */
+export async function openFile(path: string, options: BackendOptions): Promise<OpenFile | undefined> {
+  if (path.includes('\0')) throw invalid(`the path ${show(path)} has a NUL character`, 'remove it');
+  const { write, direct } = options;
+  let file: OpenFile | undefined;
+  try {
+    const id = fileCalls().openFileNow(path, write, direct);
+    file = id >= 0 ? new OpenFile(id) : await openCarefully(path, options);
+    if (file === undefined) return undefined;
+    if (id >= 0 && write && !isKnownPlain(file)) file.claim = await claimFile(path, file);
+    if (direct && !file.hasDirectIo) throw errorOf(NO_DIRECT, `cannot open ${path}`);
+    return file;
+  } catch (error) {
+    await file?.abandon();
     const refusesDirect = direct && !(error instanceof QpairError) && codeOf(error) === NO_DIRECT.code;
     if (refusesDirect) throw errorOf(NO_DIRECT, `cannot open ${path}`, { cause: error });
-    throw explain(error, `cannot open ${path}`, OPEN_CURES);
+    throw explain(inNodesWords(error), `cannot open ${path}`, OPEN_CURES);
   }
 }

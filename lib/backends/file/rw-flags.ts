@@ -20,6 +20,8 @@ const PATCH_SIGN = '/sys/module/nvme/parameters/empathetic';
 const LOWEST_BIT = 0x20;
 const HIGHEST_BIT = 2 ** 30;
 
+let isPatched: boolean | undefined;
+
 /**
  * Returns the flags of preadv2 and pwritev2 for a mark. The patched kernel chooses a mark itself for a request with
  * neither bit, so an unmarked request is sent with both.
@@ -31,7 +33,8 @@ export function rwFlagsFor(mark: Mark, bits: RwFlagBits): number {
 
 /** The flags by `Mark`: with the user's bits, else with the paper's on its kernel. Undefined on a stock kernel. */
 export function chooseRwFlags(given: RwFlagBits | undefined): readonly number[] | undefined {
-  const bits = given ?? (existsSync(PATCH_SIGN) ? PAPER_BITS : undefined);
+  isPatched ??= existsSync(PATCH_SIGN);
+  const bits = given ?? (isPatched ? PAPER_BITS : undefined);
   return bits && [Mark.none, Mark.urgent, Mark.barrier].map((mark) => rwFlagsFor(mark, bits));
 }
 

@@ -1,13 +1,20 @@
-import { close, open } from 'node:fs';
-import { promisify } from 'node:util';
-import { errorOf, explain, invalid, QpairError, UNSUPPORTED, unsupported } from '../../base/errors.js';
+import { errorOf, explain, inNodesWords, invalid, QpairError, UNSUPPORTED, unsupported } from '../../base/errors.js';
 import { attribute, findDeviceFolder, requestLimit } from '../../base/os/sysfs.js';
-import type { RequestTable, Wait } from '../../base/request.js';
-import { identifyController, identifyNamespace, type Namespace, transferLimit } from '../../nvme/identify.js';
+import { Warnings } from '../../base/warnings.js';
+import {
+  identifyController,
+  identifyNamespace,
+  type Namespace,
+  transferLimit,
+  zeroesLimit,
+} from '../../nvme/identify.js';
 import { finish } from '../../nvme/steps.js';
-import type { Backend, BackendOptions, BackendStats, Device } from '../backend.js';
-import { openRing } from '../file/polling.js';
-import { type UringQueue, uringObstacle } from '../file/uring.js';
+import type { Backend, BackendOptions, Device } from '../backend.js';
+import { fileCalls, Serving } from '../file/calls.js';
+import { OpenFile } from '../file/handle.js';
+import { openPolled, pollingFallback } from '../file/polling.js';
+import { FileQueue, QueuedFile } from '../file/queue.js';
+import { uringObstacle } from '../file/uring.js';
 import { type Claim, claimDevice } from '../guard/index.js';
 import { KernelAdmin } from './admin.js';
 import { type NamespaceNodes, namespaceAt } from './nodes.js';
@@ -16,34 +23,12 @@ const MEMORY_ALIGNMENT = 512;
 const CURES = { EACCES: 'run as root, or give this user the node with chown' };
 
 /** NVMe commands on io_uring, past the kernel's block layer. */
-class PassthroughBackend implements Backend {
-  readonly table: RequestTable;
+class PassthroughBackend extends QueuedFile implements Backend {
   readonly device: Device;
-  readonly #queue: UringQueue;
-  readonly #release: () => Promise<void>;
 
-  constructor(queue: UringQueue, device: Device, release: () => Promise<void>) {
-    this.table = queue.table;
+  constructor(queue: FileQueue, open: OpenFile, device: Device) {
+    super(queue, open, { ...device, serving: Serving.ring });
     this.device = device;
-    this.#queue = queue;
-    this.#release = release;
-  }
-
-  enter(submitCount: number, wait: Wait): number {
-    return this.#queue.enter(submitCount, wait);
-  }
-
-  arm(wait: Wait): number {
-    return this.#queue.arm(wait);
-  }
-
-  stats(): BackendStats {
-    return this.#queue.stats();
-  }
-
-  async close(): Promise<void> {
-    await this.#queue.close();
-    await this.#release();
   }
 }
 
@@ -65,42 +50,28 @@ async function guard(path: string, nodes: NamespaceNodes, namespace: Namespace):
 async function checkRequest(path: string, { engine, rwFlags }: BackendOptions): Promise<NamespaceNodes> {
   const nodes = namespaceAt(await findDeviceFolder(path));
   if (nodes === undefined) throw unsupported(`sysfs does not show ${path} as an NVMe namespace`, 'mount /sys');
-  if (engine === 'threads' || rwFlags !== undefined) {
-    throw invalid(`passthrough to ${path} needs io_uring`, `for the threads engine, use /dev/${nodes.block}`);
+  if (engine === 'threads' || engine === 'aio' || rwFlags !== undefined) {
+    throw invalid(
+      `passthrough to ${path} needs io_uring`,
+      `for the ${engine === 'aio' ? engine : 'threads'} engine, use /dev/${nodes.block}`,
+    );
   }
   const blocked = uringObstacle();
   if (blocked !== undefined) throw errorOf({ code: UNSUPPORTED, ...blocked }, `cannot use passthrough on ${path}`);
   return nodes;
 }
 
-/** An NVMe namespace's generic node, `/dev/ngXnY`. It has no page cache, and so is direct whatever was asked. */
-export async function openBackend(path: string, options: BackendOptions): Promise<Backend> {
-  const nodes = await checkRequest(path, options);
-  let fd: number | undefined;
-  let claim: Claim | undefined;
-  const release = async () => {
-    await claim?.close();
-    if (fd !== undefined) await promisify(close)(fd);
-  };
-  try {
-    fd = await promisify(open)(path, options.write ? 'r+' : 'r');
-    const admin = new KernelAdmin(path, fd);
-    const controller = await finish(identifyController(admin));
-    const namespace = await finish(identifyNamespace(admin, admin.namespaceId()));
-    if (options.write) claim = await guard(path, nodes, namespace);
-    const { id: namespaceId, sizeBytes, blockSize } = namespace;
-    const { queue, polling } = await openRing({
-      target: path,
-      blockPath: `/dev/${nodes.block}`,
-      fd,
-      kind: 'nvme',
-      direct: true,
-      namespaceId,
-      blockSize,
-      depth: options.depth,
-      wish: options.polling,
-    });
-    const device: Device = {
+async function drive(path: string, open: OpenFile, nodes: NamespaceNodes, options: BackendOptions): Promise<Backend> {
+  const admin = new KernelAdmin(path, open.fd);
+  const controller = await finish(identifyController(admin));
+  const namespace = await finish(identifyNamespace(admin, admin.namespaceId()));
+  if (options.write) open.claim = await guard(path, nodes, namespace);
+  const { id: namespaceId, sizeBytes, blockSize } = namespace;
+  const { blockFolder: disk } = nodes;
+  const { polling: wish, depth: slots } = options;
+  const warnings = new Warnings();
+  const serve = (queue: FileQueue, polling: Device['polling']) =>
+    new PassthroughBackend(queue, open, {
       engine: 'passthrough',
       polling,
       sizeBytes,
@@ -108,13 +79,33 @@ export async function openBackend(path: string, options: BackendOptions): Promis
       direct: true,
       memoryAlignment: MEMORY_ALIGNMENT,
       // The kernel splits no command, and its limits may be below the controller's.
-      maxTransferBytes: Math.min(transferLimit(controller, namespace), requestLimit(nodes.blockFolder, blockSize)),
-      origin: { kind: 'sysfs', folder: nodes.blockFolder },
-      warnings: queue.warnings,
-    };
-    return new PassthroughBackend(queue, device, release);
+      maxTransferBytes: Math.min(transferLimit(controller, namespace), requestLimit(disk, blockSize)),
+      // The kernel also knows the drives whose Write Zeroes is broken, and gives them a limit of 0.
+      maxZeroesBytes: Math.min(
+        zeroesLimit(controller, namespace),
+        Number(attribute(disk, 'queue/write_zeroes_max_bytes') ?? 0),
+      ),
+      origin: { kind: 'sysfs', folder: disk },
+      warnings,
+    });
+  if (wish !== 'none') {
+    const request = { disk, wish, direct: true, blockSize, slots, namespaceId };
+    const polled = await openPolled(request, (queue) => serve(queue, 'device'));
+    if (polled instanceof PassthroughBackend) return polled;
+    warnings.add(pollingFallback(path, wish, polled));
+  }
+  return serve(new FileQueue({ slots, polling: 'none', namespaceId }), wish === 'none' ? 'none' : 'ring');
+}
+
+/** An NVMe namespace's generic node, `/dev/ngXnY`. It has no page cache, and so is direct whatever was asked. */
+export async function openBackend(path: string, options: BackendOptions): Promise<Backend> {
+  const nodes = await checkRequest(path, options);
+  let open: OpenFile | undefined;
+  try {
+    open = new OpenFile(await fileCalls().openFileLater(path, options.write, false, false));
+    return await drive(path, open, nodes, options);
   } catch (error) {
-    await release();
-    throw explain(error, `cannot open ${path}`, CURES);
+    await open?.close();
+    throw explain(inNodesWords(error), `cannot open ${path}`, CURES);
   }
 }

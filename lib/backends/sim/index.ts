@@ -44,6 +44,7 @@ class SimBackend implements Backend {
       direct: true,
       memoryAlignment: 1,
       maxTransferBytes: MAX_TRANSFER_BYTES,
+      maxZeroesBytes: 2 ** 30,
       warnings: new Warnings(),
     };
     this.#model = new DeviceModel(settings, traceNs);
@@ -122,6 +123,7 @@ class SimBackend implements Backend {
       case Op.flush:
         return 0;
       case Op.trim:
+      case Op.writeZeroes:
         this.#store.trim(table.positions[slot], table.lengths[slot]);
         return table.lengths[slot];
       default:

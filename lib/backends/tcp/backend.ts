@@ -21,7 +21,7 @@ export class TcpBackend implements Backend {
   #sleeps = 0;
 
   constructor(parts: Omit<SessionParts, 'complete'>, polling: Device['polling']) {
-    const { namespace, identity, maxTransferBytes } = parts.first;
+    const { namespace, identity, maxTransferBytes, maxZeroesBytes } = parts.first;
     this.table = new RequestTable(parts.depth);
     this.device = {
       engine: 'tcp',
@@ -31,6 +31,7 @@ export class TcpBackend implements Backend {
       direct: true,
       memoryAlignment: 1,
       maxTransferBytes,
+      maxZeroesBytes,
       origin: { kind: 'namespace', identity },
       warnings: new Warnings(),
     };

@@ -3,7 +3,13 @@ import { errorOf, explain, QpairError, unsupported } from '../../base/errors.js'
 import type { Wait } from '../../base/request.js';
 import { Warnings } from '../../base/warnings.js';
 import type { Admin } from '../../nvme/admin.js';
-import { type ControllerIdentity, identifyController, identifyNamespace, transferLimit } from '../../nvme/identify.js';
+import {
+  type ControllerIdentity,
+  identifyController,
+  identifyNamespace,
+  transferLimit,
+  zeroesLimit,
+} from '../../nvme/identify.js';
 import { namespaceIdentity } from '../../nvme/namespace-identity.js';
 import { finish, type Steps } from '../../nvme/steps.js';
 import type { Backend, BackendOptions, Device } from '../backend.js';
@@ -139,6 +145,7 @@ function* prepare(
     direct: true,
     memoryAlignment: MEMORY_ALIGNMENT,
     maxTransferBytes,
+    maxZeroesBytes: zeroesLimit(identity, namespace),
     origin,
     warnings: pair.rings.length === 1 ? new Warnings(oneRing) : new Warnings(),
   };

@@ -9,6 +9,8 @@ export class Call extends Request {
   unwatch: (() => void) | undefined;
   /** For a write or a trim, the group that a later flush waits for. */
   flushGroup: FlushGroup | undefined;
+  /** For the same, its index among the changes of its scheduler that are not over. */
+  changeIndex = 0;
   /** The line that it waits in, and its neighbours there. */
   line: Line | undefined;
   ahead: Call | undefined;

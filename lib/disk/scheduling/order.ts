@@ -204,8 +204,10 @@ export class WriteOrder {
   }
 
   #countMembers(): void {
-    const writers = [...this.members].filter(({ writable }) => writable);
-    this.#mixed = writers.some(({ direct }) => direct !== writers[0].direct);
+    const writers = this.members.size > 1 ? [...this.members].filter(({ writable }) => writable) : [];
+    const mixed = writers.some(({ direct }) => direct !== writers[0].direct);
+    if (mixed === this.#mixed) return;
+    this.#mixed = mixed;
     this.#update();
   }
 

@@ -1,15 +1,32 @@
-import type { QpairError } from '../../base/errors.js';
+import { QpairError } from '../../base/errors.js';
 import { changesData, isFlush } from '../../base/operations.js';
+import { MAX_DEPTH, SHARED_SLOTS } from '../../base/request.js';
 import { nowNs } from '../../base/system.js';
 import type { Queue } from '../queue.js';
 import type { RequestOptions } from '../types.js';
 import { Call, FlushGroup, Line } from './call.js';
 import { watch } from './cancel.js';
-import { afterPromises, EventLoopWaiter } from './event-loop.js';
+import { afterPromises, EventLoopWaiter, type WaitingDisk } from './event-loop.js';
 import { type OrderedDisk, WriteOrder } from './order.js';
 
 /** How long a blocking call waits on one disk before it looks at the others that it depends on. */
 const LOOK_NS = 100_000;
+
+/** The calls that are over, which any disk of this thread may reuse. */
+const spareCalls: Call[] = [];
+
+// One executor serves every promise, so that a request makes no closure.
+const starting = { call: new Call() };
+function capture(resolve: (bytes: number) => void, reject: (error: Error) => void): void {
+  starting.call.resolve = resolve;
+  starting.call.reject = reject;
+}
+
+function recycle(call: Call): void {
+  // An error's stack would keep the program's disk from being collected.
+  call.error = undefined;
+  if (spareCalls.length < MAX_DEPTH) spareCalls.push(call);
+}
 
 /**
  * Shares a queue's slots among promises, blocking calls and streams, and settles each call when it completes.
@@ -19,20 +36,23 @@ const LOOK_NS = 100_000;
  * writes and trims that were called before it. The scheduler also cancels calls on a signal or a timeout, and gives
  * back-pressure through `room` and `ready`.
  */
-export class Scheduler implements OrderedDisk {
+export class Scheduler implements OrderedDisk, WaitingDisk {
   /** Calls that have no slot yet. */
   waiting = 0;
   readonly direct: boolean;
   readonly writable: boolean;
-  readonly waiter: EventLoopWaiter;
   readonly order: WriteOrder;
+  readonly queue: Queue;
+  /** The waiter keeps these two. */
+  isDue = false;
+  busyIndex = -1;
 
-  readonly #queue: Queue;
+  readonly #waiter: EventLoopWaiter;
   readonly #maxWaiting: number;
-  readonly #calls: Call[];
-  readonly #freeSlots: Int32Array;
+  /** How many more calls the queue may have. */
   #freeCount: number;
-  readonly #spare: Call[] = [];
+  /** The writes and trims that are not over. */
+  readonly #changes: Call[] = [];
   readonly #line = new Line();
   /** The calls that `order` keeps behind others, which may be another disk's. */
   readonly #blocked = new Line();
@@ -46,29 +66,15 @@ export class Scheduler implements OrderedDisk {
   #resolvingReady = false;
   #onIdle: (() => void) | undefined;
 
-  // One executor serves every promise, so that a request makes no closure.
-  #starting = new Call();
-  readonly #capture = (resolve: (bytes: number) => void, reject: (error: Error) => void) => {
-    this.#starting.resolve = resolve;
-    this.#starting.reject = reject;
-  };
-  readonly #resolveMore = afterPromises(() => {
-    this.#resolvingReady = false;
-    this.#resolveReady();
-  });
-
   constructor(queue: Queue, maxWaiting: number, writable: boolean) {
-    const { depth } = queue.backend.table;
     this.direct = queue.backend.device.direct;
     this.writable = writable;
     this.order = WriteOrder.join(queue.backend.device, this);
-    this.#queue = queue;
+    this.queue = queue;
     this.#maxWaiting = maxWaiting;
-    this.#calls = new Array(depth);
-    this.#freeSlots = Int32Array.from({ length: depth }, (_, index) => depth - 1 - index);
-    this.#freeCount = depth;
-    const idle = () => this.#freeCount === depth;
-    this.waiter = new EventLoopWaiter(queue, (count) => this.#deliver(count), idle);
+    this.#freeCount = queue.depth;
+    this.#waiter = EventLoopWaiter.of(queue.hub);
+    queue.onArrival = this;
   }
 
   /**
@@ -80,30 +86,45 @@ export class Scheduler implements OrderedDisk {
   }
 
   get writtenBytes(): number {
-    return this.#queue.writtenBytes;
+    return this.queue.writtenBytes;
   }
 
   set writtenBytes(bytes: number) {
-    this.#queue.writtenBytes = bytes;
+    this.queue.writtenBytes = bytes;
   }
 
   get idle(): boolean {
-    return this.#queue.undelivered === 0 && this.waiting === 0;
+    return this.queue.undelivered === 0 && this.waiting === 0;
+  }
+
+  /** Whether any of its calls has a slot. The queue's own count cannot tell, because a batch may have the queue. */
+  get hasCalls(): boolean {
+    return this.#freeCount < this.queue.depth;
+  }
+
+  /** Has the event loop serve this disk at the end of the tick. */
+  schedule(): void {
+    this.#waiter.schedule(this);
   }
 
   /** A call to fill in, and then to pass to `start` or `block`. */
   take(): Call {
-    return this.#spare.pop() ?? new Call();
+    return spareCalls.pop() ?? new Call();
+  }
+
+  /** Takes back a call that was not used, and that holds no memory. */
+  giveBack(call: Call): void {
+    recycle(call);
   }
 
   start(call: Call, options: RequestOptions | undefined): Promise<number> {
-    this.#starting = call;
-    const promise = new Promise(this.#capture);
+    starting.call = call;
+    const promise = new Promise(capture);
     if (options !== undefined && (options.signal !== undefined || options.timeoutMs !== undefined)) {
       this.#watch(call, options);
     }
     this.#enlist(call, this.order.busy ? this.order.admit(call, this) : undefined, false);
-    this.waiter.schedule();
+    this.schedule();
     return promise;
   }
 
@@ -112,7 +133,7 @@ export class Scheduler implements OrderedDisk {
     this.#streamCalls++;
     call.onFinished(() => this.#streamCalls--);
     this.#enlist(call, earlier, false);
-    this.waiter.schedule();
+    this.schedule();
   }
 
   /** Rejects a call, unless the device already has it. */
@@ -125,38 +146,36 @@ export class Scheduler implements OrderedDisk {
    * for a slot. Promises whose requests complete meanwhile are settled too.
    */
   block(call: Call): number {
-    const queue = this.#queue;
+    const { queue } = this;
     const alone = this.idle;
     call.finished = false;
     this.#enlist(call, this.order.busy ? this.order.admit(call, this) : undefined, true);
     while (!call.finished) {
       if (this.#blocked.first === undefined) {
         queue.plan(1);
-        this.#deliver(queue.enter());
+        this.deliver(queue.enter());
       } else {
         this.order.look();
       }
     }
-    if (!alone) this.waiter.schedule();
+    if (!alone) this.schedule();
     const { error } = call;
-    this.#recycle(call);
+    recycle(call);
     if (error !== undefined) throw error;
     return call.done;
   }
 
   look(): void {
-    const queue = this.#queue;
-    if (this.#freeCount === this.#calls.length) return;
+    const { queue } = this;
+    if (!this.hasCalls) return;
     queue.plan(1);
     queue.wait.untilNs = Math.min(queue.wait.untilNs, nowNs() + LOOK_NS);
-    this.#deliver(queue.enter());
-    this.waiter.schedule();
+    this.deliver(queue.enter());
+    this.schedule();
   }
 
-  *changes(): Iterable<Call> {
-    for (const calls of [this.#calls, this.#line, this.#blocked]) {
-      for (const call of calls) if (call?.flushGroup !== undefined) yield call;
-    }
+  changes(): Iterable<Call> {
+    return this.#changes;
   }
 
   ready(): Promise<void> {
@@ -176,12 +195,13 @@ export class Scheduler implements OrderedDisk {
 
   /** Called once, with nothing in flight. */
   close(): void {
-    this.waiter.close();
+    this.#waiter.leave();
+    this.queue.close();
     this.order.leave(this);
   }
 
   #watch(call: Call, options: RequestOptions): void {
-    const describe = () => this.#queue.pieces.describe(call);
+    const describe = () => this.queue.pieces.describe(call);
     call.unwatch = watch(options, describe, (error) => this.#cancel(call, error));
   }
 
@@ -208,7 +228,7 @@ export class Scheduler implements OrderedDisk {
       this.#blocked.remove(call);
       this.#line.push(call);
       this.#refill();
-      this.waiter.schedule();
+      this.schedule();
     };
     for (const other of earlier) other.onFinished(onFinished);
     this.#blocked.push(call);
@@ -221,6 +241,7 @@ export class Scheduler implements OrderedDisk {
     const newest = groups[groups.length - 1];
     if (changesData(call.op)) {
       call.flushGroup = newest;
+      call.changeIndex = this.#changes.push(call) - 1;
       newest.unfinished++;
       return false;
     }
@@ -232,21 +253,32 @@ export class Scheduler implements OrderedDisk {
   }
 
   #stage(call: Call): void {
-    const slot = this.#freeSlots[this.#freeCount - 1];
-    if (this.#queue.stage(slot, call)) {
-      this.#freeCount--;
-      this.#calls[slot] = call;
-    } else {
-      this.#finish(call);
-    }
+    const { slots } = this.queue.hub;
+    const slot = slots.take();
+    if (slot >= 0 && this.queue.stage(slot, call)) this.#freeCount--;
+    else this.#finishUnstaged(call, slot);
   }
 
-  #deliver(count: number): void {
-    const { delivered } = this.#queue;
+  #finishUnstaged(call: Call, slot: number): void {
+    if (slot >= 0) {
+      this.queue.hub.slots.give(slot);
+    } else {
+      const reason = `the ${this.queue.pieces.describe(call)} found all ${SHARED_SLOTS} slots of this thread taken`;
+      call.error = new QpairError('ERR_QPAIR_BUSY', reason, { cure: 'lower the depth of its disks' });
+      call.releaseMemory();
+    }
+    this.#finish(call);
+  }
+
+  /** Finishes the calls that the queue has just delivered. */
+  deliver(count: number): void {
+    const { delivered, requests, slots } = this.queue.hub;
     for (let index = 0; index < count; index++) {
       const slot = delivered[index];
-      this.#freeSlots[this.#freeCount++] = slot;
-      this.#finish(this.#calls[slot]);
+      const call = requests[slot] as Call;
+      slots.give(slot);
+      this.#freeCount++;
+      this.#finish(call);
     }
     this.#refill();
   }
@@ -264,14 +296,22 @@ export class Scheduler implements OrderedDisk {
   }
 
   #finish(call: Call): void {
-    const { flushGroup } = call;
-    call.flushGroup = undefined;
     call.finished = true;
-    if (flushGroup !== undefined && --flushGroup.unfinished === 0) this.#releaseFlushes();
+    if (call.flushGroup !== undefined) this.#leaveFlushGroup(call, call.flushGroup);
     const unsettled = call.resolve !== undefined;
     if (unsettled) this.#settle(call);
     if (call.finishCallbacks !== undefined) this.#runFinishCallbacks(call, call.finishCallbacks);
-    if (unsettled) this.#recycle(call);
+    if (unsettled) recycle(call);
+  }
+
+  #leaveFlushGroup(call: Call, group: FlushGroup): void {
+    const last = this.#changes.pop() as Call;
+    if (last !== call) {
+      last.changeIndex = call.changeIndex;
+      this.#changes[last.changeIndex] = last;
+    }
+    call.flushGroup = undefined;
+    if (--group.unfinished === 0) this.#releaseFlushes();
   }
 
   #runFinishCallbacks(call: Call, callbacks: readonly (() => void)[]): void {
@@ -284,12 +324,6 @@ export class Scheduler implements OrderedDisk {
     if (call.error === undefined) call.resolve?.(call.done);
     else call.reject?.(call.error);
     call.resolve = call.reject = call.unwatch = undefined;
-  }
-
-  #recycle(call: Call): void {
-    // An error's stack would keep the program's disk from being collected.
-    call.error = undefined;
-    if (this.#spare.length < 2 * this.#calls.length) this.#spare.push(call);
   }
 
   #releaseFlushes(): void {
@@ -316,7 +350,7 @@ export class Scheduler implements OrderedDisk {
     call.releaseMemory();
     this.#finish(call);
     this.#refill();
-    this.waiter.schedule();
+    this.schedule();
   }
 
   /**
@@ -327,6 +361,9 @@ export class Scheduler implements OrderedDisk {
     if (this.#resolvingReady || this.#wantRoom.length === 0 || this.room <= 0) return;
     for (const resolve of this.#wantRoom.splice(0, this.room)) resolve();
     this.#resolvingReady = true;
-    this.#resolveMore();
+    afterPromises(() => {
+      this.#resolvingReady = false;
+      this.#resolveReady();
+    })();
   }
 }

@@ -36,6 +36,8 @@ class SideCoreBackend implements Record<keyof Backend, unknown>, Backend {
   readonly controls: Controls;
   /** Admin commands are sent through a backend that is opened for them, and never through a disk. */
   readonly admin = undefined;
+  /** The side core fills it in. */
+  readonly file = undefined;
   readonly #totals: SharedCounters<'systemCalls' | 'helperCpuNs'>;
   readonly #details: SharedCounters;
   readonly #link: CoreConnection;

@@ -122,7 +122,8 @@ export class Poller {
     const from = this.#channel.table;
     const to = this.#backend.table;
     to.copyRequest(from, slot);
-    to.flags[slot] |= Flag.quiet;
+    to.flags[slot] = (from.flags[slot] | Flag.quiet) & ~Flag.blocking;
+    to.files[slot] = this.#backend.file ?? 0;
     this.#moderator.submitted(slot, from.ops[slot], from.lengths[slot], from.marks[slot] as Mark);
   }
 

@@ -13,6 +13,7 @@ import {
   type Namespace,
   parseController,
   transferLimit,
+  zeroesLimit,
 } from '../../nvme/identify.js';
 import { namespaceIdentity, UUID_BYTES } from '../../nvme/namespace-identity.js';
 import { describeStatus, statusCode } from '../../nvme/status.js';
@@ -64,6 +65,7 @@ export interface Association {
   readonly lingerNs: number;
   readonly maxCommands: number;
   readonly maxTransferBytes: number;
+  readonly maxZeroesBytes: number;
   readonly capsuleDataBytes: number;
   readonly maxPduDataBytes: number;
   readonly canDeallocate: boolean;
@@ -241,6 +243,7 @@ export function* associate(sockets: Sockets, endpoint: Endpoint, route: Route, d
       maxTransferBytes: Math.min(transferLimit(controller, namespace), MAX_DATA_BYTES),
       capsuleDataBytes: controller.capsuleDataOffset === 0 ? controller.capsuleDataBytes : 0,
       maxPduDataBytes: Math.min(io.maxDataBytes, MAX_DATA_BYTES),
+      maxZeroesBytes: zeroesLimit(controller, namespace),
       canDeallocate: controller.canDeallocate,
     };
   } finally {

@@ -150,6 +150,7 @@ export class HostQueue {
     switch (op) {
       case Op.read:
       case Op.flush:
+      case Op.writeZeroes:
         return 0;
       case Op.write:
         return this.#requests.lengths[slot];
@@ -183,7 +184,8 @@ export class HostQueue {
     writer.uint8(Capsule.dataKind, capsuleBytes > 0 ? DataKind.inCapsule : DataKind.transport);
     switch (op) {
       case Op.read:
-      case Op.write: {
+      case Op.write:
+      case Op.writeZeroes: {
         const access = storesBytes(op) && (flags[slot] & Flag.durable) !== 0 ? FORCE_UNIT_ACCESS : 0;
         writer.uint64(Capsule.dword10, positions[slot] * this.#blocksPerByte);
         writer.uint32(Capsule.dword12, (lengths[slot] * this.#blocksPerByte - 1) | access);

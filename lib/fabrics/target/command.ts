@@ -89,6 +89,7 @@ export class TargetCommand {
         return this.#flush(store);
       case Op.trim:
         return this.#trim(store);
+      case Op.writeZeroes:
       case undefined:
         throw new Error(`a command with the opcode ${this.opcode} was not refused`);
       default:

@@ -14,7 +14,7 @@ const BATCH_SIZES = [4, 16, 64];
 /** More than a core's own caches hold, and quick to read in. */
 const CACHED_BYTES = 64 * 2 ** 20;
 const COPY_SIZES = [4096, 131_072];
-const PAGE_CACHE_ENGINES = ['io_uring', 'threads'];
+const PAGE_CACHE_ENGINES = ['io_uring', 'aio', 'threads'];
 
 function costOf(path: PathCost['path'], batch: number, usage: Usage, { clockHz }: ProfileSession): PathCost {
   const { ios, userNs, kernelNs, cycles, interrupts } = usage;

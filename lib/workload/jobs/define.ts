@@ -1,5 +1,6 @@
 // From fio's options to jobs. Nothing here looks at a target.
 
+import { ENGINE_NAMES, type EngineWish } from '../../backends/backend.js';
 import { errorOf, failureOf, invalid, show } from '../../base/errors.js';
 import { oneOf } from '../../base/input/check.js';
 import { MAX_DEPTH } from '../../base/request.js';
@@ -18,7 +19,17 @@ const MAX_FILES = 256;
 const PERCENTILES = [1, 5, 10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 99, 99.5, 99.9, 99.95, 99.99];
 const PATTERNS = ['read', 'write', 'trim', 'rw', 'trimwrite'].flatMap((name) => [name, `rand${name}`]);
 const BLOCKING_ENGINES = ['sync', 'psync', 'vsync', 'pvsync', 'pvsync2'];
-const ENGINES = ['auto', 'io_uring', 'io_uring_cmd', 'threads', 'null', 'libaio', 'posixaio', ...BLOCKING_ENGINES];
+const ENGINES = [
+  'auto',
+  'io_uring',
+  'io_uring_cmd',
+  'aio',
+  'threads',
+  'null',
+  'libaio',
+  'posixaio',
+  ...BLOCKING_ENGINES,
+];
 const CHECKSUMS = `1 crc32c crc32c-intel crc32 crc64 crc16 crc7 md5 xxhash sha1 sha256 sha512 sha3-224 sha3-256 sha3-384
   sha3-512 meta`.split(/\s+/);
 
@@ -147,6 +158,12 @@ function readPolicy(given: JobSettings): string {
   return 'poll:device';
 }
 
+function wishOf(engine: string): EngineWish | undefined {
+  if (engine === 'libaio') return 'aio';
+  if (engine === 'pvsync2') return 'sync with flags';
+  return BLOCKING_ENGINES.includes(engine) ? 'sync' : undefined;
+}
+
 function readQueue(given: JobSettings, warnings: string[]) {
   const engine = given.get('ioengine', oneOf(ENGINES)) ?? 'auto';
   const asked = given.get('iodepth', whole(1, MAX_DEPTH)) ?? 1;
@@ -164,7 +181,8 @@ function readQueue(given: JobSettings, warnings: string[]) {
   const [direct, buffered] = [isOn(given, 'direct'), isOn(given, 'buffered', true)];
   const queue: QueueSettings = {
     api: given.get('api', oneOf(['loop', 'promise'])) ?? 'loop',
-    engine: engine === 'io_uring' || engine === 'threads' ? engine : 'auto',
+    engine: ENGINE_NAMES.find((name) => name === engine) ?? 'auto',
+    engineWish: wishOf(engine),
     direct: given.last('direct', 'buffered') === 'direct' ? direct : !buffered,
     policy: readPolicy(given),
   };

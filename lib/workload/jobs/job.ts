@@ -1,3 +1,4 @@
+import type { EngineName, EngineWish } from '../../backends/backend.js';
 import type { Annotation } from '../../disk/types.js';
 
 export const DIRECTIONS = ['read', 'write', 'trim'] as const;
@@ -104,7 +105,9 @@ export interface Job {
 /** What the jobs of one queue must agree on. */
 export interface QueueSettings {
   readonly api: 'loop' | 'promise';
-  readonly engine: 'auto' | 'io_uring' | 'threads';
+  readonly engine: EngineName;
+  /** For one of fio's engines, which runs as fio's does where the target and the policy allow it. */
+  readonly engineWish: EngineWish | undefined;
   readonly direct: boolean;
   /** As `--policy` takes it. */
   readonly policy: string;

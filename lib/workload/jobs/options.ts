@@ -76,7 +76,10 @@ const WORKLOAD = {
   log_offset: { help: 'log the position of each I/O' },
   log_unix_epoch: { help: 'log times since 1970' },
   per_job_logs: { help: 'give each job its own logs (default 1)' },
-  ioengine: { value: 'ENGINE', help: "auto (the default), io_uring, threads, null, or one of fio's such as libaio" },
+  ioengine: {
+    value: 'ENGINE',
+    help: "auto (the default), io_uring, aio, threads, null, or one of fio's such as libaio or psync",
+  },
   hipri: { help: 'poll the device, and fail if it cannot be polled' },
   policy: { value: 'POLICY', help: 'how to wait, such as poll, pas or cinterrupts:delta=15us (default interrupt)' },
   api: { value: 'API', help: 'loop (the default) or promise' },

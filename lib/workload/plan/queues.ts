@@ -5,7 +5,8 @@ import { MAX_DEPTH } from '../../base/request.js';
 import { total } from '../../base/statistics.js';
 import { system } from '../../base/system.js';
 import { formatSize } from '../../base/units.js';
-import { type Disk, open } from '../../index.js';
+import { openWishing } from '../../disk/open.js';
+import type { Disk } from '../../index.js';
 import { parsePolicy } from '../../policies/text.js';
 import { modifies, type QueueSettings } from '../jobs/job.js';
 import type { OptionName } from '../jobs/options.js';
@@ -32,13 +33,14 @@ export function writesTo({ tasks }: QueuePlan, target: string): boolean {
 
 export function openFor(queue: QueuePlan, target: string): Promise<Disk> {
   const { settings, depth } = queue;
-  return open(target, {
+  const options = {
     write: writesTo(queue, target),
     depth,
     policy: parsePolicy(settings.policy),
     // The page cache and the choice of engine belong to the kernel's files and block devices.
     ...(hasScheme(target) ? {} : { direct: settings.direct, engine: settings.engine }),
-  });
+  };
+  return openWishing(target, options, settings.engineWish);
 }
 
 /**
@@ -82,6 +84,7 @@ function planQueue(tasks: readonly Task[]): QueuePlan {
   const settings = {
     api: agreed(tasks, ['api'], ({ job }) => job.queue.api),
     engine: agreed(tasks, ['ioengine'], ({ job }) => job.queue.engine),
+    engineWish: agreed(tasks, ['ioengine'], ({ job }) => job.queue.engineWish),
     direct: agreed(tasks, ['direct', 'buffered'], ({ job }) => job.queue.direct),
     policy: agreed(tasks, ['policy', 'hipri'], ({ job }) => job.queue.policy),
   };

@@ -14,7 +14,7 @@ import { DEPTH_CLASSES, type JobResult } from './result.js';
 const TICK_NS = 10e6;
 
 /** The number of each operation's direction in fio's logs, which leave flushes out. */
-const LOGGED_AS = byOp({ read: 0, write: 1, flush: undefined, trim: 2 });
+const LOGGED_AS = byOp({ read: 0, write: 1, flush: undefined, trim: 2, writeZeroes: 1 });
 
 export type JobFigures = Pick<JobResult, 'read' | 'write' | 'trim' | 'flush' | 'depths' | 'runtimeNs'>;
 

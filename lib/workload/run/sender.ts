@@ -71,6 +71,8 @@ export class Sender {
       case Op.flush:
         ports[file].flush(firstSlot + slot, this.#options);
         break;
+      case Op.writeZeroes:
+        throw new Error('no job writes zeroes');
       default:
         unhandled(op);
     }

@@ -5,7 +5,7 @@ import type { Failure } from '../../base/errors.js';
 import { explain, failureOf } from '../../base/errors.js';
 import { system } from '../../base/system.js';
 import type { Disk, DiskInfo } from '../../index.js';
-import type { Job } from '../jobs/job.js';
+import type { Job, QueueSettings } from '../jobs/job.js';
 import { openFor, type QueuePlan, submitsFirstAlone, targetsOf } from '../plan/queues.js';
 import { dropCache } from '../plan/targets.js';
 import { CostMeter } from '../results/cost.js';
@@ -26,8 +26,9 @@ export type WorkerReport =
   | { readonly results: readonly (readonly [task: number, result: JobResult])[] }
   | { readonly error: Failure };
 
-function notesOn({ options: { ioengine = 'auto' } }: Job, { engine, warnings }: DiskInfo): string[] {
-  const substituted = ioengine !== 'auto' && ioengine !== engine;
+function notesOn({ options: { ioengine = 'auto' } }: Job, { engineWish }: QueueSettings, info: DiskInfo): string[] {
+  const { engine, warnings } = info;
+  const substituted = ioengine !== 'auto' && ioengine !== engine && !engineWish?.startsWith(engine);
   return [...warnings, ...(substituted ? [`ioengine=${ioengine} ran on qpair's ${engine} engine`] : [])];
 }
 
@@ -64,7 +65,7 @@ async function measure({ queue, status, epoch }: WorkerSetup, disks: readonly Di
     const used = places[index].map((place) => ({ info: { ...disks[place].info }, stats: disks[place].stats() }));
     const warnings = [
       ...task.job.warnings,
-      ...used.flatMap(({ info }) => notesOn(task.job, info)),
+      ...used.flatMap(({ info }) => notesOn(task.job, queue.settings, info)),
       ...outcome.warnings,
     ];
     const job = { ...task.job, queue: queue.settings };

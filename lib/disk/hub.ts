@@ -1,0 +1,172 @@
+import type { Backend } from '../backends/backend.js';
+import { QpairError } from '../base/errors.js';
+import { MAX_DEPTH, type RequestTable, type Wait, WaitMode } from '../base/request.js';
+import type { Region } from './memory/pool.js';
+import type { Request } from './request.js';
+
+/** What a hub needs of a disk's queue. */
+export interface HubMember {
+  readonly backend: Backend;
+  readonly wait: Wait;
+  /** How many of its pieces have been posted, and not yet reaped. */
+  posted: number;
+  /** The slots that were reaped for it in another disk's turn. */
+  readonly arrived: number[];
+  /** It is told when `arrived` stops being empty. */
+  readonly onArrival: { schedule(): void } | undefined;
+}
+
+/** A stock of free slots. The one that was given back last goes out first, so that few are ever touched. */
+export class FreeSlots {
+  readonly #free: number[] = [];
+  readonly #end: number;
+  readonly #onGrowth: (count: number) => void;
+  /** The first slot that has never been handed out. */
+  #next: number;
+
+  constructor(first: number, end: number, onGrowth: (count: number) => void) {
+    this.#next = first;
+    this.#end = end;
+    this.#onGrowth = onGrowth;
+  }
+
+  /** Returns -1 if there is none. */
+  take(): number {
+    return this.#free.pop() ?? this.takeFresh(1);
+  }
+
+  give(slot: number): void {
+    this.#free.push(slot);
+  }
+
+  /** Returns the first of `count` consecutive slots, or -1. */
+  takeFresh(count: number): number {
+    if (this.#next + count > this.#end) return -1;
+    this.#next += count;
+    this.#onGrowth(this.#next);
+    return this.#next - count;
+  }
+}
+
+const hubs = new WeakMap<RequestTable, Hub>();
+
+/**
+ * What the disks that use one request table have in common: its slots, its list of submissions, and the routing of its
+ * completions. The files of a thread share a table. Any other target has its own, and so a hub of one disk.
+ *
+ * Each disk posts its pieces, and whichever disk enters next submits them all. A completion for another disk goes to
+ * that disk's `arrived`, where its next turn finds it.
+ */
+export class Hub {
+  readonly table: RequestTable;
+  /** For requests. In a table of one disk they are those below its depth. */
+  readonly slots: FreeSlots;
+  /** For the further pieces of a request that is split. */
+  readonly spareSlots: FreeSlots;
+  /**
+   * By slot, the slot's latest request. It is undefined for a transfer from `Queue.stageBound`, which gets a `Request`
+   * only if it fails or comes up short.
+   */
+  readonly requests: (Request | undefined)[] = [];
+  /** By slot, the memory that a batch has bound to it. */
+  readonly bound: (Region | undefined)[] = [];
+  /** The slots that a disk's last turn delivered. They must be dealt with before any disk's next turn. */
+  readonly delivered: Int32Array;
+  /** How many of `table.submissions` the next `enter` will submit. */
+  unsent = 0;
+  /** How many pieces have been posted, and not yet reaped. */
+  posted = 0;
+  /** It is called when a disk has entered beside others' requests, which undoes any sleep that was prepared for them. */
+  onDisturbed: (() => void) | undefined;
+
+  /** By `Backend.file`. */
+  readonly #members: (HubMember | undefined)[] = [];
+  /** The first slots of the ranges that batches have given back, by their size. */
+  readonly #freeRanges = new Map<number, number[]>();
+
+  static join(member: HubMember, depth: number): Hub {
+    const { table, file = 0 } = member.backend;
+    let hub = hubs.get(table);
+    if (hub === undefined) {
+      hub = new Hub(table, depth);
+      hubs.set(table, hub);
+    }
+    if (table.isShared) hub.#members[file] = member;
+    return hub;
+  }
+
+  private constructor(table: RequestTable, depth: number) {
+    const cover = (count: number) => {
+      while (this.requests.length < count) {
+        this.requests.push(undefined);
+        this.bound.push(undefined);
+      }
+    };
+    this.table = table;
+    this.slots = new FreeSlots(0, table.isShared ? table.depth : depth, cover);
+    this.spareSlots = table.isShared ? this.slots : new FreeSlots(depth, table.depth, cover);
+    this.delivered = new Int32Array(Math.min(table.depth, MAX_DEPTH));
+    if (!table.isShared) cover(depth);
+  }
+
+  leave({ backend }: HubMember): void {
+    if (this.table.isShared) this.#members[backend.file ?? 0] = undefined;
+  }
+
+  /** Reserves `count` consecutive slots for a batch, and returns the first. Its disk must have no request. */
+  takeRange(count: number): number {
+    if (!this.table.isShared) return 0;
+    const size = rangeSize(count);
+    const first = this.#freeRanges.get(size)?.pop() ?? this.slots.takeFresh(size);
+    if (first >= 0) return first;
+    const reason = `a batch of depth ${count} does not fit in the ${this.table.depth} slots of this thread`;
+    throw new QpairError('ERR_QPAIR_BUSY', reason, { cure: 'close other batches, or lower their depth' });
+  }
+
+  giveRange(first: number, count: number): void {
+    for (let slot = first; slot < first + count; slot++) {
+      this.bound[slot]?.drop();
+      this.bound[slot] = this.requests[slot] = undefined;
+    }
+    if (!this.table.isShared) return;
+    const size = rangeSize(count);
+    this.#freeRanges.set(size, [...(this.#freeRanges.get(size) ?? []), first]);
+  }
+
+  /** Submits all that is posted, and waits as a disk's `wait` says. Returns as `collect` does. */
+  enter(member: HubMember): number {
+    const isAlone = member.posted === this.posted && member.arrived.length === 0;
+    if (member.arrived.length > 0) member.wait.mode = WaitMode.look;
+    const count = member.backend.enter(this.unsent, member.wait);
+    this.unsent = 0;
+    this.posted -= count;
+    if (!isAlone) return this.#route(member, count);
+    member.posted -= count;
+    return count;
+  }
+
+  /** Lists the slots that have arrived for a disk in `table.completions`, and returns their number. */
+  collect({ arrived }: HubMember): number {
+    const { completions } = this.table;
+    const count = arrived.length;
+    for (let index = count - 1; index >= 0; index--) completions[index] = arrived.pop() as number;
+    return count;
+  }
+
+  #route(member: HubMember, count: number): number {
+    const { completions, files } = this.table;
+    for (let index = 0; index < count; index++) {
+      const slot = completions[index];
+      const owner = this.#members[files[slot]] as HubMember;
+      owner.posted--;
+      if (owner.arrived.push(slot) === 1 && owner !== member) owner.onArrival?.schedule();
+    }
+    this.onDisturbed?.();
+    return this.collect(member);
+  }
+}
+
+/** Ranges come in few sizes, so that one that is given back is likely to be wanted again. */
+function rangeSize(count: number): number {
+  return 2 ** Math.ceil(Math.log2(count));
+}

@@ -1,0 +1,54 @@
+#pragma once
+
+#include <sys/stat.h>
+
+#include <array>
+#include <atomic>
+#include <cstdint>
+#include <mutex>
+
+#include "file/open.h"
+#include "queue/queue.h"
+
+namespace qpair {
+
+// An open file, block device or NVMe namespace, and the blocking system calls that carry out requests on it.
+// Any thread may call it.
+class File {
+ public:
+  explicit File(OpenedFile opened) : descriptor_(std::move(opened.descriptor)), facts_(opened.facts) {}
+
+  // These two return what the request table holds as a result.
+  int32_t Perform(const Request& request);
+  // Gives -EAGAIN or a short count for what is not in the page cache, and -EOPNOTSUPP if the file system cannot tell.
+  int32_t ReadCached(const Request& request) const;
+
+  // Whether a read that was told not to wait may be believed. Linux 5.9 and 5.10 can give 0 for what is not cached.
+  bool IsCredible(const Request& request, int32_t result) const;
+
+  // Reports the failure of a write-back that closing waits for, as on NFS. No request may be in flight.
+  void Close(bool unlock);
+
+  int fd() const { return descriptor_.get(); }
+  const FileFacts& facts() const { return facts_; }
+  bool is_block_device() const { return S_ISBLK(facts_.mode); }
+
+  // By a request's mark, its flags for preadv2 and pwritev2. They may be set only while no request is in flight.
+  std::array<uint32_t, kMarks> rw_flags{};
+  // What the pool's threads have spent on it.
+  std::atomic<uint64_t> pool_cpu_ns{0};
+  std::atomic<uint64_t> pool_requests{0};
+
+ private:
+  uint32_t FlagsOf(const Request& request) const { return request.mark < kMarks ? rw_flags[request.mark] : 0; }
+  ssize_t WriteThroughCache(const Request& request);
+  ssize_t ClearRange(const Request& request, unsigned long device_call, int file_mode) const;
+
+  Descriptor descriptor_;
+  const FileFacts facts_;
+  std::mutex cached_mutex_;
+  // The same file without O_DIRECT, from the first write that is flagged kCached.
+  Descriptor cached_;
+};
+
+}  // namespace qpair

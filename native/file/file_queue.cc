@@ -1,0 +1,351 @@
+#include "file/file_queue.h"
+
+namespace qpair {
+namespace {
+
+// The kernel copies cached data within the submitting call. Past this much, workers do.
+constexpr uint64_t kMaxCopiedBytes = uint64_t{4} << 20;
+// A drive that has completed nothing for this long may have its tags, or its file system's journal, tied up by others.
+constexpr int64_t kStalledAfterNs = 20'000'000;
+// A held request may be waiting for quiet ones, whose completions wake nobody.
+constexpr int64_t kHeldLookNs = 1'000'000;
+
+// Whether only a blocking system call can carry out a request to a file or a block device.
+bool HasOnlyBlockingCall(const Request& request) {
+  switch (request.op) {
+    case Op::kTrim:
+    case Op::kWriteZeroes:
+      return true;
+    case Op::kRead:
+    case Op::kWrite:
+    case Op::kFlush:
+      break;
+  }
+  return request.Has(kCached);
+}
+
+bool IsBuffered(const Request& request, const FileEntry& entry, Op op) {
+  return !entry.settings.direct && request.op == op;
+}
+
+}  // namespace
+
+FileQueue::FileQueue(std::shared_ptr<FileTable> files, uint32_t slots, const uring::Config& config)
+    : Queue(slots, config.polling == uring::Polling::kNone && config.namespace_id == 0 ? kSharedSlots : config.entries),
+      files_(std::move(files)),
+      event_(Descriptor::Event()),
+      rings_(config, *this, *this, event_.get()),
+      pool_(event_.get()) {}
+
+void FileQueue::Adopt(FileEntry& entry, const FileSettings& settings, const DriveLimits& limits) {
+  if (entry.in_flight > 0) Fail(EBUSY, "the file has requests in flight");
+  if (settings.engine == Engine::kAio && !aio_) aio_.emplace();
+  std::shared_ptr<Drive> drive = drives_[limits.number].lock();
+  if (!drive) {
+    std::erase_if(drives_, [](const auto& each) { return each.second.expired(); });
+    drives_[limits.number] = drive = std::make_shared<Drive>();
+  }
+  drive->limits = limits;
+  entry.queue = this;
+  entry.drive = std::move(drive);
+  entry.settings = settings;
+}
+
+std::vector<uint32_t> FileQueue::TakeFallbacks() {
+  table().header->fallbacks = 0;
+  return std::exchange(fallen_back_, {});
+}
+
+void FileQueue::Note(uint32_t file, Fallback fallback) {
+  FileEntry* entry = files_->Find(file);
+  if (entry == nullptr || (entry->fallbacks & static_cast<uint32_t>(fallback)) != 0) return;
+  entry->fallbacks |= static_cast<uint32_t>(fallback);
+  fallen_back_.push_back(file);
+  table().header->fallbacks = 1;
+}
+
+void FileQueue::Stage(const Request& request) {
+  FileEntry& entry = files_->Get(table().files[request.slot]);
+  if (entry.queue != this) Fail(EBADF, "a file of another queue");
+  const Engine engine = entry.settings.engine;
+  const bool blocking = request.Has(kBlocking);
+  // Handing a buffered write to another thread costs several times what the write does.
+  const bool writes_itself = blocking && IsBuffered(request, entry, Op::kWrite) && !request.Has(kDurable);
+  if (engine == Engine::kSync || (writes_itself && engine != Engine::kThreads)) {
+    entry.counts.system_calls++;
+    Complete(request.slot, entry.file.Perform(request));
+    return;
+  }
+  if (request.slot >= flights_.size()) flights_.resize(request.slot + 1);
+  flights_[request.slot] = {&entry, 0, Place::kCount, false};
+  entry.in_flight++;
+  staged_ = true;
+  Drive& drive = *entry.drive;
+  if (blocking || engine == Engine::kThreads || drive.limits.tags == 0) {
+    Send(request, entry, false);
+    return;
+  }
+  if (drive.taken == 0) drive.idle_at = submission_;
+  // A read that the page cache answers takes no tag. So buffered reads are held only once earlier ones have missed.
+  const bool may_be_cached = drive.idle_at == submission_ && IsBuffered(request, entry, Op::kRead);
+  if (may_be_cached || (drive.held.empty() && drive.HasRoomFor(request))) [[likely]] {
+    Admit(request, entry);
+    return;
+  }
+  if (drive.held.empty()) holding_.push_back(entry.drive);
+  drive.held.push_back(request);
+  entry.counts.held++;
+  Put(request.slot, Place::kHeld);
+}
+
+inline void FileQueue::Admit(const Request& request, FileEntry& entry) {
+  Drive& drive = *entry.drive;
+  const int64_t now_ns = CoarseNowNs();
+  if (drive.taken == 0) drive.progress_ns = now_ns;
+  const uint32_t tags = drive.TagsFor(request);
+  flights_[request.slot].tags = tags;
+  drive.taken += tags;
+  Send(request, entry, entry.settings.sleeps || now_ns - drive.progress_ns > kStalledAfterNs);
+}
+
+// Returns whether it sent any.
+bool FileQueue::ReleaseHeld() {
+  bool sent = false;
+  for (const auto& drive : holding_) {
+    while (!drive->held.empty() && drive->HasRoomFor(drive->held.front())) {
+      const Request request = drive->held.front();
+      drive->held.pop_front();
+      Lift(request.slot);
+      Admit(request, *flights_[request.slot].entry);
+      sent = true;
+    }
+  }
+  std::erase_if(holding_, [](const auto& drive) { return drive->held.empty(); });
+  return sent;
+}
+
+inline void FileQueue::Send(const Request& request, FileEntry& entry, bool by_worker) {
+  const Engine engine = entry.settings.engine;
+  if (!entry.settings.direct && request.data != nullptr) {
+    copied_bytes_ += request.length;
+    by_worker = by_worker || copied_bytes_ > kMaxCopiedBytes;
+  }
+  try {
+    if (engine == Engine::kRing && (rings_.sends_commands() || !HasOnlyBlockingCall(request))) [[likely]] {
+      SendToRing(request, entry, by_worker);
+    } else if (engine == Engine::kAio && !HasOnlyBlockingCall(request)) {
+      SendToAio(request, entry, by_worker);
+    } else if (engine == Engine::kStandIn && !by_worker && IsBuffered(request, entry, Op::kRead)) {
+      ReadCached(request, entry);
+    } else {
+      SendToPool(request, entry);
+    }
+  } catch (const std::system_error& error) {
+    Finish(request.slot, -error.code().value());
+  } catch (const std::bad_alloc&) {
+    Finish(request.slot, -ENOMEM);
+  }
+}
+
+inline void FileQueue::SendToRing(const Request& request, FileEntry& entry, bool by_worker) {
+  // The kernel's workers make a file's buffered writes one at a time, and tell files apart only by a small hash. A
+  // write to a healthy drive could so wait behind one to a slow drive, and therefore they serve one drive at a time.
+  const bool serial = IsBuffered(request, entry, Op::kWrite);
+  if (serial && serial_writes_ > 0 && serial_drive_ != entry.drive.get()) {
+    SendToPool(request, entry);
+    return;
+  }
+  const std::optional<Place> place = rings_.Choose(request, entry);
+  if (!place) [[unlikely]] {
+    entry.counts.ringless++;
+    Note(entry.id, Fallback::kRingless);
+    SendToPool(request, entry);
+    return;
+  }
+  if (rings_.At(*place).full()) [[unlikely]] {
+    LookAtRings();
+  }
+  // XFS would make the whole of a durable buffered write within the submitting call.
+  rings_.Stage(request, entry, *place, by_worker || (serial && request.Has(kDurable)));
+  Put(request.slot, *place);
+  if (serial) {
+    flights_[request.slot].serial = true;
+    serial_writes_++;
+    serial_drive_ = entry.drive.get();
+  }
+}
+
+// io_submit does all that it can within the call, so a request is told not to wait, and the pool takes what would.
+void FileQueue::SendToAio(const Request& request, FileEntry& entry, bool by_worker) {
+  const bool may_wait = entry.always_waits && entry.settings.direct && request.Has(kBlocking);
+  const bool would_wait = request.data != nullptr && (by_worker || (entry.always_waits && !may_wait));
+  if (would_wait || aio_->full() || IsBuffered(request, entry, Op::kWrite)) {
+    if (would_wait && entry.always_waits && entry.settings.direct) Note(entry.id, Fallback::kNoAsyncDirect);
+    SendToPool(request, entry);
+    return;
+  }
+  if (request.slot >= aio_requests_.size()) aio_requests_.resize(request.slot + 1);
+  aio_requests_[request.slot] = request;
+  const bool quiet = request.Has(kQuiet);
+  aio_->Stage(request, entry.file.fd(), may_wait, quiet ? -1 : event_.get());
+  Put(request.slot, quiet ? Place::kQuietAio : Place::kLoudAio);
+}
+
+void FileQueue::FinishAio(uint32_t slot, int32_t result) {
+  const Request& request = aio_requests_[slot];
+  FileEntry& entry = *flights_[slot].entry;
+  // A kernel before 4.18 refuses a flush with EINVAL.
+  const bool refused = result == -EAGAIN || result == -EOPNOTSUPP || (result == -EINVAL && request.data == nullptr);
+  if (!refused && (!IsBuffered(request, entry, Op::kRead) || entry.file.IsCredible(request, result))) [[likely]] {
+    Finish(slot, result);
+    return;
+  }
+  if (result == -EOPNOTSUPP && request.data != nullptr) entry.always_waits = true;
+  Lift(slot);
+  SendToPool(request, entry);
+}
+
+void FileQueue::SendToPool(const Request& request, FileEntry& entry) {
+  pool_.Stage(request, entry.file, entry.drive->limits.number);
+  Put(request.slot, Place::kPool);
+}
+
+void FileQueue::ReadCached(const Request& request, FileEntry& entry) {
+  if (!entry.always_waits) {
+    entry.counts.system_calls++;
+    const int32_t result = entry.file.ReadCached(request);
+    if (result >= 0 && entry.file.IsCredible(request, result)) {
+      Finish(request.slot, result);
+      return;
+    }
+    entry.always_waits = result == -EOPNOTSUPP;
+  }
+  SendToPool(request, entry);
+}
+
+inline void FileQueue::Put(uint32_t slot, Place place) {
+  flights_[slot].place = place;
+  flights_[slot].entry->At(place)++;
+}
+
+inline void FileQueue::Lift(uint32_t slot) {
+  Flight& flight = flights_[slot];
+  if (flight.place != Place::kCount) flight.entry->At(std::exchange(flight.place, Place::kCount))--;
+}
+
+inline void FileQueue::Finish(uint32_t slot, int32_t result) {
+  Lift(slot);
+  const Flight& flight = flights_[slot];
+  flight.entry->in_flight--;
+  last_finished_ = flight.entry->id;
+  if (flight.tags > 0) {
+    flight.entry->drive->taken -= flight.tags;
+    flight.entry->drive->progress_ns = CoarseNowNs();
+  }
+  if (flight.serial) serial_writes_--;
+  Complete(slot, result);
+}
+
+void FileQueue::LookAtRings() {
+  rings_.Look([this](uint32_t slot, int32_t result) { Finish(slot, result); });
+}
+
+void FileQueue::Look() {
+  do {
+    LookAtRings();
+    if (aio_) aio_->Look([this](uint32_t slot, int32_t result) { FinishAio(slot, result); });
+    if (pool_.in_flight() > 0) {
+      pool_.Send();
+      for (const PoolClient::Done& done : pool_.Reap()) Finish(done.slot, done.result);
+    }
+  } while (!holding_.empty() && ReleaseHeld());
+}
+
+void FileQueue::Exchange(const Wait& wait) {
+  Look();
+  if (completed() > 0) return;
+  coarse_now_ns_ = 0;
+  if (wait.mode == WaitMode::kPoll) {
+    Spin(wait.until_ns, [this] { Look(); });
+  } else if (wait.mode == WaitMode::kSleep && (wait.until_ns == kNever || wait.until_ns > NowNs())) {
+    Sleep(wait);
+    Look();
+  }
+}
+
+void FileQueue::Sleep(const Wait& wait) {
+  FileEntry* entry = files_->Find(wait.file);
+  if (entry != nullptr && entry->queue == this && SleepInEngine(wait, *entry)) return;
+  pollfd readable{PrepareSleep(wait), POLLIN, 0};
+  if (readable.fd == kReady) return;
+  WaitReadable({&readable, 1}, holding_.empty() ? wait.until_ns : std::min(wait.until_ns, NowNs() + kHeldLookNs));
+  wakeups_++;
+  system_calls_++;
+}
+
+// Sleeping in the ring or the context that has all of a file's requests saves the system calls of the eventfd. Returns
+// false if they are not in one. It counts only on that file's requests, since another's may never complete.
+bool FileQueue::SleepInEngine(const Wait& wait, FileEntry& entry) {
+  const uint32_t loud = entry.At(Place::kLoudRing);
+  const uint32_t quiet = entry.At(Place::kQuietRing);
+  const bool forever = wait.until_ns == kNever;
+  const auto quiet_count = [&] { return std::clamp(wait.count, 1U, entry.in_flight); };
+  if (entry.in_flight == 0) {
+    if (forever) return true;
+    SleepUntil(wait.until_ns);
+    system_calls_++;
+  } else if (entry.At(Place::kLoudAio) == entry.in_flight) {
+    aio_->Wait(std::min(wait.loud, entry.in_flight), wait.until_ns);
+  } else if (entry.At(Place::kQuietAio) == entry.in_flight && (wait.count > 0 || forever)) {
+    aio_->Wait(quiet_count(), wait.until_ns);
+  } else if (loud + quiet != entry.in_flight) {
+    return false;
+  } else if (loud > 0) {
+    rings_.At(Place::kLoudRing).Wait(std::min(wait.loud, loud), wait.until_ns);
+  } else if (!rings_.polls() && (wait.count > 0 || forever)) {
+    rings_.At(Place::kQuietRing).Wait(quiet_count(), wait.until_ns);
+  } else if (forever) {
+    return true;
+  } else {
+    SleepUntil(wait.until_ns);
+    system_calls_++;
+  }
+  wakeups_++;
+  return true;
+}
+
+int FileQueue::PrepareSleep(const Wait& wait) {
+  const bool in_aio = aio_ && aio_->in_flight() > 0;
+  if (rings_.loud_in_flight() == 0 && pool_.in_flight() == 0 && !in_aio) return kNoDescriptor;
+  ClearEvent(event_.get());
+  system_calls_++;
+  if (pool_.in_flight() > 0) {
+    Wait own = wait;
+    FileEntry* entry = files_->Find(wait.file);
+    own.loud = entry == nullptr ? 1 : std::clamp(entry->At(Place::kPool), 1U, wait.loud);
+    if (!pool_.Arm(own)) return kReady;
+  }
+  return rings_.EnableSignal() && !(in_aio && aio_->has_completion()) ? event_.get() : kReady;
+}
+
+// One call may serve many files. It is charged to the one that it was made for or, if it only looked, to one for which
+// it found something.
+void FileQueue::Settle(const Wait& wait) {
+  const uint32_t found = std::exchange(last_finished_, kNoFile);
+  const bool only_looked = !std::exchange(staged_, false) && wait.mode == WaitMode::kLook;
+  submission_++;
+  copied_bytes_ = 0;
+  coarse_now_ns_ = 0;
+  FileEntry* entry = files_->Find(only_looked && found != kNoFile ? found : wait.file);
+  if (entry == nullptr) return;
+  entry->counts.wakeups += std::exchange(wakeups_, 0);
+  entry->counts.system_calls +=
+      std::exchange(system_calls_, 0) + rings_.TakeSystemCalls() + (aio_ ? aio_->TakeSystemCalls() : 0);
+}
+
+inline int64_t FileQueue::CoarseNowNs() {
+  if (coarse_now_ns_ == 0) coarse_now_ns_ = ReadClockNs(CLOCK_MONOTONIC_COARSE);
+  return coarse_now_ns_;
+}
+
+}  // namespace qpair

@@ -1,0 +1,110 @@
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <vector>
+
+#include "file/drive.h"
+#include "file/file.h"
+
+namespace qpair {
+
+// These two mirror lib/backends/file/calls.ts.
+enum class Engine : uint32_t {
+  kRing,
+  kAio,
+  // The thread pool, for every request.
+  kThreads,
+  // The thread pool in place of a ring that cannot be had. What needs no thread gets none.
+  kStandIn,
+  // A blocking call on the queue's own thread.
+  kSync
+};
+enum class Fallback : uint32_t {
+  kUnregistered = 1,
+  kRingless = 2,
+  kUnfixedCommands = 4,
+  kUnpolledWrites = 8,
+  kNoWatchdog = 16,
+  kUnpolledReads = 32,
+  kNoAsyncDirect = 64
+};
+
+// How a queue serves a file.
+struct FileSettings {
+  Engine engine;
+  bool direct;
+  // Whether io_uring would wait for the file system within the submitting call, as it does for FUSE.
+  bool sleeps;
+  // The unit of direct I/O.
+  uint32_t block_shift;
+};
+
+// Where a request is, once a queue has taken it.
+enum class Place : uint8_t { kLoudRing, kQuietRing, kLoudAio, kQuietAio, kPool, kHeld, kCount };
+
+struct FileCounts {
+  uint64_t wakeups = 0;
+  uint64_t system_calls = 0;
+  uint64_t unregistered = 0;
+  uint64_t unpolled = 0;
+  uint64_t ringless = 0;
+  uint64_t held = 0;
+};
+
+// An open file, and what its queue keeps about it. It belongs to one thread.
+struct FileEntry {
+  FileEntry(uint32_t id, OpenedFile opened) : id(id), file(std::move(opened)) {}
+
+  uint32_t& At(Place place) { return places[static_cast<size_t>(place)]; }
+
+  const uint32_t id;
+  // The queue that serves it, if any does.
+  const Queue* queue = nullptr;
+  std::shared_ptr<Drive> drive;
+  FileSettings settings{};
+  uint32_t in_flight = 0;
+  std::array<uint32_t, static_cast<size_t>(Place::kCount)> places{};
+  // Set once its file system has refused RWF_NOWAIT.
+  bool always_waits = false;
+  // Bits of `Fallback`.
+  uint32_t fallbacks = 0;
+  FileCounts counts;
+  File file;
+};
+
+// The open files of one thread, by the numbers that a request table's file column holds.
+class FileTable {
+ public:
+  FileEntry& Add(OpenedFile opened) {
+    if (free_.empty()) {
+      free_.push_back(static_cast<uint32_t>(entries_.size()));
+      entries_.emplace_back();
+    }
+    const uint32_t id = free_.back();
+    entries_[id] = std::make_unique<FileEntry>(id, std::move(opened));
+    free_.pop_back();
+    return *entries_[id];
+  }
+
+  FileEntry* Find(uint32_t id) const { return id < entries_.size() ? entries_[id].get() : nullptr; }
+
+  FileEntry& Get(uint32_t id) const {
+    FileEntry* entry = Find(id);
+    if (entry == nullptr) Fail(EBADF, "no such file");
+    return *entry;
+  }
+
+  std::unique_ptr<FileEntry> Remove(uint32_t id) {
+    if (Get(id).in_flight > 0) Fail(EBUSY, "the file has requests in flight");
+    free_.push_back(id);
+    entries_[id]->drive.reset();
+    return std::move(entries_[id]);
+  }
+
+ private:
+  std::vector<std::unique_ptr<FileEntry>> entries_;
+  std::vector<uint32_t> free_;
+};
+
+}  // namespace qpair

@@ -1,0 +1,201 @@
+#include "uring/rings.h"
+
+#include <sys/uio.h>
+
+#include <cstring>
+
+namespace qpair::uring {
+namespace {
+
+constexpr int64_t kRingRetryNs = 100'000'000;
+// Set in the user data of an NVMe command, and of an entry that the kernel may refuse and that is then tried in another
+// way.
+constexpr uint64_t kCommand = 1U << 30;
+constexpr uint64_t kRetryable = 1U << 31;
+constexpr int kLengthShift = 32;
+// The block layer never splits a transfer that lies within one such unit.
+constexpr uint64_t kUnsplitBytes = 4096;
+
+}  // namespace
+
+uint32_t PollingFlags(Polling polling) {
+  if (polling == Polling::kNone) return 0;
+  return polling == Polling::kHybrid ? kSetupIoPoll | kSetupHybridIoPoll : kSetupIoPoll;
+}
+
+Rings::Rings(const Config& config, const Queue& owner, Listener& listener, int event)
+    : config_(config),
+      owner_(owner),
+      listener_(listener),
+      event_(event),
+      ranges_(sends_commands() ? config.entries : 0),
+      refused_(polls() ? config.entries : 0) {}
+
+std::optional<Place> Rings::Choose(const Request& request, FileEntry& entry) {
+  const bool quiet = request.Has(kQuiet) && (!polls() || MayPoll(request, entry));
+  std::unique_ptr<Lane>& lane = quiet ? quiet_ : loud_;
+  if (!lane) [[unlikely]] {
+    only_file_ = entry.id;
+    lane = MakeLane(quiet);
+    if (!lane) return std::nullopt;
+  }
+  return quiet ? Place::kQuietRing : Place::kLoudRing;
+}
+
+bool Rings::MayPoll(const Request& request, FileEntry& entry) {
+  if (refused_[request.slot]) [[unlikely]] {
+    refused_[request.slot] = false;
+    entry.counts.unpolled++;
+    return false;
+  }
+  // A polled ring refuses fsync, and a durable write may end in one.
+  if (request.data == nullptr) return false;
+  if (sends_commands()) return true;
+  if (entry.file.is_block_device()) return !request.Has(kDurable);
+  // Nobody can poll a ring while io_uring_enter sleeps in submission, and a file system may sleep there even with
+  // RWF_NOWAIT, which would deadlock in two cases. It may wait for an earlier write, depending on a file size that any
+  // other writer can change, so writes to a file are never polled. It may also wait for a free blk-mq tag, so reads are
+  // polled only up to `polled_depth`.
+  const bool reading = request.op == Op::kRead;
+  if (reading && entry.At(Place::kQuietRing) < config_.polled_depth) return true;
+  entry.counts.unpolled++;
+  listener_.Note(entry.id, reading ? Fallback::kUnpolledReads : Fallback::kUnpolledWrites);
+  return false;
+}
+
+// Returns null if the thread pool should stand in for now.
+std::unique_ptr<Rings::Lane> Rings::MakeLane(bool quiet) {
+  if (NowNs() < retry_ring_ns_) return nullptr;
+  try {
+    const uint32_t flags =
+        (quiet ? PollingFlags(config_.polling) : 0) | (sends_commands() ? kSetupSqe128 | kSetupCqe32 : 0);
+    const bool polled = (flags & kSetupIoPoll) != 0;
+    // NVMe commands complete through task work, which is cheapest when deferred, and no file system waits for them.
+    const bool any_thread = polled && !sends_commands();
+    auto lane = std::make_unique<Lane>(config_.entries, flags, any_thread);
+    if (polled) lane->watch.emplace(lane->ring, owner_, any_thread);
+    const int error = quiet ? 0 : lane->ring.Register(kRegisterEventFd, &event_, 1);
+    if (error != 0) Fail(error, "io_uring_register");
+    return lane;
+  } catch (const std::system_error&) {
+    if (sends_commands() || polls()) throw;
+    retry_ring_ns_ = NowNs() + kRingRetryNs;
+    return nullptr;
+  }
+}
+
+inline bool Rings::Registered(Lane& lane, const Request& request, FileEntry& entry) {
+  if (request.data == nullptr) return false;
+  // Linux 6.1 and 6.12 refuse a registered buffer unless each page's part of the transfer is whole blocks.
+  const uintptr_t block_mask = (uintptr_t{1} << entry.settings.block_shift) - 1;
+  if (entry.settings.direct && (reinterpret_cast<uintptr_t>(request.data) & block_mask) != 0) [[unlikely]] {
+    entry.counts.unregistered++;
+    return false;
+  }
+  if (lane.buffers.Has(request.arena)) return true;
+  entry.counts.unregistered++;
+  listener_.Note(entry.id, Fallback::kUnregistered);
+  return false;
+}
+
+void Rings::Stage(const Request& request, FileEntry& entry, Place place, bool by_worker) {
+  Lane& lane = LaneAt(place);
+  if (sends_commands()) {
+    StageCommand(lane, request, entry);
+    return;
+  }
+  const bool fixed = Registered(lane, request, entry);
+  uint8_t opcode = kOpFsync;
+  uint32_t op_flags = 0;
+  switch (request.op) {
+    case Op::kRead:
+      opcode = fixed ? kOpReadFixed : kOpRead;
+      break;
+    case Op::kWrite:
+      opcode = fixed ? kOpWriteFixed : kOpWrite;
+      if (request.Has(kDurable)) op_flags = RWF_DSYNC;
+      break;
+    case Op::kFlush:
+      op_flags = kFsyncDataOnly;
+      break;
+    case Op::kTrim:
+    case Op::kWriteZeroes:
+      Fail(EINVAL, "not an operation of io_uring");
+  }
+  Sqe& sqe = lane.ring.Next();
+  sqe.opcode = opcode;
+  sqe.op_flags = op_flags;
+  sqe.fd = entry.file.fd();
+  sqe.user_data = request.slot;
+  if (request.data == nullptr) return;
+  sqe.offset = request.position;
+  sqe.address = reinterpret_cast<uintptr_t>(request.data);
+  sqe.length = request.length;
+  if (fixed) sqe.buffer_index = static_cast<uint16_t>(request.arena);
+  if (!lane.watch) {
+    if (by_worker) sqe.flags |= kSqeAsync;
+  } else if (request.position % kUnsplitBytes + request.length > kUnsplitBytes) {
+    // A polled transfer cannot be split. Linux 6.1 retries one for ever, unless it was told not to wait.
+    sqe.op_flags |= RWF_NOWAIT;
+    sqe.user_data |= kRetryable;
+  }
+}
+
+void Rings::StageCommand(Lane& lane, const Request& request, FileEntry& entry) {
+  nvme::Range& range = ranges_[request.slot];
+  const nvme::Command built = nvme::BuildCommand(request, entry.settings.block_shift, range);
+  NvmeCommand command{};
+  command.opcode = built.opcode;
+  command.namespace_id = config_.namespace_id;
+  if (MovesData(request.op)) {
+    command.address = reinterpret_cast<uintptr_t>(request.data);
+    command.data_length = request.length;
+  } else if (nvme::SendsRange(request.op)) {
+    command.address = reinterpret_cast<uintptr_t>(&range);
+    command.data_length = sizeof(range);
+  }
+  command.dword10 = built.dword10;
+  command.dword11 = built.dword11;
+  command.dword12 = built.dword12;
+
+  const bool may_fix = (entry.fallbacks & static_cast<uint32_t>(Fallback::kUnfixedCommands)) == 0;
+  const bool fixed = may_fix && Registered(lane, request, entry);
+  Sqe& sqe = lane.ring.Next();
+  sqe.opcode = kOpCommand;
+  sqe.fd = entry.file.fd();
+  sqe.offset = kNvmeIoCommand;
+  sqe.user_data = request.slot | kCommand | uint64_t{request.length} << kLengthShift;
+  if (fixed) {
+    sqe.op_flags = kCommandFixedBuffer;
+    sqe.user_data |= kRetryable;
+    sqe.buffer_index = static_cast<uint16_t>(request.arena);
+  }
+  std::memcpy(reinterpret_cast<std::byte*>(&sqe) + offsetof(Sqe, command), &command, sizeof(command));
+}
+
+int32_t Rings::Interpret(uint64_t user_data, int32_t result) {
+  if ((user_data & kCommand) == 0) {
+    if (result == -EAGAIN) refused_[user_data & kSlotMask] = true;
+    return result;
+  }
+  // An NVMe command's result is its status, and not a count of bytes.
+  if (result >= 0) return result == 0 ? static_cast<int32_t>(user_data >> kLengthShift) : StatusResult(result);
+  if (result != -EINVAL || (user_data & kRetryable) == 0) return result;
+  // Older kernels count all the pages of a registered buffer against one command's limit, and fail the command with
+  // EINVAL. So passthrough stops using registered buffers, and EAGAIN makes the disk submit the request again.
+  listener_.Note(only_file_, Fallback::kUnfixedCommands);
+  return -EAGAIN;
+}
+
+bool Rings::EnableSignal() {
+  if (loud_in_flight() == 0) return true;
+  signalling_ = true;
+  return loud_->ring.EnableSignal();
+}
+
+void Rings::Detach(const Arena& arena) {
+  if (loud_) loud_->buffers.Remove(arena.id());
+  if (quiet_) quiet_->buffers.Remove(arena.id());
+}
+
+}  // namespace qpair::uring

@@ -1,0 +1,123 @@
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <vector>
+
+#include "file/file_table.h"
+#include "nvme/command.h"
+#include "queue/poll_watch.h"
+#include "uring/buffer_table.h"
+#include "uring/ring.h"
+
+namespace qpair::uring {
+
+enum class Polling : uint32_t { kNone, kDevice, kHybrid };
+
+struct Config {
+  // The size of each ring. A queue that polls has no more requests than this.
+  uint32_t entries;
+  Polling polling;
+  // Not 0 if the requests are to be NVMe commands for this namespace.
+  uint32_t namespace_id;
+  // The most requests on a file to have on a polled ring at once.
+  uint32_t polled_depth;
+};
+
+// The setup flags of a ring that polls in this way.
+uint32_t PollingFlags(Polling polling);
+
+// What the rings tell the queue that owns them.
+class Listener {
+ public:
+  virtual void Note(uint32_t file, Fallback fallback) = 0;
+
+ protected:
+  ~Listener() = default;
+};
+
+// The two io_uring instances of a queue, one for loud requests and one for quiet ones. Two are needed because an
+// eventfd signals every completion of its ring, and IOPOLL applies to a whole ring. A quiet request that cannot be
+// polled uses the loud ring. Each ring is made at its first request.
+class Rings {
+ public:
+  // The loud ring signals the eventfd `event`.
+  Rings(const Config& config, const Queue& owner, Listener& listener, int event);
+
+  // Makes the ring that a request will take, and returns which it is. Returns nothing if there can be no ring for now,
+  // and the thread pool may stand in.
+  std::optional<Place> Choose(const Request& request, FileEntry& entry);
+  // The chosen ring must not be full. With `by_worker`, none of the request's work is done within the submitting call.
+  void Stage(const Request& request, FileEntry& entry, Place place, bool by_worker);
+
+  // Submits, and calls `complete(slot, result)` for what has finished.
+  template <typename Complete>
+  void Look(const Complete& complete) {
+    const auto finish = [&](uint64_t user_data, int32_t result) {
+      if (user_data > kSlotMask) [[unlikely]] {
+        result = Interpret(user_data, result);
+      }
+      complete(static_cast<uint32_t>(user_data & kSlotMask), result);
+    };
+    // Quiet requests go first, so that the loud one that ends a batch also reaches the device last.
+    if (quiet_) {
+      const bool watched = quiet_->watch && quiet_->ring.has_unsent();
+      quiet_->ring.Look(finish);
+      if (watched && !quiet_->watch->NoteSubmission()) listener_.Note(only_file_, Fallback::kNoWatchdog);
+    }
+    if (loud_) {
+      if (std::exchange(signalling_, false)) loud_->ring.DisableSignal();
+      loud_->ring.Look(finish);
+    }
+  }
+
+  // Has the next loud completion signal the eventfd. Returns false if one already waits.
+  bool EnableSignal();
+  void Detach(const Arena& arena);
+  uint64_t TakeSystemCalls() {
+    return (loud_ ? loud_->ring.TakeSystemCalls() : 0) + (quiet_ ? quiet_->ring.TakeSystemCalls() : 0);
+  }
+
+  // The ring must have been chosen before.
+  Ring& At(Place place) const { return LaneAt(place).ring; }
+  uint32_t loud_in_flight() const { return loud_ ? loud_->ring.in_flight() : 0; }
+  bool polls() const { return config_.polling != Polling::kNone; }
+  bool sends_commands() const { return config_.namespace_id != 0; }
+
+ private:
+  // An entry's user data has its slot in the low bits, then two flags, and for an NVMe command its length.
+  static constexpr uint64_t kSlotMask = (1U << 30) - 1;
+
+  struct Lane {
+    Lane(uint32_t depth, uint32_t flags, bool any_thread) : ring(depth, flags, any_thread), buffers(ring) {}
+    Ring ring;
+    BufferTable buffers;
+    // For a polled ring.
+    std::optional<PollWatch> watch;
+  };
+
+  Lane& LaneAt(Place place) const { return place == Place::kQuietRing ? *quiet_ : *loud_; }
+  bool MayPoll(const Request& request, FileEntry& entry);
+  std::unique_ptr<Lane> MakeLane(bool quiet);
+  bool Registered(Lane& lane, const Request& request, FileEntry& entry);
+  void StageCommand(Lane& lane, const Request& request, FileEntry& entry);
+  int32_t Interpret(uint64_t user_data, int32_t result);
+
+  const Config config_;
+  const Queue& owner_;
+  Listener& listener_;
+  const int event_;
+  std::unique_ptr<Lane> loud_;
+  std::unique_ptr<Lane> quiet_;
+  // By slot: the data of an NVMe deallocate command.
+  std::vector<nvme::Range> ranges_;
+  // By slot: the polled ring has just refused this transfer, so its next try takes the other.
+  std::vector<bool> refused_;
+  // A queue that polls or sends commands has only one file.
+  uint32_t only_file_ = kNoFile;
+  bool signalling_ = false;
+  int64_t retry_ring_ns_ = 0;
+};
+
+}  // namespace qpair::uring
