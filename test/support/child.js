@@ -36,3 +36,18 @@ export function runScript(source, { node = process.execPath, prefix = [], ...opt
   const [command, ...args] = [...prefix, node, '--expose-gc', '--input-type=module', '--eval', source];
   return runCommand(command, args, { cwd: ROOT, ...options });
 }
+
+/** Runs a script that must succeed and write nothing to standard error, and returns the JSON that it prints. */
+export async function jsonOfScript(source, options) {
+  const { status, stdout, stderr } = await runScript(source, options);
+  assert.deepEqual({ status, stderr }, { status: 0, stderr: '' });
+  return JSON.parse(stdout);
+}
+
+/** Source that defines `threadsNamed(prefix)`, which counts the threads of its process by the kernel's names. */
+export const THREADS_NAMED = `
+  async function threadsNamed(prefix) {
+    const { readdirSync, readFileSync } = await import('node:fs');
+    const nameOf = (id) => readFileSync('/proc/self/task/' + id + '/comm', 'utf8');
+    return readdirSync('/proc/self/task').filter((id) => nameOf(id).startsWith(prefix)).length;
+  }`;

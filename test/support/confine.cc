@@ -1,9 +1,10 @@
-// confine [no-uring] [memlock=BYTES] -- COMMAND...: runs a command under the limits of a container.
+// confine [no-uring] [no-aio] [memlock=BYTES] -- COMMAND...: runs a command under the limits of a container.
 #include <linux/capability.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include <cerrno>
@@ -17,10 +18,10 @@ namespace {
 
 constexpr unsigned kUringSetup = 425;
 
-bool BlockUring() {
+bool Block(unsigned call) {
   sock_filter steps[] = {
       BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(seccomp_data, nr)),
-      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, kUringSetup, 0, 1),
+      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, call, 0, 1),
       BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | EPERM),
       BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
   };
@@ -35,13 +36,20 @@ bool LimitLockedMemory(rlim_t bytes) {
   return setrlimit(RLIMIT_MEMLOCK, &limit) == 0;
 }
 
+bool Apply(std::string_view limit) {
+  constexpr std::string_view kMemlock = "memlock=";
+  if (limit == "no-uring") return Block(kUringSetup);
+  if (limit == "no-aio") return Block(SYS_io_setup);
+  if (limit.starts_with(kMemlock)) return LimitLockedMemory(std::strtoull(&limit[kMemlock.size()], nullptr, 10));
+  errno = EINVAL;
+  return false;
+}
+
 }  // namespace
 
 int main(int /*count*/, char** words) {
-  constexpr std::string_view kMemlock = "memlock=";
   for (words++; std::string_view(*words) != "--"; words++) {
-    const bool memlock = std::string_view(*words).starts_with(kMemlock);
-    if (memlock ? LimitLockedMemory(std::strtoull(*words + kMemlock.size(), nullptr, 10)) : BlockUring()) continue;
+    if (Apply(*words)) continue;
     std::perror(*words);
     return 1;
   }

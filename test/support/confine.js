@@ -5,7 +5,7 @@ import { scratchDirectory } from './scratch.js';
 
 let program;
 
-/** A command prefix that applies a container's limits: 'no-uring', 'memlock=BYTES'. */
+/** A command prefix that applies a container's limits: 'no-uring', 'no-aio', 'memlock=BYTES'. */
 export function confined(...limits) {
   if (program === undefined) {
     program = join(scratchDirectory(), 'confine');

@@ -8,6 +8,8 @@
 //
 // `kind` is 'raw', 'ext4', 'xfs' or 'fuse'. `target` is the block device, an empty file on the file system (whose root
 // is `folder`), or the FUSE file, which has no page cache. `path` is the block device under any kind but 'fuse'.
+// `twins` are eight more FUSE files with the same bytes, each an inode of its own, since the kernel has one fsync of a
+// FUSE file or one flush of a block device in flight at a time.
 // The commands are synchronous, and act on requests as the device sees them: 'read', 'write', 'flush' and 'trim'.
 // A durable write reaches it as a write and a flush. Another thread or process can use `new Controls(device.control)`.
 import { spawn, spawnSync } from 'node:child_process';
@@ -15,10 +17,12 @@ import { once } from 'node:events';
 import { closeSync, mkdirSync, openSync, readFileSync, readSync, writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
-import { dismantleAbandoned, FOLDER_PREFIX, forgetErrors, TOOL_ENV, tool } from './faulty/host.js';
+import { dismantleAbandoned, FOLDER_PREFIX, forgetErrors, TOOL_ENV, TWIN_NAMES, tool } from './faulty/host.js';
 
 const ALL_OPS = ['read', 'write', 'flush', 'trim'];
 const NO_LIMIT = Number.MAX_SAFE_INTEGER;
+// A test that fails or blocks during a pause cannot resume, and nothing can kill a process that waits for a device.
+const LONGEST_PAUSE_MS = 30_000;
 const CAP_SYS_ADMIN = 1n << 21n;
 // mkfs.xfs refuses less than 300 MiB. Only what is written takes memory.
 const DEFAULT_BYTES = { fuse: 0, raw: 64 << 20, ext4: 64 << 20, xfs: 320 << 20 };
@@ -38,9 +42,17 @@ export class Controls {
     this.send('slow', { ms, ops });
   }
 
-  /** Holds requests until resume(), or for 30 seconds. They meet the faults that are set when they go on. */
-  pause({ ops = ALL_OPS } = {}) {
-    this.send('pause', { ops });
+  /**
+   * Holds requests until resume(), or for `atMostMs`. They meet the faults that are set when they go on. `ops` may also
+   * name 'metadata': each lookup, stat, open and close of a FUSE file.
+   */
+  pause({ ops = ALL_OPS, atMostMs = LONGEST_PAUSE_MS } = {}) {
+    this.send('pause', { ops, atMostMs });
+  }
+
+  /** Lets go of the requests that are held now, and stays paused. */
+  step() {
+    this.send('step');
   }
 
   resume() {
@@ -70,7 +82,7 @@ export class Controls {
     this.send('cutPower', { afterRequests, keep, seed });
   }
 
-  /** `{ read, write, flush, trim, failed, held, powered }`: counts of requests done, failed and now paused. */
+  /** `{ read, write, flush, trim, failed, held, paused, powered }`. The counts are of requests done, failed and now held. */
   state() {
     // Each read gives the state of its own moment, so a second one could add the end of a longer text.
     const fd = openSync(this.control, 'r');
@@ -107,6 +119,7 @@ class FaultyDevice extends Controls {
     this.#keeper = keeper;
     this.kind = kind;
     this.target = `${home}/fuse/data`;
+    this.twins = TWIN_NAMES.map((name) => `${home}/fuse/${name}`);
   }
 
   attach(blockSize) {

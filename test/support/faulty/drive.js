@@ -2,9 +2,6 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Dice } from '../../soak/dice.js';
 import { Medium } from './medium.js';
 
-// A test that fails or blocks during a pause cannot resume, and nothing can kill a process that waits for a device.
-const LONGEST_PAUSE_MS = 30_000;
-
 /** A file for serveFiles() that misbehaves on command. ../faulty-device.js describes the commands. */
 export class Drive {
   #medium;
@@ -33,13 +30,16 @@ export class Drive {
     shorten: (shortage) => {
       this.#shortage = shortage;
     },
-    pause: ({ ops }) => {
+    pause: ({ ops, atMostMs }) => {
       clearTimeout(this.#pause?.timer);
-      this.#pause = { ops, timer: setTimeout(this.commands.resume, LONGEST_PAUSE_MS) };
+      this.#pause = { ops, timer: setTimeout(this.commands.resume, atMostMs) };
     },
     resume: () => {
       clearTimeout(this.#pause?.timer);
       this.#pause = undefined;
+      this.commands.step();
+    },
+    step: () => {
       for (const release of this.#held.splice(0)) release();
     },
     heal: () => {
@@ -56,7 +56,7 @@ export class Drive {
   };
 
   state() {
-    return { ...this.#counts, held: this.#held.length, powered: this.#powered };
+    return { ...this.#counts, held: this.#held.length, paused: this.#pause !== undefined, powered: this.#powered };
   }
 
   size() {
@@ -87,8 +87,14 @@ export class Drive {
     return this.#serve('flush', 0, Number.POSITIVE_INFINITY, () => this.#medium.flush(changes));
   }
 
+  /** If `op` is paused, a promise of its release. */
+  hold(op) {
+    return this.#pause?.ops.includes(op) ? new Promise((release) => this.#held.push(release)) : undefined;
+  }
+
   async #serve(op, position, length, carryOut) {
-    if (this.#pause?.ops.includes(op)) await new Promise((release) => this.#held.push(release));
+    const held = this.hold(op);
+    if (held) await held;
     if (this.#delay?.ops.includes(op)) await sleep(this.#delay.ms);
     if (this.#cut && op !== 'read' && this.#cut.afterRequests-- === 0) this.#losePower();
     const code = this.#powered ? this.#failureOf(op, position, length) : 'EIO';

@@ -14,6 +14,7 @@ const Opcode = {
   STATFS: 17,
   RELEASE: 18,
   FSYNC: 20,
+  FLUSH: 25,
   INIT: 26,
   OPENDIR: 27,
   READDIR: 28,
@@ -23,9 +24,12 @@ const Opcode = {
   FALLOCATE: 43,
 };
 const UNANSWERED = [Opcode.FORGET, Opcode.INTERRUPT, Opcode.BATCH_FORGET];
+/** The requests that are about a file and not its data. FLUSH is what close() sends. */
+const METADATA = [Opcode.GETATTR, Opcode.STATFS, Opcode.OPEN, Opcode.FLUSH];
 const ASYNC_READ = 1 << 0;
 const BIG_WRITES = 1 << 5;
 const ASYNC_DIO = 1 << 15;
+const PARALLEL_DIROPS = 1 << 18;
 const MAX_PAGES = 1 << 22;
 const FOPEN_DIRECT_IO = 1;
 const FATTR_SIZE = 1 << 3;
@@ -56,19 +60,21 @@ function attributes(node, file) {
 
 /** fuse_init_out: the version, flags, limits on background requests, largest write, and most pages of a request. */
 function initialization() {
-  const flags = ASYNC_READ | BIG_WRITES | ASYNC_DIO | MAX_PAGES;
+  const flags = ASYNC_READ | BIG_WRITES | ASYNC_DIO | PARALLEL_DIROPS | MAX_PAGES;
   return struct(64, { 0: 7, 4: 31, 12: flags, 16: (1024 << 16) | 1024, 20: MAX_WRITE_BYTES, 28: 256 });
 }
 
 async function answer(files, opcode, node, body) {
   const file = Object.values(files)[node - FIRST_FILE_NODE];
   const u64 = (offset) => Number(body.readBigUInt64LE(offset));
+  if (METADATA.includes(opcode)) await file?.hold?.('metadata');
   switch (opcode) {
     case Opcode.INIT:
       return [initialization()];
     case Opcode.LOOKUP: {
       const name = body.toString('utf8', 0, body.length - 1);
       if (node !== ROOT_NODE || !Object.hasOwn(files, name)) throw 'ENOENT';
+      await files[name].hold?.('metadata');
       const found = FIRST_FILE_NODE + Object.keys(files).indexOf(name);
       return [struct(40, { 0: BigInt(found) }), attributes(found, files[name])];
     }
@@ -97,6 +103,7 @@ async function answer(files, opcode, node, body) {
       if (!(mode & FALLOC_FL_KEEP_SIZE)) file.resize(Math.max(file.size(), u64(8) + u64(16)));
       return [];
     }
+    case Opcode.FLUSH:
     case Opcode.READDIR:
     case Opcode.RELEASE:
     case Opcode.RELEASEDIR:
@@ -124,6 +131,7 @@ async function handle(fd, files, request) {
 /**
  * Mounts `files`, an object of files by name, and serves them until the process ends. A file has size(), resize(),
  * read(), write(), trim() and flush(). The last four may return promises, and fail by throwing the name of an errno.
+ * If it has hold(), each lookup, stat, open and close waits for `hold('metadata')`.
  */
 export function serveFiles(mountPoint, files) {
   const fd = fs.openSync('/dev/fuse', 'r+');

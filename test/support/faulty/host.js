@@ -15,6 +15,8 @@ import { join } from 'node:path';
 
 /** A device's mount points are in a folder of this name, followed by the id of the process that will remove it. */
 export const FOLDER_PREFIX = join(realpathSync(tmpdir()), 'qpair-faulty-');
+/** More files beside `data`, with the same bytes. */
+export const TWIN_NAMES = Array.from({ length: 8 }, (_, index) => `twin-${index}`);
 /** The environment of the server and the tools, which leaves out the sanitizers' preloaded libraries. */
 export const TOOL_ENV = { PATH: `${process.env.PATH}:/sbin:/usr/sbin` };
 

@@ -2,6 +2,7 @@
 import { mkdirSync, readFileSync, writeSync } from 'node:fs';
 import { Drive } from './drive.js';
 import { serveFiles } from './fuse.js';
+import { TWIN_NAMES } from './host.js';
 
 const PF_EXITING = 0x4;
 const SIGKILL_BIT = 1 << 8;
@@ -45,6 +46,7 @@ const control = {
 };
 
 mkdirSync(`${folder}/fuse`, { recursive: true, mode: 0o700 });
-serveFiles(`${folder}/fuse`, { data: drive, control });
+const twins = Object.fromEntries(TWIN_NAMES.map((name) => [name, drive]));
+serveFiles(`${folder}/fuse`, { data: drive, control, ...twins });
 setInterval(() => ownerIsEnding() && stop(), 100);
 writeSync(1, 'mounted\n');
