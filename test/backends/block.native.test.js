@@ -4,6 +4,7 @@ import { open } from 'qpair';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { conformanceCases } from '../conformance/cases.js';
 import { noise } from '../conformance/model.js';
+import { FILE_ENGINES } from '../support/engines.js';
 import { newLoopDevice, newPath, openForTest, system } from '../support/files.js';
 
 const FLUSHES_FIELD = 15;
@@ -24,7 +25,7 @@ function mount(device) {
   return folder;
 }
 
-describe.each(['io_uring', 'threads'])('on %s', (engine) => {
+describe.each(FILE_ENGINES)('on %s', (engine) => {
   test.for([512, 4096])('a block device of %i-byte blocks conforms', async (blockSize, context) => {
     const { device } = newLoopDevice(context, { blockSize });
     const { info } = await openForTest(device, { engine });

@@ -23,7 +23,7 @@ async function under(limits, body) {
   return JSON.parse(stdout);
 }
 
-test('where io_uring is blocked, threads take over and say so, and asking for it is an error', async () => {
+test('where io_uring is blocked, AIO takes over direct I/O and says so, and asking for it is an error', async () => {
   const result = await under(
     ['no-uring'],
     `const disk = await open(FILE);
@@ -32,8 +32,34 @@ test('where io_uring is blocked, threads take over and say so, and asking for it
   );
   expect(result).toMatchObject({
     right: true,
-    info: { engine: 'threads', warnings: [expect.stringMatching(/thread pool.*seccomp/)] },
+    info: { engine: 'aio', warnings: [expect.stringMatching(/AIO.*seccomp/)] },
     refusal: { code: 'ERR_QPAIR_UNSUPPORTED', message: expect.stringContaining('seccomp=unconfined') },
+  });
+});
+
+test('where io_uring is blocked, threads take over buffered I/O and say so', async () => {
+  const result = await under(
+    ['no-uring'],
+    `const disk = await open(FILE, { direct: false });
+     return { right: await readsRight(disk), info: disk.info };`,
+  );
+  expect(result).toMatchObject({
+    right: true,
+    info: { engine: 'threads', warnings: [expect.stringMatching(/thread pool.*seccomp/)] },
+  });
+});
+
+test('where AIO is blocked too, threads take over and say so, and asking for AIO is an error', async () => {
+  const result = await under(
+    ['no-uring', 'no-aio'],
+    `const disk = await open(FILE);
+     const refusal = await open(FILE, { engine: 'aio' }).catch(({ code, message }) => ({ code, message }));
+     return { right: await readsRight(disk), info: disk.info, refusal };`,
+  );
+  expect(result).toMatchObject({
+    right: true,
+    info: { engine: 'threads', warnings: expect.arrayContaining([expect.stringMatching(/thread pool.*seccomp/)]) },
+    refusal: { code: 'ERR_QPAIR_UNSUPPORTED', message: expect.stringMatching(/aio/i) },
   });
 });
 

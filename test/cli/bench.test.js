@@ -178,7 +178,7 @@ describe.concurrent('qpair bench', () => {
     const directory = scratchDirectory();
     writeFileSync(
       join(directory, 'a.fio'),
-      '[global]\r\nsize=64k\r\n[x]\r\nrw=write\r\n[y]\r\nrw=randread\r\nioengine=libaio',
+      '[global]\r\nsize=64k\r\n[x]\r\nrw=write\r\n[y]\r\nrw=randread\r\nioengine=posixaio',
     );
     expect(await bench(directory, 'a.fio --parse-only')).toMatchObject({ status: 0 });
     expect(readdirSync(directory)).toEqual(['a.fio']);
@@ -186,7 +186,7 @@ describe.concurrent('qpair bench', () => {
       {
         jobname: 'y',
         read: { total_ios: 16 },
-        qpair: { warnings: expect.arrayContaining([expect.stringMatching(/libaio ran on/)]) },
+        qpair: { warnings: expect.arrayContaining([expect.stringMatching(/posixaio ran on/)]) },
       },
     ]);
     expect(readdirSync(directory)).toEqual(['a.fio', 'y.0.0']);

@@ -85,6 +85,67 @@ define('a large transfer arrives whole, with and without a copy', {}, async (dis
   assertSameBytes(back, data, 'the direct read');
 });
 
+define('a vector of any buffers is one request', {}, async (disk) => {
+  const { blockSize } = disk.info;
+  const vectorOf = (...lengths) =>
+    lengths.map((length, index) => (index % 2 === 1 ? disk.allocate(length) : new Uint8Array(length + 1).subarray(1)));
+  const written = vectorOf(0, 1, 99, MiB + 4096, 0, 3 * blockSize - 100);
+  for (const [index, buffer] of written.entries()) buffer.set(noise(index, buffer.length));
+  const data = Buffer.concat(written);
+  assert.equal(await disk.writev(written, blockSize), data.length);
+  const back = vectorOf(7, 4096, 0, MiB, data.length - MiB - 4096 - 17);
+  assert.equal(await disk.readv(back, blockSize + 3), data.length - 10);
+  assertSameBytes(Buffer.concat(back), data.subarray(3, -7), 'the vector');
+  const { reads, writes, bytesRead, bytesWritten } = disk.stats();
+  assert.deepEqual([reads, writes, bytesRead, bytesWritten], [1, 1, data.length - 10, data.length]);
+  const whole = disk.allocate(data.length);
+  await disk.read(whole, blockSize);
+  assertSameBytes(whole, data, 'a plain read');
+});
+
+define('a vector moves nothing if empty, and less only at the end', { readsBack: false }, async (disk) => {
+  const { size, blockSize } = disk.info;
+  for (const vector of [[], [new Uint8Array(0), Buffer.alloc(0)]]) {
+    assert.deepEqual([await disk.readv(vector, 0), await disk.writev(vector, 0)], [0, 0]);
+  }
+  const vector = [Buffer.alloc(3), disk.allocate(2 * blockSize), Buffer.alloc(blockSize)];
+  assert.equal(await disk.readv(vector, size - blockSize), blockSize);
+  assert.equal(await disk.readv(vector, size - 2), 2);
+  assert.equal(await disk.readv(vector, size), 0);
+});
+
+define('zeroes replace their range, and nothing beside it', {}, async (disk) => {
+  const { blockSize } = disk.info;
+  const expected = filled(disk, 'zeroes', 2 * MiB + 3 * blockSize);
+  await disk.write(expected, 0);
+  const length = expected.length - 2 * blockSize;
+  assert.equal(await disk.writeZeroes(blockSize, length), undefined);
+  const { writes, trims, bytesWritten } = disk.stats();
+  assert.deepEqual({ writes, trims, bytesWritten }, { writes: 2, trims: 0, bytesWritten: expected.length + length });
+  const back = disk.allocate(expected.length).fill(1);
+  await disk.read(back, 0);
+  assertSameBytes(back, expected.fill(0, blockSize, blockSize + length), 'the range and its neighbours');
+});
+
+define('a durable writeMany() writes and counts each record', { depth: 4 }, async (disk) => {
+  const { blockSize } = disk.info;
+  const expected = filled(disk, 'log', 32 * blockSize);
+  await disk.write(expected, 0);
+  // Some records are adjacent, some have gaps, and some are out of order.
+  const records = [0, 2, 4, 9, 11, 20, 18, 30, 25].map((block, index) => {
+    const length = (index < 4 ? 2 : 1) * blockSize;
+    return { buffer: index % 2 ? noise(index, length) : filled(disk, index, length), position: block * blockSize };
+  });
+  const lengths = records.map(({ buffer }) => buffer.length);
+  assert.deepEqual(await disk.writeMany(records, { durable: true }), lengths);
+  const { writes, bytesWritten } = disk.stats();
+  assert.deepEqual({ writes, bytesWritten }, { writes: 1 + records.length, bytesWritten: (32 + 13) * blockSize });
+  for (const { buffer, position } of records) expected.set(buffer, position);
+  const back = disk.allocate(expected.length);
+  await disk.read(back, 0);
+  assertSameBytes(back, expected, 'the log');
+});
+
 define('positions past 2^32, or the last block, are not confused with others', {}, async (disk) => {
   const { size, resizable, blockSize } = disk.info;
   const far = resizable || size > 2 ** 32 + blockSize ? 2 ** 32 : size - blockSize;
@@ -116,6 +177,27 @@ define('a refused request harms no other', { readsBack: false }, async (disk) =>
   if (direct) await assert.rejects(disk.write(buffer, 100), { code: 'ERR_QPAIR_UNALIGNED', message: /position 100/ });
   if (!resizable) await assert.rejects(disk.write(buffer, size), { code: 'ENOSPC' });
   assert.equal(await good, blockSize);
+});
+
+define('a vector or zeroes that do not fit the blocks are refused', { readsBack: false }, async (disk) => {
+  const { size, blockSize, direct, resizable } = disk.info;
+  const unaligned = { code: 'ERR_QPAIR_UNALIGNED' };
+  const block = [Buffer.alloc(100), Buffer.alloc(blockSize - 100)];
+  if (direct) {
+    await assert.rejects(disk.writev(block, 100), unaligned);
+    await assert.rejects(disk.writev([disk.allocate(blockSize), Buffer.alloc(1)], 0), unaligned);
+  }
+  if (direct && !resizable) {
+    await assert.rejects(disk.writeZeroes(100, blockSize), unaligned);
+    await assert.rejects(disk.writeZeroes(0, blockSize + 1), unaligned);
+  }
+  if (!resizable) {
+    await assert.rejects(disk.writev([...block, ...block], size - blockSize), { code: 'ENOSPC' });
+    await assert.rejects(disk.writeZeroes(size - blockSize, 2 * blockSize), { code: 'ENOSPC' });
+  }
+  assert.equal(await disk.writev(block, 0), blockSize);
+  await disk.writeZeroes(0, blockSize);
+  assert.equal(disk.stats().writes, 2);
 });
 
 define('an aborted request rejects, and the disk goes on', { depth: 2, readsBack: false }, async (disk) => {

@@ -1,6 +1,7 @@
 import { truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'vitest';
+import { FILE_ENGINES } from '../support/engines.js';
 import { PORTABLE_POLICIES } from '../support/policies.js';
 import { scratchDirectory } from '../support/scratch.js';
 import { conformanceCases } from './cases.js';
@@ -10,14 +11,12 @@ writeFileSync(file, '');
 truncateSync(file, 8 << 20);
 
 const BACKENDS = {
-  'a file on io_uring': { target: file, options: { engine: 'io_uring' } },
-  'a file on threads': { target: file, options: { engine: 'threads' } },
-  'a cached file on io_uring': {
-    target: file,
-    options: { engine: 'io_uring', direct: false },
-    policies: ['interrupt'],
-  },
-  'a cached file on threads': { target: file, options: { engine: 'threads', direct: false }, policies: ['interrupt'] },
+  ...Object.fromEntries(
+    FILE_ENGINES.flatMap((engine) => [
+      [`a file on ${engine}`, { target: file, options: { engine } }],
+      [`a cached file on ${engine}`, { target: file, options: { engine, direct: false }, policies: ['interrupt'] }],
+    ]),
+  ),
   'a file on a side core': { target: file, policies: [{ name: 'cinterrupts', sideCore: true }] },
   'sim:': { target: 'sim:latency=20us,jitter=50%,order=random,size=8g' },
   'null:': { target: 'null:', keepsData: false },

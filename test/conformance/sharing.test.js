@@ -27,6 +27,8 @@ describe.each(['ext4', 'xfs'])('a file on %s', (kind) => {
       { engine: 'io_uring', direct: false },
       { engine: 'threads', direct: false },
     ],
+    [{ engine: 'aio' }, { engine: 'io_uring', direct: false }],
+    [{ engine: 'aio', direct: false }, { engine: 'aio' }],
   ])('is shared by disks with %j and %j', LIMIT, async (modes, context) => {
     await share((await deviceFor(context)).target, modes);
   });

@@ -2,6 +2,7 @@ import { Batch } from 'qpair';
 import { expect, test } from 'vitest';
 import { noise } from '../conformance/model.js';
 import { runScript } from '../support/child.js';
+import { FILE_ENGINES } from '../support/engines.js';
 import { newFile, openForTest } from '../support/files.js';
 
 test('wait gives at least the count asked for, and no more than is in flight', async () => {
@@ -78,7 +79,7 @@ test('result throws the error of its own request', async () => {
   expect(batch.result(4)).toBe(0);
 });
 
-test.each(['io_uring', 'threads'])('waitAny ends with the first of several disks, on %s', async (engine) => {
+test.each(FILE_ENGINES)('waitAny ends with the first of several disks, on %s', async (engine) => {
   const disks = [await openForTest('sim:latency=1s'), await openForTest(newFile(noise(1, 4096)), { engine })];
   const [slow, quick] = disks.map((disk) => disk.batch());
   slow.read(0, disks[0].allocate(4096), 0);

@@ -2,6 +2,7 @@ import { existsSync, readFileSync, statSync } from 'node:fs';
 import { open, QpairError } from 'qpair';
 import { describe, expect, test } from 'vitest';
 import { noise } from '../conformance/model.js';
+import { FILE_ENGINES } from '../support/engines.js';
 import { newFile, newPath, openForTest } from '../support/files.js';
 
 describe('open', () => {
@@ -37,6 +38,7 @@ describe('open', () => {
     ['null:', { policy: { name: 'poll', devise: true } }, /did you mean device\?/],
     ['null:', { create: true }, /add write: true/],
     ['null:', { engine: 'threads' }, /for files and block devices/],
+    ['null:', { engine: 'aio' }, /for files and block devices/],
     ['null:sise=1g', {}, /did you mean size\?/],
     ['nvme://x', {}, /no known kind/],
     [undefined, {}, /the target is undefined/],
@@ -61,7 +63,7 @@ describe('open', () => {
   });
 });
 
-describe.each(['io_uring', 'threads'])('a file on %s', (engine) => {
+describe.each(FILE_ENGINES)('a file on %s', (engine) => {
   test.each([1, 511, 5000, (1 << 20) + 1, (9 << 20) + 77])('of %i bytes reads to its last byte', async (size) => {
     const data = noise(size, size);
     const disk = await openForTest(newFile(data), { engine });

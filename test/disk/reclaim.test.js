@@ -2,6 +2,7 @@
 import { describe, expect, test } from 'vitest';
 import { noise } from '../conformance/model.js';
 import { runScript } from '../support/child.js';
+import { FILE_ENGINES } from '../support/engines.js';
 import { newFile } from '../support/files.js';
 
 const PRELUDE = `
@@ -50,7 +51,7 @@ const CASES = {
     assert.ok(residentMiB() - before < 64, residentMiB() - before);
     await disk.close();`,
   'an idle pool shrinks, and the buffers that are kept still work': `
-    for (const engine of ['io_uring', 'threads']) globalThis[engine] = await open(LARGE, { engine });
+    for (const engine of ${JSON.stringify(FILE_ENGINES)}) globalThis[engine] = await open(LARGE, { engine });
     const data = fs.readFileSync(LARGE).subarray(0, MiB);
     const before = residentMiB();
     let buffers = Array.from({ length: 200 }, () => io_uring.allocate(MiB));
@@ -65,7 +66,7 @@ const CASES = {
     assert.ok(pool.usedBytes === 10 * MiB && pool.freeBytes < 16 * MiB, JSON.stringify(pool));
     for (const buffer of kept) assert.ok(buffer.equals(data));
     // Pages that the kernel had pinned would now differ from those that the program sees.
-    for (const disk of [io_uring, threads]) {
+    for (const disk of [io_uring, aio, threads]) {
       for (const buffer of [...kept, ...Array.from({ length: 100 }, () => disk.allocate(MiB))]) {
         await disk.read(buffer.fill(0), 0);
         assert.ok(buffer.equals(data));

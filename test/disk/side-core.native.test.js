@@ -41,21 +41,24 @@ test('its CPU time is reported, and stops rising once the disk is idle', async (
   expect(disk.stats().helperCpuNs - idleNs).toBeLessThan(30e6);
 });
 
-test.each(['auto', 'threads'])('a file can be resized while the side core is never idle (%s)', async (engine) => {
-  const path = join(directory, `${engine}.bin`);
-  const disk = await openForTest(path, { policy, engine, write: true, create: true });
-  const buffer = disk.allocate(4096);
-  await disk.write(buffer, 0);
-  let resized = false;
-  const reader = (async () => {
-    while (!resized) await disk.read(buffer, 0);
-  })();
-  await disk.preallocate(0, 65536);
-  await disk.truncate(8192);
-  resized = true;
-  await reader;
-  expect(statSync(path).size).toBe(8192);
-});
+test.each(['auto', 'aio', 'threads'])(
+  'a file can be resized while the side core is never idle (%s)',
+  async (engine) => {
+    const path = join(directory, `${engine}.bin`);
+    const disk = await openForTest(path, { policy, engine, write: true, create: true });
+    const buffer = disk.allocate(4096);
+    await disk.write(buffer, 0);
+    let resized = false;
+    const reader = (async () => {
+      while (!resized) await disk.read(buffer, 0);
+    })();
+    await disk.preallocate(0, 65536);
+    await disk.truncate(8192);
+    resized = true;
+    await reader;
+    expect(statSync(path).size).toBe(8192);
+  },
+);
 
 test('a file is locked against flock(1), until the disk closes', async () => {
   const path = newFile('');

@@ -2,6 +2,7 @@
 import { beforeAll, describe, expect, test } from 'vitest';
 import { noise } from '../conformance/model.js';
 import { runScript } from '../support/child.js';
+import { FILE_ENGINES } from '../support/engines.js';
 import { newFile } from '../support/files.js';
 import { nodeOfVersion } from '../support/nodes.js';
 
@@ -15,7 +16,7 @@ const PRELUDE = `
   import { Worker } from 'node:worker_threads';
   import { open } from 'qpair';
   const FILE = ${JSON.stringify(FILE)};
-  const ENGINES = ['io_uring', 'threads'];
+  const ENGINES = ${JSON.stringify(FILE_ENGINES)};
   const MiB = 1 << 20;
   // Memory that a device still wrote to after it was handed out again would not stay as it was filled.
   async function assertFreshMemoryIsLeftAlone(disk, pending) {

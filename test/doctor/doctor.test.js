@@ -16,8 +16,10 @@ test('a file is probed with every engine and policy, and is left as it was', asy
   const { mtimeMs } = fs.statSync(path);
   const { engines, policies, target } = await diagnose(path);
   expect(target).toBe(path);
-  expect(engines.map(({ name }) => name)).toEqual(['io_uring', 'threads', 'passthrough', 'vfio']);
-  expect(probe(engines, 'threads')).toMatchObject({ works: true, target: path, cause: null });
+  expect(engines.map(({ name }) => name)).toEqual(['io_uring', 'aio', 'threads', 'passthrough', 'vfio']);
+  for (const name of ['aio', 'threads']) {
+    expect(probe(engines, name)).toMatchObject({ works: true, target: path, cause: null });
+  }
   expect(probe(engines, 'passthrough')).toMatchObject({ works: false, cause: 'the target is no NVMe namespace' });
   for (const name of PORTABLE_POLICIES) {
     expect(probe(policies, name)).toMatchObject({ works: true });
@@ -56,10 +58,19 @@ test.concurrent('a malformed target is a wrong call', async () => {
   await expect(diagnose(7)).rejects.toMatchObject({ code: 'ERR_QPAIR_INVALID' });
 });
 
-test("under a seccomp profile like Docker's, it names the profile and still finds the thread pool", async () => {
+test("under a seccomp profile like Docker's, it names the profile and still finds AIO and the thread pool", async () => {
   const [program, ...prefix] = confined('no-uring');
   const { status, stdout } = await runCommand(program, [...prefix, process.execPath, CLI, 'doctor']);
   expect(status).toBe(0);
   expect(stdout).toMatch(/io_uring +no: .*seccomp.*Docker\n +cure: .*--security-opt seccomp=unconfined/);
+  expect(stdout).toMatch(/aio +yes/);
+  expect(stdout).toMatch(/threads +yes/);
+});
+
+test('under a profile that blocks AIO too, it finds only the thread pool', async () => {
+  const [program, ...prefix] = confined('no-uring', 'no-aio');
+  const { status, stdout } = await runCommand(program, [...prefix, process.execPath, CLI, 'doctor']);
+  expect(status).toBe(0);
+  expect(stdout).toMatch(/aio +no: /);
   expect(stdout).toMatch(/threads +yes/);
 });

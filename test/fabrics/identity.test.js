@@ -92,7 +92,7 @@ describe('the UUID of a file', () => {
     expect(await uuidOf(path)).not.toBe(uuid);
   });
 
-  test.each([{}, { engine: 'threads' }, { policy: { name: 'cinterrupts', sideCore: true } }])(
+  test.each([{}, { engine: 'aio' }, { engine: 'threads' }, { policy: { name: 'cinterrupts', sideCore: true } }])(
     'is that of the file that was opened with %j, whatever has its name by now',
     async (options) => {
       const path = image();

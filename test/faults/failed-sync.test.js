@@ -7,6 +7,7 @@ import { faultyDevice } from '../support/faulty-device.js';
 import { openForTest } from '../support/files.js';
 
 const BLOCK = Buffer.alloc(4096, 'n');
+const RECORDS = [8192, 12_288, 65_536].map((position) => ({ buffer: BLOCK, position }));
 const outcome = (promise) => promise.then(() => 'resolved').catch((error) => error.code);
 
 /** A file with space of its own on a device that will fail its next write, so that the journal is not involved. */
@@ -23,6 +24,7 @@ async function doomed(context, kind, options) {
 
 const WAYS = [
   ['ext4', { engine: 'io_uring' }],
+  ['ext4', { engine: 'aio' }],
   ['xfs', { engine: 'threads' }],
   ['raw', { policy: { name: 'cinterrupts', sideCore: true } }],
 ];
@@ -36,6 +38,9 @@ describe.for(WAYS)('after a failed write-back on %s, with %j', ([kind, options])
     await expect(disk.flush()).rejects.toThrow(/open it again/);
     expect(() => disk.flushSync()).toThrow(/open it again/);
     expect(await outcome(disk.write(BLOCK, 8192, { durable: true }))).toBe('EIO');
+    expect(await outcome(disk.writev([BLOCK, BLOCK], 8192, { durable: true }))).toBe('EIO');
+    expect(await outcome(disk.writeZeroes(8192, 4096, { durable: true }))).toBe('EIO');
+    expect(await outcome(disk.writeMany(RECORDS, { durable: true }))).toBe('EIO');
     expect(await outcome(pipeline([BLOCK], disk.createWriteStream({ durable: true })))).toBe('EIO');
     const batch = disk.batch();
     const buffer = disk.allocate(4096);
@@ -61,10 +66,13 @@ describe.for(WAYS)('after a failed write-back on %s, with %j', ([kind, options])
     expect(await outcome(disk.flush())).toBe('EIO');
   });
 
-  test('a durable write that hears of it does not hide it from a flush', async (context) => {
+  test.for([
+    ['write', (disk) => disk.write(BLOCK, 4096, { durable: true })],
+    ['writeMany', (disk) => disk.writeMany(RECORDS, { durable: true })],
+  ])('a durable %s that hears of it does not hide it from a flush', async ([, write], context) => {
     const { device, disk } = await doomed(context, kind, options);
     await disk.write(BLOCK, 0);
-    expect(await outcome(disk.write(BLOCK, 4096, { durable: true }))).toBe('EIO');
+    expect(await outcome(write(disk))).toBe('EIO');
     device.heal();
     expect(await outcome(disk.flush())).toBe('EIO');
   });

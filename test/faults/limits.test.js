@@ -5,13 +5,11 @@ import { pipeline } from 'node:stream/promises';
 import { describe, expect, test } from 'vitest';
 import { noise } from '../conformance/model.js';
 import { runScript } from '../support/child.js';
+import { FILE_ENGINES, FILE_MODES } from '../support/engines.js';
 import { faultyDevice } from '../support/faulty-device.js';
 import { newFile, openForTest } from '../support/files.js';
 
-const ENGINES = ['io_uring', 'threads'];
-const WAYS = ENGINES.flatMap((engine) => [true, false].map((direct) => ({ engine, direct })));
-
-test.for(WAYS)('short reads and writes on FUSE are resumed, with %j', async (way, context) => {
+test.for(FILE_MODES)('short reads and writes on FUSE are resumed, with %j', async (way, context) => {
   const device = await faultyDevice(context, { kind: 'fuse' });
   const data = Buffer.from(noise('short', 70_001));
   const disk = await openForTest(device.target, { write: true, ...way });
@@ -59,23 +57,40 @@ describe('an error names the limit', () => {
   test('on the size of a file', async () => {
     const calls = `(disk) => disk.write(disk.allocate(65536), 0), (disk) => disk.write(disk.allocate(4096), 65536),
       (disk) => disk.truncate(65536), (disk) => disk.preallocate(0, 65536)`;
-    const paths = [...WAYS, { policy: { name: 'cinterrupts', sideCore: true } }].map((way) => [newFile(''), way]);
+    const paths = [...FILE_MODES, { policy: { name: 'cinterrupts', sideCore: true } }].map((way) => [newFile(''), way]);
     const { stdout, stderr } = await runScript(attempts(paths, "limit('--fsize=10000');", calls));
     expect(stderr).toBe('');
     expect(JSON.parse(stdout)).toEqual(
-      Array(20).fill({ code: 'EFBIG', message: expect.stringContaining('ulimit -f') }),
+      Array(4 * paths.length).fill({ code: 'EFBIG', message: expect.stringContaining('ulimit -f') }),
     );
   });
 
   test('on threads, and a flush that could not start is not held against the disk', async ({ skip }) => {
     if (process.getuid() !== 0) skip('needs root, to become a user with no other processes');
     const setUp = "limit('--nproc=1:1'); process.setuid(54321);";
-    const paths = ENGINES.map((engine) => [newFile('x'), { engine }]);
+    const paths = FILE_ENGINES.map((engine) => [newFile('x'), { engine }]);
     const { stdout, stderr } = await runScript(
       attempts(paths, setUp, '(disk) => disk.flush(), (disk) => disk.flush()'),
     );
     expect(stderr).toBe('');
     const messages = JSON.parse(stdout).map(({ message }) => message);
-    expect(messages).toEqual(Array(4).fill(expect.stringMatching(/failed: no thread.*ulimit -u.*pids\.max[^;]*$/)));
+    expect(messages).toHaveLength(2 * paths.length);
+    for (const [index, message] of messages.entries()) {
+      // Linux AIO can flush on a thread of the kernel's, which the limit does not count.
+      if (FILE_ENGINES[index >> 1] === 'aio' && message === undefined) continue;
+      expect(message).toMatch(/failed: no thread.*ulimit -u.*pids\.max[^;]*$/);
+    }
   });
 });
+
+test.for(FILE_MODES)(
+  'a write that extends a file sends no piece after one that fails, with %j',
+  async (way, context) => {
+    const device = await faultyDevice(context, { kind: 'fuse' });
+    const disk = await openForTest(device.target, { write: true, ...way });
+    device.fail({ end: 1 });
+    // A piece is at most 8 MiB.
+    await expect(disk.write(disk.allocate(9 << 20), 0)).rejects.toMatchObject({ code: 'EIO' });
+    expect(statSync(device.target).size).toBeLessThanOrEqual(8 << 20);
+  },
+);

@@ -6,12 +6,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { noise } from '../conformance/model.js';
 import { runScript } from '../support/child.js';
+import { FILE_ENGINES } from '../support/engines.js';
 import { faultyDevice } from '../support/faulty-device.js';
 import { openForTest } from '../support/files.js';
 
-const ENGINES = ['io_uring', 'threads'];
-
-test.for(ENGINES)('a trim of a cached block device gets past dirty pages, on %s', async (engine, context) => {
+test.for(FILE_ENGINES)('a trim of a cached block device gets past dirty pages, on %s', async (engine, context) => {
   const device = await faultyDevice(context, { kind: 'raw' });
   const disk = await openForTest(device.target, { write: true, direct: false, engine });
   const data = Buffer.from(noise('dirty', 65_536));

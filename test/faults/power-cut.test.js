@@ -3,9 +3,10 @@ import fs from 'node:fs';
 import { open, serve } from 'qpair';
 import { afterAll, describe, expect, test } from 'vitest';
 import { spawnTarget } from '../fabrics/targets.js';
+import { FILE_MODES } from '../support/engines.js';
 import { sharedFaultyDevice } from '../support/faulty-device.js';
 import { METHODS } from './power-cut/methods.js';
-import { cutsOf, lossesAfterCut, MODES, SPAN_BYTES } from './power-cut/trial.js';
+import { cutsOf, lossesAfterCut, SPAN_BYTES } from './power-cut/trial.js';
 
 const ALL_METHODS = Object.keys(METHODS);
 const PROMISE_METHODS = ALL_METHODS.filter((name) => !METHODS[name].blocking);
@@ -62,13 +63,13 @@ describe.each(['raw', 'ext4', 'xfs'])('a power cut on %s', (kind) => {
   }
 
   // Between them, the modes of a kind have a control for every method.
-  const controlsOf = (methods, mode) => methods.filter((_, at) => at % MODES.length === MODES.indexOf(mode));
+  const controlsOf = (methods, mode) => methods.filter((_, at) => at % FILE_MODES.length === FILE_MODES.indexOf(mode));
 
-  test.for(MODES)('loses nothing acknowledged with %j', (mode, context) =>
+  test.for(FILE_MODES)('loses nothing acknowledged with %j', (mode, context) =>
     check(context, locally, mode, ALL_METHODS, controlsOf(ALL_METHODS, mode)),
   );
 
-  test.for(MODES)('loses nothing acknowledged through serve() with %j', (mode, context) =>
+  test.for(FILE_MODES)('loses nothing acknowledged through serve() with %j', (mode, context) =>
     check(context, throughServe, mode, PROMISE_METHODS, controlsOf(PROMISE_METHODS, mode)),
   );
 

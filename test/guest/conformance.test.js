@@ -11,13 +11,18 @@ const TARGETS = {
   null_blk: async (after) => (await nullBlk(after)).block,
 };
 
+async function conform(target, options) {
+  for (const { name, run } of conformanceCases) {
+    await run({ target, options, runs: 2 }).catch((cause) => Promise.reject(new Error(name, { cause })));
+  }
+}
+
 for (const [kind, find] of Object.entries(TARGETS)) {
   for (const policy of MODES) {
-    test(`${kind}, under ${policy}`, { everyKernel: true }, async ({ after }) => {
-      const subject = { target: await find(after), options: { policy }, runs: 2 };
-      for (const { name, run } of conformanceCases) {
-        await run(subject).catch((cause) => Promise.reject(new Error(name, { cause })));
-      }
-    });
+    test(`${kind}, under ${policy}`, { everyKernel: true }, async ({ after }) =>
+      conform(await find(after), { policy }),
+    );
   }
+  if (kind.startsWith('passthrough')) continue;
+  test(`${kind}, on aio`, { everyKernel: true }, async ({ after }) => conform(await find(after), { engine: 'aio' }));
 }

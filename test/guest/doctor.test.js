@@ -57,8 +57,10 @@ test('prescribes nvme.poll_queues, and notes a scheduler', EVERY_KERNEL, async (
 
 test('names the sysctl that turns io_uring off', async ({ after }) => {
   setting(after, '/proc/sys/kernel/io_uring_disabled', '2', '0');
-  const { io_uring, passthrough, threads } = byName((await qpairJson('doctor', (await drive('small')).block)).engines);
-  assert.deepEqual([io_uring.works, passthrough.works, threads.works], [false, false, true]);
+  const { io_uring, passthrough, aio, threads } = byName(
+    (await qpairJson('doctor', (await drive('small')).block)).engines,
+  );
+  assert.deepEqual([io_uring.works, passthrough.works, aio.works, threads.works], [false, false, true, true]);
   for (const { cure } of [io_uring, passthrough]) assert.match(cure, /kernel\.io_uring_disabled=0/);
 });
 

@@ -38,7 +38,11 @@ async function checkOneBadBlock(disk, codes) {
   batch.close();
 }
 
-const OPTIONS = { threads: { engine: 'threads' }, ...Object.fromEntries(MODES.map((policy) => [policy, { policy }])) };
+const OPTIONS = {
+  aio: { engine: 'aio' },
+  threads: { engine: 'threads' },
+  ...Object.fromEntries(MODES.map((policy) => [policy, { policy }])),
+};
 
 for (const [name, options] of Object.entries(OPTIONS)) {
   test(`a bad block of null_blk fails only its own requests, under ${name}`, EVERY_KERNEL, async ({ after }) => {

@@ -38,7 +38,8 @@ function throughDd(block) {
 for (const name of ['small', 'large']) {
   test(`what any path writes to the ${name} drive, every other path reads`, EVERY_KERNEL, async () => {
     const { block, generic, blockSize } = await drive(name);
-    const paths = { dd: throughDd(block), threads: throughDisk(block, { engine: 'threads' }) };
+    const paths = { dd: throughDd(block) };
+    for (const engine of ['aio', 'threads']) paths[engine] = throughDisk(block, { engine });
     for (const policy of MODES) {
       paths[`io_uring ${policy}`] = throughDisk(block, { engine: 'io_uring', policy });
       paths[`passthrough ${policy}`] = throughDisk(generic, { policy });
@@ -74,7 +75,7 @@ test('refuses by name what it cannot drive', EVERY_KERNEL, async () => {
   const { generic, controller } = await drive('small');
   await refuses((await drive('metadata')).generic, {}, /8 bytes of metadata/);
   await refuses((await drive('zoned')).generic, {}, /zoned command set/);
-  await refuses(generic, { engine: 'threads' }, /needs io_uring/);
+  for (const engine of ['aio', 'threads']) await refuses(generic, { engine }, /needs io_uring/);
   await refuses(controller, {}, /namespace/);
 });
 

@@ -9,6 +9,7 @@ import { createTestDevice } from 'qpair/testing';
 import { MODES, mountNew, nullBlk, qpairJson, withDisk } from './support/disks.js';
 import { drive, interruptCount, kernelAtLeast, run } from './support/system.js';
 import { test } from './support/test.js';
+import { traceEvents } from './support/trace.js';
 
 const EVERY_KERNEL = { everyKernel: true };
 const READS = 50;
@@ -69,20 +70,16 @@ test(
   'a durable write carries FUA, and a flush and a trim reach the drive as commands',
   EVERY_KERNEL,
   async ({ after }) => {
-    const TRACING = '/sys/kernel/tracing';
-    const trace = (file, value) => fs.writeFileSync(`${TRACING}/${file}`, value);
-    if (!fs.existsSync(`${TRACING}/trace`)) run('mount', '-t', 'tracefs', 'none', TRACING);
-    trace('events/nvme/nvme_setup_cmd/enable', '1');
-    after(() => trace('events/nvme/nvme_setup_cmd/enable', '0'));
+    const traceOf = traceEvents(['nvme/nvme_setup_cmd'], after);
     const small = await drive('small');
     for (const target of [small.block, small.generic]) {
       for (const policy of MODES) {
         await withDisk(target, { policy, write: true }, async (disk) => {
-          trace('trace', '');
-          await disk.write(disk.allocate(4096), 8192, { durable: true });
-          await disk.trim(8192, 4096);
-          await disk.flush();
-          const commands = fs.readFileSync(`${TRACING}/trace`, 'utf8');
+          const commands = await traceOf(async () => {
+            await disk.write(disk.allocate(4096), 8192, { durable: true });
+            await disk.trim(8192, 4096);
+            await disk.flush();
+          });
           const expected = /nvme_cmd_write slba=16, len=7, ctrl=0x4000.*nvme_cmd_dsm.*nvme_cmd_flush/s;
           assert.match(commands, expected, `${policy} on ${target}:\n${commands}`);
         });

@@ -79,7 +79,7 @@ const CHANGES = {
 };
 
 /** Each waits for its requests in its own way. */
-const WRITERS = [{}, { policy: 'poll' }, { engine: 'threads' }, { direct: false }];
+const WRITERS = [{}, { policy: 'poll' }, { engine: 'aio' }, { engine: 'threads' }, { direct: false }];
 
 const NODE_CHANGES = {
   'fs.truncateSync': () => fs.truncateSync(PATH, TAIL),

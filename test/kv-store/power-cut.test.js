@@ -1,7 +1,8 @@
 import { open } from 'qpair';
 import { afterAll, describe, expect, test } from 'vitest';
 import { Store } from '../../out/examples/kv-store/store.js';
-import { cutsOf, MODES, scheduleCut, unlessCut, untilCut } from '../faults/power-cut/trial.js';
+import { cutsOf, scheduleCut, unlessCut, untilCut } from '../faults/power-cut/trial.js';
+import { FILE_MODES } from '../support/engines.js';
 import { faultyDevice, sharedFaultyDevice } from '../support/faulty-device.js';
 import { altered, contents } from './support.js';
 
@@ -53,7 +54,7 @@ async function lostKeysAfterCut(device, mode, dice, { control = false } = {}) {
 describe.each(['raw', 'ext4', 'xfs'])('a store on %s', (kind) => {
   const deviceFor = sharedFaultyDevice(afterAll, { kind });
 
-  test.for(MODES)('keeps each acknowledged change in a power cut, with %j', async (mode, context) => {
+  test.for(FILE_MODES)('keeps each acknowledged change in a power cut, with %j', async (mode, context) => {
     const device = await deviceFor(context);
     for (const dice of cutsOf(`${kind} ${context.task.name}`, 2)) {
       expect(await lostKeysAfterCut(device, mode, dice)).toEqual([]);

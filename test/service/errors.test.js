@@ -17,6 +17,7 @@ const systemFields = ({ code, errno, syscall, path }) => ({ code, errno, syscall
 
 const WAYS = {
   io_uring: { engine: 'auto' },
+  aio: { engine: 'aio' },
   threads: { engine: 'threads' },
   'a side core': { policy: { name: 'adaptive', sideCore: true } },
 };

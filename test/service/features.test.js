@@ -21,7 +21,7 @@ async function idle(disk) {
   while (disk.stats().inFlight > 0) await sleep(5);
 }
 
-describe.each(['auto', 'threads'])('a file, with the %s engine', (engine) => {
+describe.each(['auto', 'aio', 'threads'])('a file, with the %s engine', (engine) => {
   test('grows with a write, and is cut or extended by truncate', async () => {
     const path = newPath();
     const disk = await opened(path, { engine });
@@ -191,6 +191,7 @@ test('stats() is a plain snapshot', async () => {
 
 test.for([
   ['io_uring', {}],
+  ['aio', { engine: 'aio' }],
   ['threads', { engine: 'threads' }],
   ['a side core', { policy: { name: 'cinterrupts', sideCore: true } }],
 ])('strace sees no system call from stats() on %s', async ([, options], { skip }) => {

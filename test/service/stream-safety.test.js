@@ -8,9 +8,9 @@ import { open } from 'qpair';
 import { describe, expect, test, vi } from 'vitest';
 import { noise } from '../conformance/model.js';
 import { runScript } from '../support/child.js';
+import { FILE_MODES } from '../support/engines.js';
 import { newFile, newLoopDevice, openForTest } from '../support/files.js';
 
-const WAYS = ['io_uring', 'threads'].flatMap((engine) => [true, false].map((direct) => ({ engine, direct })));
 const put = (disk, start, bytes, options) => pipeline([bytes], disk.createWriteStream({ start, ...options }));
 const calledBack = (stream, bytes) =>
   new Promise((resolve, reject) => stream.write(bytes, (error) => (error ? reject(error) : resolve())));
@@ -23,7 +23,7 @@ function putSegments(disks, data, length) {
   );
 }
 
-describe.each(WAYS)('on a file, with %o', (way) => {
+describe.each(FILE_MODES)('on a file, with %o', (way) => {
   const openFile = (path) => openForTest(path, { write: true, ...way });
 
   test('a stream does not cut away what another disk writes further on', async () => {

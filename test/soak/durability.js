@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { FILE_ENGINES } from '../support/engines.js';
 
 /** The rule for one open disk: once a flush has failed, no later flush or durable write succeeds. */
 export class DurabilityRule {
@@ -7,7 +8,7 @@ export class DurabilityRule {
 
   /** On a file or a block device, the kernel's report of lost data can also go to a durable write. */
   constructor({ engine }) {
-    this.#coversWrites = ['io_uring', 'threads'].includes(engine);
+    this.#coversWrites = FILE_ENGINES.includes(engine);
   }
 
   /** Runs a request of the kind 'flush' or 'durable write'. `faults` are the codes that show a failed device. */

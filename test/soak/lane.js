@@ -29,6 +29,7 @@ export class Lane {
   async run(steps) {
     const common = [this.#read, this.#write, this.#read, this.#write, this.#readMany, this.#writeMany];
     const rare = [this.#readSync, this.#writeSync, this.#flush, this.#trim, this.#stream, this.#misalign];
+    rare.push(this.#readv, this.#writev, this.#writeZeroes);
     for (let step = 0; step < steps; step++) {
       // Its own dice keep a step's outcome from shifting the choices of the steps after it.
       const dice = this.#dice.fork();
@@ -98,10 +99,8 @@ export class Lane {
 
   #write(dice, { offset, length, position }) {
     return this.#withBuffer(dice, length, async (buffer) => {
-      const durable = dice.oneIn(64);
-      const write = (options) => this.#disk.write(dice.fill(buffer), position, { ...options, durable });
-      const request = durable ? this.#underRule('durable write', write) : write;
-      this.#record(await this.#request(dice, request), offset, buffer);
+      const write = (options) => this.#disk.write(dice.fill(buffer), position, options);
+      this.#record(await this.#request(dice, this.#sometimesDurable(dice, write)), offset, buffer);
     });
   }
 
@@ -115,8 +114,28 @@ export class Lane {
   #writeMany(dice, { offset, length, position }) {
     return this.#withBuffer(dice, length, async (buffer) => {
       const write = (options) => this.#disk.writeMany(byBlock(dice.fill(buffer), position), options);
-      this.#record(await this.#request(dice, write), offset, buffer);
+      this.#record(await this.#request(dice, this.#sometimesDurable(dice, write)), offset, buffer);
     });
+  }
+
+  #readv(dice, { offset, length, position }) {
+    return this.#withBuffer(dice, length, async (buffer) => {
+      const vector = cutInThree(dice, buffer);
+      const read = async (options) => assert.equal(await this.#disk.readv(vector, position, options), length);
+      if (await this.#request(dice, read)) this.#zone.check(offset, buffer);
+    });
+  }
+
+  #writev(dice, { offset, length, position }) {
+    return this.#withBuffer(dice, length, async (buffer) => {
+      const write = (options) => this.#disk.writev(cutInThree(dice, dice.fill(buffer)), position, options);
+      this.#record(await this.#request(dice, this.#sometimesDurable(dice, write)), offset, buffer);
+    });
+  }
+
+  async #writeZeroes(dice, { offset, length, position }) {
+    const write = (options) => this.#disk.writeZeroes(position, length, options);
+    this.#record(await this.#request(dice, this.#sometimesDurable(dice, write)), offset, Buffer.alloc(length));
   }
 
   #readSync(dice, { offset, length, position }) {
@@ -134,6 +153,11 @@ export class Lane {
   #flush(dice) {
     const flush = dice.oneIn(4) ? () => this.#disk.flushSync() : (options) => this.#disk.flush(options);
     return this.#request(dice, this.#underRule('flush', flush));
+  }
+
+  #sometimesDurable(dice, write) {
+    if (!dice.oneIn(64)) return write;
+    return this.#underRule('durable write', (options) => write({ ...options, durable: true }));
   }
 
   #underRule(kind, start) {
@@ -168,6 +192,12 @@ export class Lane {
     if (!this.#disk.info.direct) return;
     await assert.rejects(this.#disk.write(Buffer.alloc(length), position + 1), { code: 'ERR_QPAIR_UNALIGNED' });
   }
+}
+
+function cutInThree(dice, buffer) {
+  const unit = dice.pick([1, BLOCK_BYTES]);
+  const [first, second] = [0, 0].map(() => dice.below(buffer.length / unit) * unit).sort((a, b) => a - b);
+  return [buffer.subarray(0, first), buffer.subarray(first, second), buffer.subarray(second)];
 }
 
 function byBlock(buffer, position) {

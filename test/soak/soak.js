@@ -10,6 +10,7 @@ import { Arguments } from '#lib/base/input/arguments.js';
 import { integer } from '#lib/base/input/check.js';
 import { parseCount, parseDuration } from '#lib/base/units.js';
 import { SHARED_BYTES, shareSpan } from '../conformance/sharing.js';
+import { FILE_ENGINES } from '../support/engines.js';
 import { Controls } from '../support/faulty-device.js';
 import { Dice } from './dice.js';
 import { LOAD_BYTES, Load, newCounts } from './load.js';
@@ -75,7 +76,7 @@ async function terminateWorker(subject, options, dice) {
 async function share(subject, disk, dice, counts) {
   if (subject.keeps === 'nothing' || subject.faults.length > 0) return;
   const { resizable, size } = disk.info;
-  const mode = { engine: dice.pick(['io_uring', 'threads']), direct: dice.oneIn(2) };
+  const mode = { engine: dice.pick(FILE_ENGINES), direct: dice.oneIn(2) };
   const disks = resizable ? [disk, await open(subject.target, { write: true, ...mode })] : [disk];
   const start = resizable ? Math.ceil(size / SHARED_BYTES) * SHARED_BYTES : LOAD_BYTES;
   for (let round = 0; round < SHARED_SPANS_PER_TURN; round++, counts.sharedSpans++) await shareSpan(disks, start, dice);

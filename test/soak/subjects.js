@@ -63,6 +63,8 @@ export async function localSubjects(seed) {
   return [
     fileSubject('file', { engine: 'io_uring' }),
     fileSubject('cached file', { direct: false }),
+    fileSubject('Linux AIO', { engine: 'aio' }),
+    fileSubject('cached file on Linux AIO', { engine: 'aio', direct: false }),
     fileSubject('thread pool', { engine: 'threads' }),
     subject(`${device.kind} device`, device.target),
     ...(await failingDevices()),

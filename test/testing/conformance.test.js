@@ -12,7 +12,7 @@ const { engines, policies } = await diagnose(device.target);
 const hybrid = policies.find(({ name }) => name === 'hybrid');
 const subjects = POLICY_NAMES.filter((policy) => policy !== 'hybrid' || hybrid.works).map((policy) => ({ policy }));
 if (engines.some(({ name, target }) => name === 'threads' && target === device.target)) {
-  subjects.push({ engine: 'threads' });
+  subjects.push({ engine: 'aio' }, { engine: 'threads' });
 }
 
 describe.each(subjects)(`the ${device.kind} test device ${device.target}, with %o`, (options) => {

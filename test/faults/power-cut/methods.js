@@ -17,7 +17,10 @@ function inBatch(disk, use) {
   }
 }
 
-/** A method that is `unaligned` takes any position and length. One that is `blocking` stops its thread. */
+/**
+ * A method that is `unaligned` takes any position and length, and one that is `scattered` takes parts with gaps between
+ * them. One that writes `zeroes` gets parts that hold nothing else. One that is `blocking` stops its thread.
+ */
 export const METHODS = {
   'flush()': {
     async write(disk, parts, sync) {
@@ -28,6 +31,28 @@ export const METHODS = {
   'a durable write': {
     write: (disk, parts, durable) =>
       Promise.all(parts.map(({ buffer, position }) => disk.write(buffer, position, { durable }))),
+  },
+  'a durable writeMany()': {
+    scattered: true,
+    write: (disk, parts, durable) => disk.writeMany(parts, { durable }),
+  },
+  'a durable writev()': {
+    write(disk, parts, durable) {
+      const buffers = parts.map(({ buffer }) => buffer);
+      return disk.writev(buffers, parts[0].position, { durable });
+    },
+  },
+  'a durable writeZeroes()': {
+    zeroes: true,
+    write: (disk, parts, durable) =>
+      Promise.all(parts.map(({ buffer, position }) => disk.writeZeroes(position, buffer.length, { durable }))),
+  },
+  'flush() behind writeZeroes()': {
+    zeroes: true,
+    async write(disk, parts, sync) {
+      const zeroing = parts.map(({ buffer, position }) => disk.writeZeroes(position, buffer.length));
+      await Promise.all([...zeroing, sync && disk.flush()]);
+    },
   },
   'a durable stream': {
     unaligned: true,

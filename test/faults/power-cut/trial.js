@@ -8,8 +8,6 @@ const WRITERS = 3;
 const RANGE_BYTES = 128 << 10;
 const STEPS = 6;
 export const SPAN_BYTES = WRITERS * RANGE_BYTES;
-/** The options of open() for each way that qpair has to reach a file or a block device. */
-export const MODES = ['io_uring', 'threads'].flatMap((engine) => [true, false].map((direct) => ({ engine, direct })));
 
 /** The dice of each cut of a test. They follow from its name, so a test that runs alone makes the same choices. */
 export function* cutsOf(name, count = 1) {
@@ -46,13 +44,23 @@ function imageOf(path) {
   return image;
 }
 
-function randomParts(disk, dice, ledger, unaligned) {
-  const unit = unaligned || !disk.info.direct ? 1 : disk.info.blockSize;
+/** Puts bytes other than zero on the medium, so that zeroes which are lost can be told from those which are not. */
+function fillSpan(path) {
+  const fd = fs.openSync(path, fs.constants.O_WRONLY | fs.constants.O_CREAT);
+  fs.writeSync(fd, Buffer.alloc(SPAN_BYTES, 'filled'), 0, SPAN_BYTES, 0);
+  fs.fsyncSync(fd);
+  fs.closeSync(fd);
+}
+
+function randomParts(disk, dice, ledger, { unaligned, scattered, zeroes }) {
+  const unit = unaligned || (zeroes && disk.info.resizable) || !disk.info.direct ? 1 : disk.info.blockSize;
   const units = (bytes) => dice.below(bytes / unit) * unit;
   let position = ledger.position + units(RANGE_BYTES / 2);
   return Array.from({ length: 1 + dice.below(3) }, () => {
     const length = unit + units(16 << 10);
     const buffer = dice.fill(dice.oneIn(3) ? Buffer.alloc(length) : disk.allocate(length));
+    if (zeroes) buffer.fill(0);
+    if (scattered && dice.oneIn(2)) position += unit + units(4096);
     position += length;
     return { buffer, position: position - length };
   });
@@ -64,6 +72,7 @@ function randomParts(disk, dice, ledger, unaligned) {
  * missing one.
  */
 export async function lossesAfterCut({ device, path, connect, method, dice, sync = true }) {
+  if (method.zeroes) fillSpan(path);
   const before = imageOf(path);
   const ledgers = Array.from({ length: WRITERS }, (_, index) => index * RANGE_BYTES).map(
     (position) => new Ledger(position, before.subarray(position, position + RANGE_BYTES)),
@@ -71,7 +80,7 @@ export async function lossesAfterCut({ device, path, connect, method, dice, sync
   const { disk, close } = await connect();
   const write = async (ledger, dice, steps) => {
     for (let step = 0; step < steps; step++) {
-      const parts = randomParts(disk, dice, ledger, method.unaligned);
+      const parts = randomParts(disk, dice, ledger, method);
       for (const { buffer, position } of parts) ledger.sent(position, buffer);
       await method.write(disk, parts, sync);
       ledger.acknowledged();

@@ -1,0 +1,71 @@
+// A durable request over many buffers syncs once. The witness is the drive, or the disk that a target serves.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { serve } from 'qpair';
+import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
+import { StubDisk } from '../fabrics/targets.js';
+import { FILE_MODES } from '../support/engines.js';
+import { sharedFaultyDevice } from '../support/faulty-device.js';
+import { openForTest } from '../support/files.js';
+
+const DURABLE = { durable: true };
+const buffersOf = (disk, count, length) =>
+  Array.from({ length: count }, (_, index) => (index % 2 ? disk.allocate(length) : Buffer.alloc(length)).fill(1));
+const recordsOf = (disk, strideBytes) =>
+  buffersOf(disk, 32, 4096).map((buffer, index) => ({ buffer, position: index * strideBytes }));
+
+const COMMITS = {
+  'writeMany() of adjacent records': (disk) => disk.writeMany(recordsOf(disk, 4096), DURABLE),
+  'writeMany() of scattered records': (disk) => disk.writeMany(recordsOf(disk, 65_536), DURABLE),
+  'writev() of small buffers': (disk) => disk.writev(buffersOf(disk, 32, 128), 0, DURABLE),
+  // A file takes 8 MiB in one piece, and NVMe/TCP 128 KiB.
+  'writev() of several pieces': (disk) =>
+    disk.writev(buffersOf(disk, 3, disk.info.engine === 'tcp' ? 256 << 10 : 3 << 20), 0, DURABLE),
+};
+
+describe.for(Object.entries(COMMITS))('a durable %s', ([, commit]) => {
+  const deviceFor = sharedFaultyDevice(afterAll, { kind: 'raw' });
+
+  // The records outnumber the depth, so the kernel cannot merge a sync for each into one.
+  test.for(FILE_MODES)('flushes a drive once, with %j', async (mode, context) => {
+    const device = await deviceFor(context);
+    const disk = await openForTest(device.target, { write: true, depth: 8, ...mode });
+    const flushesOf = async (request) => {
+      const before = device.state().flush;
+      await request();
+      return device.state().flush - before;
+    };
+    // The kernel flushes twice for a blocking direct write with RWF_DSYNC, if the device has no forced unit access.
+    const ofOneWrite = await flushesOf(() => disk.write(disk.allocate(4096), 0, DURABLE));
+    expect(ofOneWrite).toBeOneOf([1, 2]);
+    expect(await flushesOf(() => commit(disk))).toBeOneOf([1, ofOneWrite]);
+  });
+
+  test('fails if its flush does, and so does the next', async (context) => {
+    const device = await deviceFor(context);
+    const disk = await openForTest(device.target, { write: true });
+    device.fail({ ops: ['flush'], times: 1 });
+    onTestFinished(() => device.heal());
+    await expect(commit(disk)).rejects.toMatchObject({ code: 'EIO' });
+    await expect(commit(disk)).rejects.toThrow(/open it again/);
+  });
+
+  test('syncs once over NVMe/TCP, after its last write', async () => {
+    const store = new StubDisk();
+    const server = await serve(store, { port: 0, write: true });
+    onTestFinished(() => server.close());
+    const disk = await openForTest(server.info.target, { write: true });
+    const release = store.hold();
+    onTestFinished(() => release());
+    const committed = commit(disk);
+    await expect.poll(() => store.log.length, { interval: 5, timeout: 10_000 }).toBeGreaterThan(0);
+    await sleep(30);
+    const whileHeld = [...store.log];
+    release();
+    await committed;
+    expect(whileHeld).not.toContain('flush');
+    // Forced unit access covers only its own command.
+    const syncs = store.log.filter((entry) => !entry.startsWith('write'));
+    expect(syncs).toEqual([store.log.length === 1 ? 'durable write 0' : 'flush']);
+    expect(store.log.at(-1)).toBe(syncs[0]);
+  });
+});

@@ -1,0 +1,179 @@
+// A drive that does not answer delays its own requests and nothing else. Each pause ends by itself after a while, so a
+// thread that it blocks goes on, and then finds that the drive is no longer paused.
+import { createReadStream } from 'node:fs';
+import { buffer as gather } from 'node:stream/consumers';
+import { open } from 'qpair';
+import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
+import { jsonOfScript } from '../support/child.js';
+import { confined } from '../support/confine.js';
+import { FILE_ENGINES } from '../support/engines.js';
+import { sharedFaultyDevice } from '../support/faulty-device.js';
+import { newFile, openForTest } from '../support/files.js';
+
+const PAUSE_MS = 10_000;
+const DEVICES = Object.fromEntries(
+  ['fuse', 'raw', 'ext4', 'xfs'].map((kind) => [kind, sharedFaultyDevice(afterAll, { kind })]),
+);
+
+/** Runs a script that has the device's controls as `device`, and returns what it prints. */
+function runBeside(device, isUringBlocked, body) {
+  const source = `
+    import assert from 'node:assert/strict';
+    import { setTimeout as sleep } from 'node:timers/promises';
+    import { open } from 'qpair';
+    import { Controls } from './test/support/faulty-device.js';
+    const device = new Controls(${JSON.stringify(device.control)});
+    const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
+    ${body}`;
+  return jsonOfScript(source, { prefix: isUringBlocked ? confined('no-uring') : [] }).finally(() => device.resume());
+}
+
+describe.for(['fuse', 'ext4'])('while hundreds of requests wait for a paused drive under %s', (kind) => {
+  const ways = [...FILE_ENGINES.map((engine) => [engine, false]), ['auto', true]];
+
+  test.for(ways)(
+    'another drive commits and reads, on %s (io_uring blocked: %s)',
+    async ([engine, blocked], context) => {
+      const device = await DEVICES[kind](context);
+      const paths = [0, 1, 2, 3].map((index) =>
+        kind === 'fuse' ? device.twins[index] : `${device.folder}/${engine}-${index}`,
+      );
+      const result = await runBeside(
+        device,
+        blocked,
+        `
+      const COUNT = 150;
+      const options = { engine: '${engine}', write: true, create: true, depth: 256 };
+      const paths = ${JSON.stringify(paths)};
+      const [flusher, writer, reader] = await Promise.all(paths.slice(0, 3).map((path) => open(path, options)));
+      // Written with direct I/O, the last file is not in the page cache.
+      const filler = await open(paths[3], options);
+      for (const disk of [writer, reader, filler]) await disk.write(disk.allocate(COUNT * 8192), 0, { durable: true });
+      await filler.close();
+      const cachedReader = await open(paths[3], { ...options, direct: false });
+      const healthy = await Promise.all([
+        open(${JSON.stringify(newFile(''))}, options),
+        open(${JSON.stringify(newFile(''))}, { ...options, direct: false }),
+      ]);
+      await flusher.write(flusher.allocate(4096), 0);
+
+      device.pause({ atMostMs: ${PAUSE_MS} });
+      let settled = 0;
+      const held = [
+        ...times(COUNT, () => flusher.flush()),
+        ...times(COUNT, (index) => writer.write(writer.allocate(4096), index * 8192)),
+        ...times(COUNT, (index) => reader.read(reader.allocate(4096), index * 8192)),
+        ...times(COUNT, (index) => cachedReader.read(cachedReader.allocate(4096), index * 8192)),
+      ].map((request) => request.then(() => settled++));
+      await device.until(({ held, paused }) => held > 0 || !paused);
+      await sleep(50);
+      for (const disk of healthy) {
+        await disk.write(disk.allocate(4096), disk.info.size);
+        await disk.flush();
+        assert.equal(await disk.read(disk.allocate(4096), 0), 4096);
+      }
+      console.log(JSON.stringify({ paused: device.state().paused, settled }));
+      device.resume();
+      await Promise.all(held);
+      await Promise.all([flusher, writer, reader, cachedReader, ...healthy].map((disk) => disk.close()));`,
+      );
+      expect(result).toEqual({ paused: true, settled: 0 });
+    },
+  );
+});
+
+test.for(FILE_ENGINES)('the flushes of eight files are at the drive together, on %s', async (engine, context) => {
+  const device = await DEVICES.fuse(context);
+  const held = await runBeside(
+    device,
+    false,
+    `
+    const paths = ${JSON.stringify(device.twins)};
+    const disks = await Promise.all(paths.map((path) => open(path, { engine: '${engine}', write: true })));
+    for (const disk of disks) await disk.write(disk.allocate(4096), 0);
+    device.pause({ atMostMs: ${PAUSE_MS} });
+    const flushes = Promise.all(disks.map((disk) => disk.flush()));
+    let most = 0;
+    await device.until(({ held, paused }) => (most = Math.max(most, held)) === 8 || !paused);
+    console.log(most);
+    device.resume();
+    await flushes;`,
+  );
+  expect(held).toBe(8);
+});
+
+describe.for(['raw', 'ext4', 'xfs'])('with the default options and a paused drive under %s', (kind) => {
+  const [WRITE_BYTES, GAP_BYTES, RANGES] = [2 << 20, 65_536, 4];
+  const STRIDE_BYTES = WRITE_BYTES + GAP_BYTES;
+
+  test.for([false, true])('timers fire and large writes time out (io_uring blocked: %s)', async (blocked, context) => {
+    const device = await DEVICES[kind](context);
+    const result = await runBeside(
+      device,
+      blocked,
+      `
+      const disk = await open(${JSON.stringify(device.target)}, { write: true });
+      await disk.write(disk.allocate(${RANGES * STRIDE_BYTES}).fill('o'), 0);
+      await disk.flush();
+      const buffers = times(${RANGES}, (range) => disk.allocate(${WRITE_BYTES}).fill(range + 1));
+      const write = (range, options) => disk.write(buffers[range], range * ${STRIDE_BYTES}, options);
+
+      device.pause({ atMostMs: ${PAUSE_MS} });
+      const timer = sleep(10).then(() => device.state().paused);
+      const writes = times(100, (index) => write(index % ${RANGES}, { timeoutMs: 100 }).catch(({ code }) => code));
+      const outcomes = [...new Set(await Promise.all(writes))];
+      console.log(JSON.stringify({ outcomes, pausedAtTimer: await timer, pausedAtTimeouts: device.state().paused }));
+      device.resume();
+
+      // A write that timed out may still run, or not. These put the last two ranges beyond doubt.
+      await Promise.all([write(2), write(3), disk.flush()]);
+      await disk.close();`,
+    );
+    expect(result).toEqual({ outcomes: ['ERR_QPAIR_TIMEOUT'], pausedAtTimer: true, pausedAtTimeouts: true });
+
+    const found = await gather(createReadStream(device.target, { end: RANGES * STRIDE_BYTES - 1 }));
+    expect(found.length).toBe(RANGES * STRIDE_BYTES);
+    const isAll = (at, byte) => found.subarray(at, at + 512).equals(Buffer.alloc(512, byte));
+    const wrong = [];
+    for (let at = 0; at < found.length; at += 512) {
+      const [range, isGap] = [Math.floor(at / STRIDE_BYTES), at % STRIDE_BYTES >= WRITE_BYTES];
+      const right = isGap ? isAll(at, 'o') : isAll(at, range + 1) || (range < 2 && isAll(at, 'o'));
+      if (!right) wrong.push(at);
+    }
+    expect(wrong.slice(0, 10)).toEqual([]);
+  });
+});
+
+describe.for([{}, { write: true }, { write: true, direct: false }])('a file on paused FUSE, with %j', (options) => {
+  /** Runs `action`, while a timer lets the file system answer one request at a time. A blocked thread has no timers. */
+  async function stepThrough(device, action) {
+    device.pause({ ops: ['metadata'], atMostMs: PAUSE_MS });
+    let steps = 0;
+    const timer = setInterval(() => {
+      if (device.state().held === 0) return;
+      steps++;
+      device.step();
+    }, 1);
+    try {
+      const value = await action();
+      return { value, paused: device.state().paused, wasHeld: steps > 0 };
+    } finally {
+      clearInterval(timer);
+      device.resume();
+    }
+  }
+
+  test('leaves timers running while it opens', async (context) => {
+    const device = await DEVICES.fuse(context);
+    const { value: disk, ...seen } = await stepThrough(device, () => open(device.target, options));
+    onTestFinished(() => disk.close());
+    expect(seen).toEqual({ paused: true, wasHeld: true });
+  });
+
+  test('leaves timers running while it closes', async (context) => {
+    const device = await DEVICES.fuse(context);
+    const disk = await openForTest(device.target, options);
+    await disk.read(disk.allocate(4096), 0);
+    expect(await stepThrough(device, () => disk.close())).toMatchObject({ paused: true, wasHeld: true });
+  });
+});
