@@ -24,6 +24,8 @@ struct DriveLimits {
 struct Drive {
   DriveLimits limits{};
   uint32_t taken = 0;
+  // Flushes and durable writes in flight.
+  uint32_t syncs = 0;
   std::deque<Request> held;
   // When a request last completed, or the first was sent to an idle drive, by the coarse clock.
   int64_t progress_ns = 0;

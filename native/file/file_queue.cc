@@ -7,6 +7,8 @@ namespace {
 constexpr uint64_t kMaxCopiedBytes = uint64_t{4} << 20;
 // A drive that has completed nothing for this long may have its tags, or its file system's journal, tied up by others.
 constexpr int64_t kStalledAfterNs = 20'000'000;
+// The most requests past a drive's tags that may each take one of the kernel's workers.
+constexpr uint32_t kMaxOverflow = 1024;
 // A held request may be waiting for quiet ones, whose completions wake nobody.
 constexpr int64_t kHeldLookNs = 1'000'000;
 
@@ -26,6 +28,16 @@ bool HasOnlyBlockingCall(const Request& request) {
 
 bool IsBuffered(const Request& request, const FileEntry& entry, Op op) {
   return !entry.settings.direct && request.op == op;
+}
+
+// Whether a transfer may have to update its file's times. ext4 does that within the submitting call, and waits if a
+// sync is writing the inode to the journal. The times have the grain of the coarse clock, so once one transfer of a
+// tick has completed, the others of its kind change nothing. Under relatime, nor does a read unless a write came before
+// it.
+bool MayUpdateTimes(const Request& request, const FileEntry& entry, int64_t now_ns) {
+  if (entry.file.is_block_device()) return false;
+  if (request.op != Op::kRead) return entry.written_ns != now_ns;
+  return entry.read_ns != now_ns && entry.read_ns <= entry.written_ns;
 }
 
 }  // namespace
@@ -77,7 +89,7 @@ void FileQueue::Stage(const Request& request) {
     return;
   }
   if (request.slot >= flights_.size()) flights_.resize(request.slot + 1);
-  flights_[request.slot] = {&entry, 0, Place::kCount, false};
+  flights_[request.slot] = {.entry = &entry};
   entry.in_flight++;
   staged_ = true;
   Drive& drive = *entry.drive;
@@ -86,11 +98,19 @@ void FileQueue::Stage(const Request& request) {
     return;
   }
   if (drive.taken == 0) drive.idle_at = submission_;
-  // A read that the page cache answers takes no tag. So buffered reads are held only once earlier ones have missed.
-  const bool may_be_cached = drive.idle_at == submission_ && IsBuffered(request, entry, Op::kRead);
-  if (may_be_cached || (drive.held.empty() && drive.HasRoomFor(request))) [[likely]] {
-    Admit(request, entry);
+  if (drive.held.empty() && drive.HasRoomFor(request)) [[likely]] {
+    Admit(request, entry, false);
     return;
+  }
+  // A file's only request is not held on an idle drive, so that those of many files leave together. A buffered read is
+  // likely to be answered by the page cache, and to take no tag. Any other may sleep only on one of the kernel's
+  // workers.
+  if (entry.in_flight == 1 && drive.idle_at == submission_) {
+    const bool may_be_cached = IsBuffered(request, entry, Op::kRead);
+    if (may_be_cached || (engine == Engine::kRing && drive.taken < drive.limits.tags + kMaxOverflow)) {
+      Admit(request, entry, !may_be_cached);
+      return;
+    }
   }
   if (drive.held.empty()) holding_.push_back(entry.drive);
   drive.held.push_back(request);
@@ -98,14 +118,22 @@ void FileQueue::Stage(const Request& request) {
   Put(request.slot, Place::kHeld);
 }
 
-inline void FileQueue::Admit(const Request& request, FileEntry& entry) {
+inline void FileQueue::Admit(const Request& request, FileEntry& entry, bool by_worker) {
   Drive& drive = *entry.drive;
   const int64_t now_ns = CoarseNowNs();
   if (drive.taken == 0) drive.progress_ns = now_ns;
-  const uint32_t tags = drive.TagsFor(request);
-  flights_[request.slot].tags = tags;
-  drive.taken += tags;
-  Send(request, entry, entry.settings.sleeps || now_ns - drive.progress_ns > kStalledAfterNs);
+  Flight& flight = flights_[request.slot];
+  flight.tags = drive.TagsFor(request);
+  flight.sent_ns = now_ns;
+  drive.taken += flight.tags;
+  by_worker = by_worker || entry.settings.sleeps || now_ns - drive.progress_ns > kStalledAfterNs;
+  if (request.data != nullptr) {
+    flight.stamp = request.op == Op::kRead ? &entry.read_ns : &entry.written_ns;
+    by_worker = by_worker || (drive.syncs > 0 && MayUpdateTimes(request, entry, now_ns));
+  }
+  flight.sync = request.op == Op::kFlush || request.Has(kDurable);
+  if (flight.sync) drive.syncs++;
+  Send(request, entry, by_worker);
 }
 
 // Returns whether it sent any.
@@ -116,7 +144,7 @@ bool FileQueue::ReleaseHeld() {
       const Request request = drive->held.front();
       drive->held.pop_front();
       Lift(request.slot);
-      Admit(request, *flights_[request.slot].entry);
+      Admit(request, *flights_[request.slot].entry, false);
       sent = true;
     }
   }
@@ -239,8 +267,11 @@ inline void FileQueue::Finish(uint32_t slot, int32_t result) {
   flight.entry->in_flight--;
   last_finished_ = flight.entry->id;
   if (flight.tags > 0) {
-    flight.entry->drive->taken -= flight.tags;
-    flight.entry->drive->progress_ns = CoarseNowNs();
+    Drive& drive = *flight.entry->drive;
+    drive.taken -= flight.tags;
+    drive.progress_ns = CoarseNowNs();
+    if (flight.sync) drive.syncs--;
+    if (flight.stamp != nullptr) *flight.stamp = std::max(*flight.stamp, flight.sent_ns);
   }
   if (flight.serial) serial_writes_--;
   Complete(slot, result);

@@ -31,11 +31,15 @@ class FileQueue final : public Queue, private uring::Listener {
   // What the queue keeps of a request in flight.
   struct Flight {
     FileEntry* entry;
-    // The tags of its drive that it is taken to hold.
-    uint32_t tags;
-    Place place;
+    Place place = Place::kCount;
     // Whether it is one of `serial_writes_`.
-    bool serial;
+    bool serial = false;
+    // The rest is set only for a request that its drive has admitted: whether it is one of that drive's syncs, the tags
+    // that it is taken to hold, when it was sent, and where its file records that time once it is over.
+    bool sync = false;
+    uint32_t tags = 0;
+    int64_t sent_ns = 0;
+    int64_t* stamp = nullptr;
   };
 
   void Stage(const Request& request) override;
@@ -45,7 +49,7 @@ class FileQueue final : public Queue, private uring::Listener {
   void Settle(const Wait& wait) override;
   void Note(uint32_t file, Fallback fallback) override;
 
-  void Admit(const Request& request, FileEntry& entry);
+  void Admit(const Request& request, FileEntry& entry, bool by_worker);
   bool ReleaseHeld();
   void Send(const Request& request, FileEntry& entry, bool by_worker);
   void SendToRing(const Request& request, FileEntry& entry, bool by_worker);

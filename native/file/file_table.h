@@ -65,6 +65,9 @@ struct FileEntry {
   FileSettings settings{};
   uint32_t in_flight = 0;
   std::array<uint32_t, static_cast<size_t>(Place::kCount)> places{};
+  // When the newest read and write that are over were sent, by the coarse clock.
+  int64_t read_ns = 0;
+  int64_t written_ns = 0;
   // Set once its file system has refused RWF_NOWAIT.
   bool always_waits = false;
   // Bits of `Fallback`.

@@ -28,7 +28,8 @@ test.each([
 
 describe('at the system-call boundary', () => {
   /**
-   * The flags of each preadv2 for an urgent, a barrier and an unmarked read. It only reads, as the bits mean more here.
+   * The flags of the system call for an urgent, a barrier and an unmarked read, of which a pread has none. It only reads,
+   * as the bits mean more here.
    */
   function flagsSent(skip, options, prelude = '') {
     if (spawnSync('strace', ['-o', '/dev/null', 'true']).status !== 0) skip('strace is missing or may not trace');
@@ -39,11 +40,11 @@ describe('at the system-call boundary', () => {
       }
       await disk.close();`;
     const log = join(directory, 'strace.log');
-    const trace = ['-f', '-o', log, '-e', 'trace=preadv2', '-e', 'raw=preadv2'];
+    const trace = ['-f', '-o', log, '-P', path, '-e', 'trace=preadv2,pread64', '-e', 'raw=preadv2,pread64'];
     const child = spawnSync('strace', [...trace, process.execPath, '--input-type=module', '-e', source]);
     expect([child.status, String(child.stderr)]).toEqual([0, '']);
-    return [...readFileSync(log, 'utf8').matchAll(/preadv2\((?:\w+, ){3}0x1000, \w+, (\w+)/g)].map((call) =>
-      Number(call[1]),
+    return [...readFileSync(log, 'utf8').matchAll(/pread(?:v2|64)\((?:\w+, ){3}0x1000(?:, \w+, (\w+))?/g)].map((call) =>
+      Number(call[1] ?? 0),
     );
   }
   const threads = { engine: 'threads', policy: 'cinterrupts' };

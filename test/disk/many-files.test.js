@@ -26,9 +26,9 @@ describe('descriptors', () => {
     'each file on %s takes one, under every policy, beside a few that are shared',
     async (engine) => {
       const ways = [{ direct: false }, { write: false }, ...PORTABLE_POLICIES.map((policy) => ({ policy }))];
-      const paths = Array.from({ length: 4 }, () => newFile(Buffer.alloc(8192)));
+      const paths = Array.from({ length: 8 }, () => newFile(Buffer.alloc(8192)));
       const { added, shared } = await jsonOfScript(`${PRELUDE}
-      const [first, ...others] = ${JSON.stringify(paths)};
+      const paths = ${JSON.stringify(paths)};
       async function use(path, way) {
         const disk = await open(path, { engine: '${engine}', write: true, ...way });
         const buffer = disk.allocate(4096);
@@ -36,22 +36,26 @@ describe('descriptors', () => {
         if (way.write !== false) await disk.write(buffer, 4096);
         return disk;
       }
+      // The shared ones are made as they are first needed, so the file's own are told apart by what they lead to.
+      const links = () => fs.readdirSync('/proc/self/fd').map((fd) => {
+        try { return fs.readlinkSync('/proc/self/fd/' + fd); } catch { return ''; }
+      });
       const atStart = descriptors();
       const added = [];
       let shared = 0;
       for (const way of ${JSON.stringify(ways)}) {
-        const disks = [await use(first, way)];
+        const disks = [];
+        for (const path of paths) disks.push(await use(path, way));
         if (disks[0].info.polling !== 'device') {
-          const before = descriptors();
-          shared = Math.max(shared, before - atStart - 1);
-          for (const path of others) disks.push(await use(path, way));
-          added.push({ way, each: (descriptors() - before) / others.length });
+          added.push(...paths.map((path) => links().filter((link) => link === path).length));
+          shared = Math.max(shared, descriptors() - atStart - paths.length);
         }
         for (const disk of disks) await disk.close();
       }
       console.log(JSON.stringify({ added, shared }));`);
-      expect(added.filter(({ each }) => each !== 1)).toEqual([]);
-      expect(shared).toBeLessThanOrEqual(5);
+      expect([...new Set(added)]).toEqual([1]);
+      // They are two rings, an eventfd and the waker's copy of it, a timer, and the guard's count of uevents.
+      expect(shared).toBeLessThanOrEqual(6);
     },
   );
 
@@ -96,12 +100,14 @@ describe('a thousand files', () => {
     }`;
 
   test.for([
-    ['io_uring', 'io_uring_enter'],
-    ['aio', 'io_submit'],
-  ])('that are read in one tick on %s take one %s', async ([engine, call], context) => {
+    [{ engine: 'io_uring' }, 'io_uring_enter'],
+    [{ engine: 'io_uring', direct: false }, 'io_uring_enter'],
+    // With direct I/O, AIO holds back what could find the drive's tags taken.
+    [{ engine: 'aio', direct: false }, 'io_submit'],
+  ])('that are read in one tick with %j take one %s', async ([options, call], context) => {
     const trace = tracer(context, [call]);
     // The first round also has the kernel write the new files back.
-    const source = `${openAll({ engine })}${MEASURED}
+    const source = `${openAll(options)}${MEASURED}
       await readAll();
       await measured(async () => assert.ok(await readAll()));
       console.log(disks.length);`;

@@ -19,7 +19,7 @@ function latencies(target, count, { gapNs = 1e6, op = Op.read, bytes = 4096, tra
 describe('the device model', () => {
   test('has a latency for each direction, and adds the time of the transfer', () => {
     const target = 'sim:read=80us,write=20,flush=1ms,bandwidth=1000000000';
-    expect(Object.values(Op).flatMap((op) => latencies(target, 1, { op }))).toEqual([84_096, 24_096, 1e6, 1e6]);
+    expect(Object.values(Op).flatMap((op) => latencies(target, 1, { op }))).toEqual([84_096, 24_096, 1e6, 1e6, 20_000]);
     expect(latencies(target, 1, { bytes: 1e6 })).toEqual([1_080_000]);
   });
 

@@ -1,9 +1,9 @@
 // The add-on trusts nothing from JavaScript. These tests reach past the library's own checks.
-import { openSync } from 'node:fs';
 import { constants } from 'node:os';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { NativeQueue } from '#lib/backends/native-queue.js';
+import { Serving } from '#lib/backends/file/calls.js';
+import { FILE, NativeQueue } from '#lib/backends/native-queue.js';
 import { addon } from '#lib/base/addon.js';
 import { Op } from '#lib/base/operations.js';
 import { Wait, WaitMode } from '#lib/base/request.js';
@@ -14,25 +14,31 @@ import { newFile } from '../support/files.js';
 const native = addon();
 const DEPTH = 8;
 // Read-only, so that the wildest request changes nothing.
-const fd = openSync(newFile(noise(1, 65536)), 'r');
+const file = await native.openFileLater(newFile(noise(1, 65536)), false, false, true);
+
+function fileQueue(serving) {
+  const handle = native.openFileQueue(DEPTH, DEPTH, 0, 0, DEPTH);
+  // With two tags, some requests are held back.
+  native.adoptFile(handle, file, serving, false, false, 0, 1, 2, 12);
+  return handle;
+}
+
 const QUEUES = {
   null: () => native.openNull(DEPTH),
-  threads: () => native.openThreads(fd, false, DEPTH),
-  io_uring: () =>
-    native.openUring({
-      fd,
-      depth: DEPTH,
-      kind: 0,
-      polling: 0,
-      direct: false,
-      namespaceId: 0,
-      blockShift: 0,
-      polledDepth: DEPTH,
-    }),
+  ...Object.fromEntries(Object.entries(Serving).map(([name, serving]) => [name, () => fileQueue(serving)])),
 };
 
 function readOnce(queue, fields) {
-  const request = { ops: Op.read, positions: 0, lengths: 512, offsets: 0, flags: 0, submissions: 0, ...fields };
+  const request = {
+    ops: Op.read,
+    positions: 0,
+    lengths: 512,
+    offsets: 0,
+    flags: 0,
+    files: file,
+    submissions: 0,
+    ...fields,
+  };
   for (const [column, value] of Object.entries(request)) queue.table[column][0] = value;
   const wait = Object.assign(new Wait(), { mode: WaitMode.sleep });
   for (let submit = 1; queue.enter(submit, wait) === 0; ) submit = 0;
@@ -57,7 +63,7 @@ test.each(Object.keys(QUEUES))('the %s queue refuses memory that is outside an a
 test.each(Object.keys(QUEUES))('the %s queue lists only real slots, whatever its table holds', (kind) => {
   const word = fc.oneof({ arbitrary: fc.nat(DEPTH), weight: 4 }, fc.nat(8192), fc.integer());
   const column = fc.array(word, { minLength: DEPTH, maxLength: DEPTH });
-  const names = ['positions', 'lengths', 'arenas', 'offsets', 'ops', 'flags', 'submissions'];
+  const names = ['positions', 'lengths', 'arenas', 'offsets', 'ops', 'flags', 'marks', 'submissions'];
   const turn = fc.tuple(
     fc.record(Object.fromEntries(names.map((name) => [name, column]))),
     fc.oneof(word, fc.double()),
@@ -66,6 +72,8 @@ test.each(Object.keys(QUEUES))('the %s queue lists only real slots, whatever its
   const queue = new NativeQueue(QUEUES[kind](), DEPTH);
   const property = fc.property(turn, ([columns, number]) => {
     for (const name of names) queue.table[name].set(columns[name]);
+    queue.table.files.set(columns.offsets.map((word) => (word % 4 === 3 ? word : file)));
+    queue.table.header[FILE] = columns.flags[0] % 2 === 0 ? file : number;
     const wait = { mode: number, loud: number, count: number, untilNs: nowNs() + 20_000 };
     queue.arm(wait);
     const slots = [...queue.table.completions.subarray(0, queue.enter(number, wait))];
@@ -74,6 +82,19 @@ test.each(Object.keys(QUEUES))('the %s queue lists only real slots, whatever its
   fc.assert(property, { seed: 7, numRuns: 1000 });
   queue.close();
   for (const arena of arenas) arena.close();
+});
+
+test('a file with a request in flight can be neither closed nor moved, and no other queue serves it', async () => {
+  const [other, queue] = [0, 1].map(() => new NativeQueue(fileQueue(Serving.threads), DEPTH));
+  const arena = new native.Arena(4096);
+  expect(readOnce(other, { arenas: arena.id })).toBe(-constants.errno.EBADF);
+  expect(readOnce(queue, { arenas: arena.id })).toBe(512);
+  // A look may find the request over already, and then it is sent again.
+  while (queue.enter(1, new Wait()) > 0);
+  expect(() => native.closeFile(file, false)).toThrow(/in flight/);
+  expect(() => fileQueue(Serving.ring)).toThrow(/in flight/);
+  await Promise.all([queue.close(), other.close()]);
+  arena.close();
 });
 
 test('wrong arguments throw', () => {
@@ -89,10 +110,15 @@ test('wrong arguments throw', () => {
     () => native.copyFromArena(arena.id, 0, {}, 0, 0),
     () => native.detach(bytes),
     () => native.openNull(4097),
-    () => native.openThreads(-1, false, 1),
-    () => native.openUring(5),
-    () => native.parkUring(arena),
-    () => native.parkUring(native.openNull(1)),
+    () => native.openFileQueue(8, 4, 1, 0, 4),
+    () => native.openFileQueue(0, 4, 0, 0, 4),
+    () => native.openFileNow(5, false, false),
+    () => native.adoptFile(native.openNull(1), file, 0, false, false, 0, 1, 2, 12),
+    () => native.adoptFile(native.openFileQueue(1, 1, 0, 0, 1), 4000, 0, false, false, 0, 1, 2, 12),
+    () => native.readFileFacts(file, bytes),
+    () => native.readFileCounts(file, bytes),
+    () => native.closeFile(4000, false),
+    () => native.takeFallbacks(arena),
     () => native.setAffinity([1e6]),
     () => native.claimDevice(5),
     () => new native.Waker(),

@@ -68,13 +68,16 @@ test('the library compares an operation only where it means that one alone', () 
 test('a new operation fails to compile in each C++ file that must handle it', async () => {
   const copy = copyOf('native');
   copy.add('native/queue/operations.h', 'enum class Op : uint32_t {', ' kNovel,');
-  const sources = ['native/threads/pool.cc', 'native/uring/uring_queue.cc'];
+  const sources = [
+    'native/aio/context.cc',
+    'native/file/file.cc',
+    'native/file/file_queue.cc',
+    'native/uring/rings.cc',
+  ];
   const { stderr } = await copy.run('c++', '-fsyntax-only', ...compilerArguments(), ...sources);
-  expect(filesIn(stderr, /^(\S+):\d+:\d+: error: .*kNovel/gm)).toEqual([
-    'native/nvme/command.h',
-    'native/queue/operations.h',
-    ...sources,
-  ]);
+  expect(filesIn(stderr, /^(\S+):\d+:\d+: error: .*kNovel/gm)).toEqual(
+    ['native/nvme/command.h', 'native/queue/operations.h', ...sources].sort(),
+  );
 });
 
 test('both languages number the operations alike', () => {
