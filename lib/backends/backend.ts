@@ -54,7 +54,7 @@ export interface Device {
 
 export interface Inode {
   /** The same for every path that leads to it. */
-  readonly identity: string;
+  readonly identity: bigint;
   /** The unit in which the page cache writes it back: a power of two, and a multiple of the block size. */
   readonly pageBytes: number;
   /** False if the block size is a guess, as on FUSE. A transfer may then stop inside a block before the file's end. */

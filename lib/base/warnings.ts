@@ -1,10 +1,11 @@
 import { type Finding, sentenceOf } from './finding.js';
 
 const bySentences = new WeakMap<readonly string[], Warnings>();
+const NONE: readonly Finding[] = [];
 
 /** The fallbacks that one disk has taken. The list only grows, and holds each of them once. */
 export class Warnings {
-  readonly findings: Finding[] = [];
+  findings: readonly Finding[] = NONE;
   /** What `info.warnings` is. */
   readonly sentences: string[] = [];
 
@@ -14,14 +15,14 @@ export class Warnings {
   }
 
   constructor(...findings: Finding[]) {
-    bySentences.set(this.sentences, this);
     this.add(...findings);
   }
 
   add(...findings: Finding[]): void {
     for (const finding of findings) {
       if (this.sentences.includes(sentenceOf(finding))) continue;
-      this.findings.push(finding);
+      bySentences.set(this.sentences, this);
+      this.findings = [...this.findings, finding];
       this.sentences.push(sentenceOf(finding));
     }
   }

@@ -5,7 +5,8 @@ import { Op } from '../base/operations.js';
 import { WaitMode } from '../base/request.js';
 import { nowNs, system } from '../base/system.js';
 import type { Checker } from './checker.js';
-import type { Lease } from './core.js';
+import type { DiskCore } from './core.js';
+import type { Lease } from './lease.js';
 import type { Queue } from './queue.js';
 import { Request, UNMARKED } from './request.js';
 import type { BlockingOptions, Position } from './types.js';
@@ -31,7 +32,7 @@ export class Batch {
   /** The slots that the last `wait` found complete, at its first indexes. */
   readonly completed: Int32Array;
 
-  readonly #lease: Lease;
+  readonly #lease: Lease<DiskCore>;
   readonly #queue: Queue;
   readonly #checker: Checker;
   readonly #mark: Request['mark'] = UNMARKED;
@@ -55,7 +56,7 @@ export class Batch {
   static #fds = new Int32Array(0);
 
   /** @internal */
-  constructor(lease: Lease, mark: Request['mark']) {
+  constructor(lease: Lease<DiskCore>, mark: Request['mark']) {
     const { core } = lease;
     const { depth } = core.info;
     this.completed = new Int32Array(depth);

@@ -6,7 +6,8 @@ import type { DataOp } from '../base/operations.js';
 import { byOp, changesData, fillsBuffer, OP_NAMES, Op, SYSCALLS, storesBytes } from '../base/operations.js';
 import { Mark } from '../base/request.js';
 import { isDetached, locationOf } from './memory/buffers.js';
-import { type Request, type Segment, UNMARKED } from './request.js';
+import { takeScratch } from './memory/pool.js';
+import { Request, type Segment, UNMARKED } from './request.js';
 import type { Annotation, BlockingOptions, Position, RequestOptions } from './types.js';
 
 export const annotation: Check<Annotation> = oneOf(['urgent', 'barrier', 'none']);
@@ -30,6 +31,8 @@ const { read: READ } = Op;
 const VERBS = byOp({ read: 'read', write: 'write to', flush: 'flush', trim: 'trim', writeZeroes: 'write to' });
 /** A smaller buffer of a vector is copied, which costs less than a piece of its own. */
 const MIN_UNCOPIED_BYTES = 32 << 10;
+/** A write of small buffers is copied at the call if it is no longer than this, and is then an ordinary write. */
+const MAX_GATHERED_BYTES = 256 << 10;
 const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 const BLOCKING_CHECKS = { annotation, durable: boolean };
 const REQUEST_CHECKS = { ...BLOCKING_CHECKS, signal, timeoutMs: number(0, MAX_TIMEOUT_MS) };
@@ -59,6 +62,18 @@ function areRight(options: RequestOptions, blocking: boolean): boolean {
 function checkBuffer(op: Op, buffer: unknown): void {
   if (isUint8Array(buffer)) return;
   throw invalid(`the buffer to ${OP_NAMES[op]} is ${show(buffer)}`, 'give a Buffer or a Uint8Array');
+}
+
+function gather(request: Request, buffers: readonly Uint8Array[]): void {
+  const region = takeScratch(request.length);
+  let offset = 0;
+  for (const buffer of buffers) {
+    region.bytes.set(buffer, offset);
+    offset += buffer.length;
+  }
+  request.region = region;
+  request.offset = region.offset;
+  request.gathered = true;
 }
 
 /** Checks a caller's arguments against one device, and fills in a request. A request that throws holds nothing. */
@@ -93,6 +108,7 @@ export class Checker {
   options(request: Request, options: RequestOptions | undefined, mark: Request['mark'], blocking: boolean): void {
     request.mark = mark;
     request.durable = request.cached = request.unaligned = request.composite = request.flushed = false;
+    request.grouped = request.gathered = false;
     request.blocking = blocking;
     request.weight = 1;
     request.done = 0;
@@ -131,6 +147,15 @@ export class Checker {
     }
   }
 
+  /** Checks one record of a group commit as `transfer` would check its write, and returns its position. */
+  record(buffer: Uint8Array, at: Position): number {
+    if (buffer instanceof Uint8Array && this.isOnePiece(Op.write, at, buffer.length)) return at;
+    const request = new Request();
+    this.transfer(request, Op.write, buffer, at, undefined);
+    request.releaseMemory();
+    return request.position;
+  }
+
   /** A transfer over several buffers. Only its position and its whole length need be aligned. */
   vector(request: Request, op: DataOp, buffers: readonly Uint8Array[], at: Position): void {
     if (!Array.isArray(buffers)) {
@@ -138,11 +163,13 @@ export class Checker {
     }
     const filled: Uint8Array[] = [];
     let bytes = 0;
+    let longest = 0;
     for (const buffer of buffers) {
       checkBuffer(op, buffer);
       if (buffer.length === 0) this.#checkEmpty(op, buffer, 0);
       else filled.push(buffer);
       bytes += buffer.length;
+      longest = Math.max(longest, buffer.length);
     }
     if (filled.length <= 1) {
       this.transfer(request, op, filled[0] ?? new Uint8Array(0), at, undefined);
@@ -153,8 +180,12 @@ export class Checker {
     request.length = bytes;
     if (changesData(op)) this.#checkChange(request, this.#blockMask);
     this.#fit(request);
-    request.segments = this.#segmentsOf(filled, request.position);
-    request.composite = true;
+    if (!fillsBuffer(op) && longest < MIN_UNCOPIED_BYTES && bytes <= MAX_GATHERED_BYTES) {
+      gather(request, filled);
+    } else {
+      request.segments = this.#segmentsOf(filled, request.position);
+      request.composite = true;
+    }
   }
 
   /**
@@ -221,11 +252,12 @@ export class Checker {
       const { length } = buffer;
       const start = end;
       end += length;
+      const found = locationOf(buffer);
+      const place = found !== undefined && length <= found.length ? found : undefined;
       const fits = length >= MIN_UNCOPIED_BYTES && (((position + start) | length) & this.#blockMask) === 0;
-      const found = fits ? locationOf(buffer) : undefined;
-      const place = found && (found.offset & this.#memoryMask) === 0 && length <= found.length ? found : undefined;
+      const isUncopied = fits && place !== undefined && (place.offset & this.#memoryMask) === 0;
       place?.region.hold();
-      return { buffer, start, length, place };
+      return { buffer, start, length, place, isUncopied };
     });
   }
 

@@ -1,10 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Backend, BackendStats, Controls } from '../backends/backend.js';
-import { codeOf, explain, fromSyscall, invalid, messageOf, QpairError, unsupported } from '../base/errors.js';
+import { codeOf, explain, fromSyscall, invalid, QpairError, unsupported } from '../base/errors.js';
 import { byOp, OP_NAMES, Op } from '../base/operations.js';
 import { origins } from '../base/os/origin.js';
 import type { Policy } from '../policies/policy.js';
 import { Checker } from './checker.js';
+import { stopWatching } from './lease.js';
 import { poolStats } from './memory/pool.js';
 import { Queue } from './queue.js';
 import { Scheduler } from './scheduling/scheduler.js';
@@ -26,31 +27,6 @@ export interface DiskCoreOptions {
   readonly depth: number;
   readonly write: boolean;
   readonly maxWaiting: number;
-}
-
-const unclosed = new FinalizationRegistry<DiskCore>((core) => {
-  const warn = (outcome: string) => {
-    const text = `${core.info.target} was garbage collected while open, and ${outcome}; call close(), or use autoClose`;
-    process.emitWarning(text, { code: 'QPAIR_UNCLOSED' });
-  };
-  core.close().then(
-    () => warn('has been closed'),
-    (error: unknown) => warn(`closing it failed (${messageOf(error)})`),
-  );
-});
-
-/**
- * The reference through which a `Disk`, its `withAnnotation()` copies, its streams and its batch reach their
- * `DiskCore`. The core never refers back to it. So once the lease is garbage collected, the program can no longer reach
- * the disk, and the core is closed with a warning.
- */
-export class Lease {
-  readonly core: DiskCore;
-
-  constructor(core: DiskCore) {
-    this.core = core;
-    unclosed.register(this, core, core);
-  }
 }
 
 /**
@@ -136,7 +112,7 @@ export class DiskCore {
       try {
         await lock(this.#write);
         // A program may hold a lock for its whole life, and never look at the disk again.
-        unclosed.unregister(this);
+        stopWatching(this);
         return;
       } catch (error) {
         if (codeOf(error) !== 'EAGAIN') throw error;
@@ -191,7 +167,7 @@ export class DiskCore {
   }
 
   async #close(): Promise<void> {
-    unclosed.unregister(this);
+    stopWatching(this);
     if (this.batch !== undefined) this.#closeBatch(this.batch.deref());
     this.scheduler.order.writeOut(this.scheduler);
     await this.scheduler.drain();

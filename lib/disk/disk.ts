@@ -6,8 +6,9 @@ import { OP_NAMES, Op, storesBytes } from '../base/operations.js';
 import { Mark } from '../base/request.js';
 import { Batch } from './batch.js';
 import * as checks from './checker.js';
-import type { DiskCore, Lease } from './core.js';
+import type { DiskCore } from './core.js';
 import { commitGroup } from './group-commit.js';
+import type { Lease } from './lease.js';
 import { allocate, release } from './memory/buffers.js';
 import { type Request, UNMARKED } from './request.js';
 import type { Call } from './scheduling/call.js';
@@ -16,6 +17,14 @@ import { DiskReadStream } from './streams/read.js';
 import { type ReadStreamOptions, readOptions, type WriteStreamOptions, writeOptions } from './streams/shared.js';
 import { DiskWriteStream } from './streams/write.js';
 import type { Annotation, BlockingOptions, DiskInfo, DiskStats, Position, RequestOptions, Transfer } from './types.js';
+
+/** As `Promise.all`, but it rejects only once every promise has settled. */
+async function allOnceSettled(promises: readonly Promise<number>[]): Promise<number[]> {
+  return (await Promise.allSettled(promises)).map((result) => {
+    if (result.status === 'rejected') throw result.reason;
+    return result.value;
+  });
+}
 
 /**
  * An open file, drive or other target. Get one from `open()`. It belongs to the thread that opened it.
@@ -26,13 +35,13 @@ import type { Annotation, BlockingOptions, DiskInfo, DiskStats, Position, Reques
 export class Disk {
   readonly info: DiskInfo;
 
-  readonly #lease: Lease;
+  readonly #lease: Lease<DiskCore>;
   readonly #core: DiskCore;
   /** For requests with no annotation of their own. */
   readonly #mark: Request['mark'];
 
   /** @internal */
-  constructor(lease: Lease, mark: Request['mark'] = UNMARKED) {
+  constructor(lease: Lease<DiskCore>, mark: Request['mark'] = UNMARKED) {
     this.info = lease.core.info;
     this.#lease = lease;
     this.#core = lease.core;
@@ -258,31 +267,36 @@ export class Disk {
     if (!Array.isArray(transfers)) {
       throw invalid(`the transfers are ${show(transfers)}`, 'give an array of { buffer, position }');
     }
-    const { checker, scheduler } = this.#core;
+    const lengths: number[] = [];
+    const isGroup = storesBytes(op) && options?.durable === true && transfers.length > 1;
+    const calls = isGroup
+      ? commitGroup(this.#core, transfers, () => this.#begin(op, options), lengths)
+      : this.#callsFor(op, transfers, options);
+    const last = calls[calls.length - 1];
+    for (const call of calls) {
+      if (call.mark === UNMARKED || call.mark === Mark.barrier) call.mark = call === last ? Mark.barrier : Mark.none;
+    }
+    const { scheduler } = this.#core;
+    const counts =
+      calls.length === 1
+        ? [await scheduler.start(last, options)]
+        : await allOnceSettled(calls.map((call) => scheduler.start(call, options)));
+    return isGroup ? lengths : counts;
+  }
+
+  #callsFor(op: DataOp, transfers: readonly Transfer[], options: RequestOptions | undefined): Call[] {
     const calls: Call[] = [];
-    const buffers: Uint8Array[] = [];
     try {
       for (const transfer of transfers) {
         const call = this.#begin(op, options);
-        const buffer = transfer?.buffer;
-        checker.transfer(call, op, buffer, transfer?.position, undefined);
-        buffers.push(buffer);
-        const last = calls.push(call) === transfers.length;
-        if (call.mark === UNMARKED || call.mark === Mark.barrier) call.mark = last ? Mark.barrier : Mark.none;
+        this.#core.checker.transfer(call, op, transfer?.buffer, transfer?.position, undefined);
+        calls.push(call);
       }
+      return calls;
     } catch (error) {
       for (const call of calls) call.releaseMemory();
       throw error;
     }
-    const lengths = calls.map(({ length }) => length);
-    const isGroup = calls.length > 1 && calls[0].durable && storesBytes(op);
-    const sent = isGroup ? commitGroup(this.#core, calls, buffers) : calls;
-    const results = await Promise.allSettled(sent.map((call) => scheduler.start(call, options)));
-    const counts = results.map((result) => {
-      if (result.status === 'rejected') throw result.reason;
-      return result.value;
-    });
-    return isGroup ? lengths : counts;
   }
 
   #begin(op: Op, options: RequestOptions | undefined): Call {

@@ -9,9 +9,10 @@ import { median } from '../base/statistics.js';
 import { nowNs, system } from '../base/system.js';
 import { choosePolicy, type PolicyOption } from '../policies/index.js';
 import { SideCoreChoice } from '../policies/moderation/choice.js';
-import { DiskCore, Lease } from './core.js';
+import { DiskCore } from './core.js';
 import { Disk } from './disk.js';
-import { MAX_SPARE_SLOTS } from './split.js';
+import { Lease } from './lease.js';
+import { MAX_SPARE_SLOTS } from './pieces/split.js';
 
 export interface OpenOptions {
   /** Allows writes and trims. The default is false. A block device that is in use is refused. */
@@ -43,6 +44,7 @@ const CHECKS = {
   rwFlags: rwFlagBits,
 };
 
+const DEFAULT_POLICY = choosePolicy('interrupt');
 const TRIAL_SLEEPS = 15;
 const TRIAL_SLEEP_NS = 20_000;
 let measuredWakeCostNs: number | undefined;
@@ -74,7 +76,7 @@ export async function openWishing(target: string, options?: OpenOptions, engineW
   string(target, 'the target');
   const given = checkOptions('open()', options, CHECKS);
   const { write = false, create = false, direct = true, depth = 128, engine = 'auto', rwFlags } = given;
-  const { policy = choosePolicy('interrupt'), maxWaiting = Infinity } = given;
+  const { policy = DEFAULT_POLICY, maxWaiting = Infinity } = given;
   if (create && !write) throw invalid('option create of open() is true and write is not', 'add write: true');
 
   const slots = Math.min(depth + MAX_SPARE_SLOTS, MAX_DEPTH);

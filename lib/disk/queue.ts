@@ -6,10 +6,10 @@ import { nowNs } from '../base/system.js';
 import type { Policy } from '../policies/policy.js';
 import { Hub, type HubMember } from './hub.js';
 import type { Region } from './memory/pool.js';
-import { MAX_COPY_BYTES, Pieces } from './pieces.js';
+import { MAX_COPY_BYTES, Pieces } from './pieces/pieces.js';
+import { MAX_SPARE_SLOTS, Split, type SplitHost } from './pieces/split.js';
 import { RenumberedPolicy } from './renumbered-policy.js';
 import { Request, UNMARKED } from './request.js';
-import { MAX_SPARE_SLOTS, Split, type SplitHost } from './split.js';
 import { Syncs } from './syncs.js';
 
 // V8 folds a module's own constants into its code, and loads an imported one at each use.
@@ -72,7 +72,7 @@ export class Queue implements HubMember, SplitHost {
   /** A transfer of up to this length is one piece, even if it is copied and not aligned. */
   readonly #onePieceBytes: number;
   /** The first `#stagedCount` are the slots that the policy has yet to hear of. */
-  readonly #staged: number[] = [];
+  readonly #staged = [0];
   #stagedCount = 0;
   #hasPosted = false;
   #splits: Map<Request, Split> | undefined;
@@ -131,7 +131,7 @@ export class Queue implements HubMember, SplitHost {
       return false;
     }
     if (isSync) this.syncs.begin(slot, request);
-    else if (storesBytes(op)) this.syncs.noteWrite(request.cached || !movesData(op));
+    else if (storesBytes(op) && !request.grouped) this.syncs.noteWrite(request.cached || !movesData(op));
     this.#enqueue(slot);
     return true;
   }
@@ -374,7 +374,7 @@ export class Queue implements HubMember, SplitHost {
   #account(request: Request): void {
     const { tally } = this;
     const { op, done } = request;
-    if (request.scratch !== undefined) tally.copies++;
+    if (request.scratch !== undefined || request.gathered) tally.copies++;
     if (request.error === undefined) {
       tally.requests[op] += request.weight;
       tally.bytes[op] += done;

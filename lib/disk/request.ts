@@ -13,8 +13,10 @@ export interface Segment {
   /** Where it starts within the request. */
   readonly start: number;
   readonly length: number;
-  /** Where its memory is, if the device can use that. The request then holds the region. */
+  /** Where its memory is, if it is from the pool. The request then holds the region. */
   readonly place: BufferLocation | undefined;
+  /** Whether the device uses that memory itself. Otherwise its bytes are copied. */
+  readonly isUncopied: boolean;
 }
 
 /** One operation on a disk, from its call to its delivery. The objects are reused. */
@@ -33,6 +35,10 @@ export class Request {
   composite = false;
   /** Whether a flush has been sent to make it durable. */
   flushed = false;
+  /** Whether it is a plain write that the flush of its own group commit will cover. */
+  grouped = false;
+  /** Whether its `region` holds a copy of the caller's buffers. */
+  gathered = false;
   /** How many of the caller's requests it stands for in `stats()`. */
   weight = 1;
   /** The write goes through the page cache of a file that is open for direct I/O. */

@@ -2,7 +2,7 @@ import { constants } from 'node:os';
 import type { Backend } from '../backends/backend.js';
 import { QpairError } from '../base/errors.js';
 import { isFlush, SYSCALLS } from '../base/operations.js';
-import type { Pieces } from './pieces.js';
+import type { Pieces } from './pieces/pieces.js';
 import type { Request } from './request.js';
 
 const results = (...codes: (keyof typeof constants.errno)[]) => codes.map((code) => -constants.errno[code]);
@@ -30,6 +30,10 @@ interface Sync {
   overlaps: number;
 }
 
+// These stand in until a disk's first sync, and stay empty. Most open files never have one.
+const NONE_RUNNING = new Map<number, Sync>();
+const NONE_HELD: Sync[] = [];
+
 /**
  * Keeps the flushes and durable writes of one queue from succeeding after data has been lost. Both are called syncs.
  *
@@ -49,11 +53,12 @@ export class Syncs {
   /** Whether a durable write is a write and then an fdatasync, as in the kernel. On a drive it concerns only itself. */
   readonly #writesSyncAll: boolean;
   /** By slot, oldest first. */
-  readonly #running = new Map<number, Sync>();
-  readonly #held: Sync[] = [];
+  #running = NONE_RUNNING;
+  #held = NONE_HELD;
   #begun = 0;
   /** Whether the page cache has had writes that no sync of their own covered. */
   #cachedWrites = false;
+  #openGroups = 0;
   #failure: QpairError | undefined;
 
   constructor({ table, device }: Backend, pieces: Pieces) {
@@ -90,7 +95,19 @@ export class Syncs {
     return true;
   }
 
+  /** The plain writes of a group commit are about to be made. They count as cached writes until `endGroup`. */
+  beginGroup(): void {
+    this.#openGroups++;
+  }
+
+  /** The group's flush is over. Unless it succeeded, nothing has covered those writes. */
+  endGroup(isCovered: boolean): void {
+    this.#openGroups--;
+    if (!isCovered) this.noteWrite(false);
+  }
+
   begin(slot: number, request: Request): void {
+    if (this.#running === NONE_RUNNING) [this.#running, this.#held] = [new Map(), []];
     this.#running.set(slot, { slot, request, number: ++this.#begun, overlaps: 0 });
     this.active = true;
   }
@@ -142,7 +159,8 @@ export class Syncs {
     const result = this.#results[slot];
     if (result >= 0 || NOT_RUN.includes(result) || !this.#mayReportOthers(request)) return;
     const failure = this.#pieces.failure(request, result);
-    if (endsInFlush(request) || this.#cachedWrites || !REFUSALS.includes(result)) {
+    const hasCachedWrites = this.#cachedWrites || (this.#openGroups > 0 && !this.#direct);
+    if (endsInFlush(request) || hasCachedWrites || !REFUSALS.includes(result)) {
       this.recordDataLoss(failure);
     } else if (!this.#direct) {
       // Every write so far was durable, so any data that the page cache lost belongs to the syncs that are still

@@ -23,7 +23,10 @@ class Interrupt implements Policy {
   }
 }
 
+/** It has no state, so all disks share it. */
+const INTERRUPT = new Interrupt();
+
 export const interrupt: PolicyFactory = (settings) => {
   checkOptions('policy interrupt', settings, {});
-  return { name: 'interrupt', polling: 'none', create: () => new Interrupt() };
+  return { name: 'interrupt', polling: 'none', create: () => INTERRUPT };
 };

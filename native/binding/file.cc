@@ -43,7 +43,9 @@ Napi::Value OpenLater(Call call, const Files& files) {
 
 Napi::Value Close(Call call, const Files& files) {
   const bool unlock = ToBool(call[1]);
-  const std::shared_ptr<FileEntry> entry = files->Remove(ToUint32(call[0]));
+  const uint32_t id = ToUint32(call[0]);
+  if (FileEntry& open = files->Get(id); open.queue != nullptr) open.queue->Release(open);
+  const std::shared_ptr<FileEntry> entry = files->Remove(id);
   return RunAsync(call.Env(), [entry, unlock] {
     entry->file.Close(unlock);
     return 0.0;

@@ -23,6 +23,8 @@ struct DriveLimits {
 // taken, and holds back those that might not get one. They could not have reached the drive any sooner.
 struct Drive {
   DriveLimits limits{};
+  // The requests in flight, and the tags that they are taken to hold.
+  uint32_t admitted = 0;
   uint32_t taken = 0;
   // Flushes and durable writes in flight.
   uint32_t syncs = 0;

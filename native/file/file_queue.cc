@@ -58,9 +58,17 @@ void FileQueue::Adopt(FileEntry& entry, const FileSettings& settings, const Driv
     drives_[limits.number] = drive = std::make_shared<Drive>();
   }
   drive->limits = limits;
+  if (entry.queue != nullptr) entry.queue->Release(entry);
   entry.queue = this;
+  entry.fixed = {};
   entry.drive = std::move(drive);
   entry.settings = settings;
+}
+
+void FileQueue::Release(FileEntry& entry) {
+  if (entry.in_flight > 0) Fail(EBUSY, "the file has requests in flight");
+  rings_.Release(entry);
+  entry.queue = nullptr;
 }
 
 std::vector<uint32_t> FileQueue::TakeFallbacks() {
@@ -79,6 +87,7 @@ void FileQueue::Note(uint32_t file, Fallback fallback) {
 void FileQueue::Stage(const Request& request) {
   FileEntry& entry = files_->Get(table().files[request.slot]);
   if (entry.queue != this) Fail(EBADF, "a file of another queue");
+  if (request.slot >= flights_.size()) flights_.resize(request.slot + 1);
   const Engine engine = entry.settings.engine;
   const bool blocking = request.Has(kBlocking);
   // Handing a buffered write to another thread costs several times what the write does.
@@ -88,7 +97,6 @@ void FileQueue::Stage(const Request& request) {
     Complete(request.slot, entry.file.Perform(request));
     return;
   }
-  if (request.slot >= flights_.size()) flights_.resize(request.slot + 1);
   flights_[request.slot] = {.entry = &entry};
   entry.in_flight++;
   staged_ = true;
@@ -97,20 +105,25 @@ void FileQueue::Stage(const Request& request) {
     Send(request, entry, false);
     return;
   }
-  if (drive.taken == 0) drive.idle_at = submission_;
-  if (drive.held.empty() && drive.HasRoomFor(request)) [[likely]] {
+  if (drive.admitted == 0) drive.idle_at = submission_;
+  // A buffered write is made by another thread, which can sleep for a tag.
+  if ((drive.held.empty() && drive.HasRoomFor(request)) || IsBuffered(request, entry, Op::kWrite)) [[likely]] {
     Admit(request, entry, false);
     return;
   }
-  // A file's only request is not held on an idle drive, so that those of many files leave together. A buffered read is
-  // likely to be answered by the page cache, and to take no tag. Any other may sleep only on one of the kernel's
-  // workers.
-  if (entry.in_flight == 1 && drive.idle_at == submission_) {
-    const bool may_be_cached = IsBuffered(request, entry, Op::kRead);
-    if (may_be_cached || (engine == Engine::kRing && drive.taken < drive.limits.tags + kMaxOverflow)) {
-      Admit(request, entry, !may_be_cached);
-      return;
-    }
+  // On a drive that was idle, a file's only request is not held, so that those of many files leave together. Nor is a
+  // buffered read held behind earlier submissions, since the page cache may well have its data. These go to a worker,
+  // but for a buffered read on an idle drive, which is likely to take no tag.
+  const bool was_idle = drive.idle_at == submission_;
+  const bool may_be_cached = IsBuffered(request, entry, Op::kRead);
+  if (was_idle && may_be_cached && entry.in_flight == 1) {
+    Admit(request, entry, false);
+    return;
+  }
+  const bool passes = was_idle ? entry.in_flight == 1 && engine == Engine::kRing : may_be_cached;
+  if (passes && drive.admitted < drive.limits.tags + kMaxOverflow) {
+    Admit(request, entry, true);
+    return;
   }
   if (drive.held.empty()) holding_.push_back(entry.drive);
   drive.held.push_back(request);
@@ -121,9 +134,10 @@ void FileQueue::Stage(const Request& request) {
 inline void FileQueue::Admit(const Request& request, FileEntry& entry, bool by_worker) {
   Drive& drive = *entry.drive;
   const int64_t now_ns = CoarseNowNs();
-  if (drive.taken == 0) drive.progress_ns = now_ns;
+  if (drive.admitted++ == 0) drive.progress_ns = now_ns;
   Flight& flight = flights_[request.slot];
-  flight.tags = drive.TagsFor(request);
+  flight.admitted = true;
+  flight.tags = IsBuffered(request, entry, Op::kWrite) ? 0 : drive.TagsFor(request);
   flight.sent_ns = now_ns;
   drive.taken += flight.tags;
   by_worker = by_worker || entry.settings.sleeps || now_ns - drive.progress_ns > kStalledAfterNs;
@@ -152,12 +166,20 @@ bool FileQueue::ReleaseHeld() {
   return sent;
 }
 
-inline void FileQueue::Send(const Request& request, FileEntry& entry, bool by_worker) {
-  const Engine engine = entry.settings.engine;
+[[gnu::always_inline]] inline void FileQueue::Send(const Request& request, FileEntry& entry, bool by_worker) {
   if (!entry.settings.direct && request.data != nullptr) {
     copied_bytes_ += request.length;
     by_worker = by_worker || copied_bytes_ > kMaxCopiedBytes;
   }
+  if (request.op == Op::kRead && !by_worker && !request.Has(kQuiet) && rings_.StageCommonRead(request, entry)) {
+    Put(request.slot, Place::kLoudRing);
+  } else {
+    SendByEngine(request, entry, by_worker);
+  }
+}
+
+void FileQueue::SendByEngine(const Request& request, FileEntry& entry, bool by_worker) {
+  const Engine engine = entry.settings.engine;
   try {
     if (engine == Engine::kRing && (rings_.sends_commands() || !HasOnlyBlockingCall(request))) [[likely]] {
       SendToRing(request, entry, by_worker);
@@ -266,8 +288,9 @@ inline void FileQueue::Finish(uint32_t slot, int32_t result) {
   const Flight& flight = flights_[slot];
   flight.entry->in_flight--;
   last_finished_ = flight.entry->id;
-  if (flight.tags > 0) {
+  if (flight.admitted) {
     Drive& drive = *flight.entry->drive;
+    drive.admitted--;
     drive.taken -= flight.tags;
     drive.progress_ns = CoarseNowNs();
     if (flight.sync) drive.syncs--;

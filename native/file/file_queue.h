@@ -22,8 +22,14 @@ class FileQueue final : public Queue, private uring::Listener {
  public:
   FileQueue(std::shared_ptr<FileTable> files, uint32_t slots, const uring::Config& config);
 
+  FileQueue(const FileQueue&) = delete;
+  FileQueue& operator=(const FileQueue&) = delete;
+  ~FileQueue() override { files_->Forget(*this); }
+
   // Throws unless the file's requests can now be served in this way.
   void Adopt(FileEntry& entry, const FileSettings& settings, const DriveLimits& limits);
+  // The file is about to be closed, or to move to another queue.
+  void Release(FileEntry& entry);
   // The files that have taken a fallback since the last call.
   std::vector<uint32_t> TakeFallbacks();
 
@@ -34,6 +40,7 @@ class FileQueue final : public Queue, private uring::Listener {
     Place place = Place::kCount;
     // Whether it is one of `serial_writes_`.
     bool serial = false;
+    bool admitted = false;
     // The rest is set only for a request that its drive has admitted: whether it is one of that drive's syncs, the tags
     // that it is taken to hold, when it was sent, and where its file records that time once it is over.
     bool sync = false;
@@ -52,6 +59,7 @@ class FileQueue final : public Queue, private uring::Listener {
   void Admit(const Request& request, FileEntry& entry, bool by_worker);
   bool ReleaseHeld();
   void Send(const Request& request, FileEntry& entry, bool by_worker);
+  void SendByEngine(const Request& request, FileEntry& entry, bool by_worker);
   void SendToRing(const Request& request, FileEntry& entry, bool by_worker);
   void SendToAio(const Request& request, FileEntry& entry, bool by_worker);
   void SendToPool(const Request& request, FileEntry& entry);

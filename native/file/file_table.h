@@ -9,7 +9,9 @@
 
 namespace qpair {
 
-// These two mirror lib/backends/file/calls.ts.
+class FileQueue;
+
+// These two mirror `Serving` and `FALLBACK_WARNINGS` in lib/backends/file/.
 enum class Engine : uint32_t {
   kRing,
   kAio,
@@ -60,11 +62,14 @@ struct FileEntry {
 
   const uint32_t id;
   // The queue that serves it, if any does.
-  const Queue* queue = nullptr;
+  FileQueue* queue = nullptr;
   std::shared_ptr<Drive> drive;
   FileSettings settings{};
   uint32_t in_flight = 0;
   std::array<uint32_t, static_cast<size_t>(Place::kCount)> places{};
+  // How many requests it has sent to a ring, and for each ring its place among the registered files plus one, or 0.
+  uint64_t ring_requests = 0;
+  std::array<uint32_t, 2> fixed{};
   // When the newest read and write that are over were sent, by the coarse clock.
   int64_t read_ns = 0;
   int64_t written_ns = 0;
@@ -96,6 +101,13 @@ class FileTable {
     FileEntry* entry = Find(id);
     if (entry == nullptr) Fail(EBADF, "no such file");
     return *entry;
+  }
+
+  // The queue is gone, and another may get its address.
+  void Forget(const FileQueue& queue) {
+    for (const auto& entry : entries_) {
+      if (entry && entry->queue == &queue) entry->queue = nullptr;
+    }
   }
 
   std::unique_ptr<FileEntry> Remove(uint32_t id) {

@@ -61,9 +61,9 @@ inline Command BuildCommand(const Request& request, uint32_t block_shift, Range&
     case Op::kRead:
       return transfer(kRead, 0);
     case Op::kWrite:
-      return transfer(kWrite, (request.flags & kDurable) != 0 ? kForceUnitAccess : 0);
+      return transfer(kWrite, request.Has(kDurable) ? kForceUnitAccess : 0);
     case Op::kWriteZeroes:
-      return transfer(kWriteZeroes, 0);
+      return transfer(kWriteZeroes, request.Has(kDurable) ? kForceUnitAccess : 0);
     case Op::kFlush:
       return {kFlush, 0, 0, 0};
     case Op::kTrim:

@@ -21,11 +21,16 @@ constexpr uint32_t kSetupSingleIssuer = 1U << 12;
 constexpr uint32_t kSetupDeferTaskRun = 1U << 13;
 constexpr uint32_t kSetupHybridIoPoll = 1U << 17;
 
+constexpr uint32_t kFeatureRwAttributes = 1U << 16;
+
 constexpr uint32_t kEnterGetEvents = 1U << 0;
 constexpr uint32_t kEnterExtendedArgument = 1U << 3;
 constexpr uint32_t kEnterRegisteredRing = 1U << 4;
 
+constexpr uint32_t kUnregisterFiles = 3;
 constexpr uint32_t kRegisterEventFd = 4;
+constexpr uint32_t kRegisterFilesUpdate = 6;
+constexpr uint32_t kRegisterFiles2 = 13;
 constexpr uint32_t kRegisterBuffers2 = 15;
 constexpr uint32_t kRegisterBuffersUpdate = 16;
 constexpr uint32_t kRegisterMaxWorkers = 19;
@@ -45,6 +50,7 @@ constexpr uint8_t kOpWriteFixed = 5;
 constexpr uint8_t kOpRead = 22;
 constexpr uint8_t kOpWrite = 23;
 constexpr uint8_t kOpCommand = 46;
+constexpr uint8_t kSqeFixedFile = 1U << 0;
 constexpr uint8_t kSqeAsync = 1U << 4;
 constexpr uint32_t kFsyncDataOnly = 1U << 0;
 constexpr uint32_t kCommandFixedBuffer = 1U << 0;
@@ -101,7 +107,7 @@ struct ResourceTable {
 };
 static_assert(sizeof(ResourceTable) == 32);
 
-// kRegisterRingFds and its opposite read the first 16 bytes.
+// kRegisterFilesUpdate, kRegisterRingFds and its opposite read the first 16 bytes.
 struct ResourceUpdate {
   uint32_t offset, reserved;
   uint64_t data, tags;

@@ -23,6 +23,7 @@ Ring::Ring(uint32_t depth, uint32_t flags, bool any_thread)
   const size_t cq_bytes = params.cq.cqes + (params.cq_entries * sizeof(Cqe) << wide_);
   rings_ = Mapping(std::max(sq_bytes, cq_bytes), MAP_SHARED | MAP_POPULATE, fd_.get(), kRingsOffset);
   sqes_ = Mapping(params.sq_entries * sizeof(Sqe) << wide_, MAP_SHARED | MAP_POPULATE, fd_.get(), kSqesOffset);
+  features_ = params.features;
   sq_mask_ = params.sq_entries - 1;
   cq_mask_ = params.cq_entries - 1;
   sq_head_ = rings_.At<uint32_t>(params.sq.head);

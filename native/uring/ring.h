@@ -73,6 +73,7 @@ class Ring final : public PolledRing {
   // While the eventfd is off, a completion costs no signal.
   void DisableSignal() { Store(cq_flags_, kCqEventFdDisabled); }
 
+  uint32_t features() const { return features_; }
   bool has_unsent() const { return unsent_ > 0; }
   bool full() const { return unsent_ > sq_mask_; }
   uint32_t in_flight() const { return in_flight_; }
@@ -109,6 +110,7 @@ class Ring final : public PolledRing {
   // The ring's index among the thread's registered rings; -1 if it has none.
   int index_ = -1;
   bool polled_;
+  uint32_t features_;
   // 1 if entries are of double size.
   uint32_t wide_;
   uint32_t in_flight_ = 0;

@@ -8,6 +8,8 @@ namespace qpair::uring {
 namespace {
 
 constexpr int64_t kRingRetryNs = 100'000'000;
+// A file is registered once it has had this many requests, so that one that is opened for a few pays nothing for it.
+constexpr uint64_t kBusyRequests = 256;
 // Set in the user data of an NVMe command, and of an entry that the kernel may refuse and that is then tried in another
 // way.
 constexpr uint64_t kCommand = 1U << 30;
@@ -86,9 +88,7 @@ std::unique_ptr<Rings::Lane> Rings::MakeLane(bool quiet) {
 
 inline bool Rings::Registered(Lane& lane, const Request& request, FileEntry& entry) {
   if (request.data == nullptr) return false;
-  // Linux 6.1 and 6.12 refuse a registered buffer unless each page's part of the transfer is whole blocks.
-  const uintptr_t block_mask = (uintptr_t{1} << entry.settings.block_shift) - 1;
-  if (entry.settings.direct && (reinterpret_cast<uintptr_t>(request.data) & block_mask) != 0) [[unlikely]] {
+  if (!IsWholeBlocks(request, entry)) [[unlikely]] {
     entry.counts.unregistered++;
     return false;
   }
@@ -96,6 +96,16 @@ inline bool Rings::Registered(Lane& lane, const Request& request, FileEntry& ent
   entry.counts.unregistered++;
   listener_.Note(entry.id, Fallback::kUnregistered);
   return false;
+}
+
+// An entry that names the file. A busy file is registered, which saves two atomic operations on each of its requests.
+inline Sqe& Rings::NextFor(Lane& lane, FileEntry& entry) {
+  uint32_t& fixed = entry.fixed[&lane == quiet_.get() ? 1 : 0];
+  if (fixed == 0 && ++entry.ring_requests >= kBusyRequests) fixed = lane.files.Add(entry.file.fd());
+  Sqe& sqe = lane.ring.Next();
+  sqe.fd = fixed == 0 ? entry.file.fd() : static_cast<int32_t>(fixed - 1);
+  if (fixed != 0) sqe.flags = kSqeFixedFile;
+  return sqe;
 }
 
 void Rings::Stage(const Request& request, FileEntry& entry, Place place, bool by_worker) {
@@ -122,10 +132,9 @@ void Rings::Stage(const Request& request, FileEntry& entry, Place place, bool by
     case Op::kWriteZeroes:
       Fail(EINVAL, "not an operation of io_uring");
   }
-  Sqe& sqe = lane.ring.Next();
+  Sqe& sqe = NextFor(lane, entry);
   sqe.opcode = opcode;
   sqe.op_flags = op_flags;
-  sqe.fd = entry.file.fd();
   sqe.user_data = request.slot;
   if (request.data == nullptr) return;
   sqe.offset = request.position;
@@ -160,9 +169,8 @@ void Rings::StageCommand(Lane& lane, const Request& request, FileEntry& entry) {
 
   const bool may_fix = (entry.fallbacks & static_cast<uint32_t>(Fallback::kUnfixedCommands)) == 0;
   const bool fixed = may_fix && Registered(lane, request, entry);
-  Sqe& sqe = lane.ring.Next();
+  Sqe& sqe = NextFor(lane, entry);
   sqe.opcode = kOpCommand;
-  sqe.fd = entry.file.fd();
   sqe.offset = kNvmeIoCommand;
   sqe.user_data = request.slot | kCommand | uint64_t{request.length} << kLengthShift;
   if (fixed) {
@@ -191,6 +199,12 @@ bool Rings::EnableSignal() {
   if (loud_in_flight() == 0) return true;
   signalling_ = true;
   return loud_->ring.EnableSignal();
+}
+
+void Rings::Release(FileEntry& entry) {
+  if (entry.fixed[0] != 0) loud_->files.Remove(entry.fixed[0]);
+  if (entry.fixed[1] != 0) quiet_->files.Remove(entry.fixed[1]);
+  entry.fixed = {};
 }
 
 void Rings::Detach(const Arena& arena) {

@@ -9,6 +9,7 @@
 #include "nvme/command.h"
 #include "queue/poll_watch.h"
 #include "uring/buffer_table.h"
+#include "uring/fixed_files.h"
 #include "uring/ring.h"
 
 namespace qpair::uring {
@@ -51,6 +52,23 @@ class Rings {
   // The chosen ring must not be full. With `by_worker`, none of the request's work is done within the submitting call.
   void Stage(const Request& request, FileEntry& entry, Place place, bool by_worker);
 
+  // A shortcut for a loud read of a registered file into a registered buffer. Returns false for any other.
+  bool StageCommonRead(const Request& request, const FileEntry& entry) {
+    if (entry.fixed[0] == 0 || sends_commands()) return false;
+    Lane& lane = *loud_;
+    if (lane.ring.full() || !IsWholeBlocks(request, entry) || !lane.buffers.Has(request.arena)) return false;
+    Sqe& sqe = lane.ring.Next();
+    sqe.opcode = kOpReadFixed;
+    sqe.flags = kSqeFixedFile;
+    sqe.fd = static_cast<int32_t>(entry.fixed[0] - 1);
+    sqe.offset = request.position;
+    sqe.address = reinterpret_cast<uintptr_t>(request.data);
+    sqe.length = request.length;
+    sqe.user_data = request.slot;
+    sqe.buffer_index = static_cast<uint16_t>(request.arena);
+    return true;
+  }
+
   // Submits, and calls `complete(slot, result)` for what has finished.
   template <typename Complete>
   void Look(const Complete& complete) {
@@ -74,6 +92,7 @@ class Rings {
 
   // Has the next loud completion signal the eventfd. Returns false if one already waits.
   bool EnableSignal();
+  void Release(FileEntry& entry);
   void Detach(const Arena& arena);
   uint64_t TakeSystemCalls() {
     return (loud_ ? loud_->ring.TakeSystemCalls() : 0) + (quiet_ ? quiet_->ring.TakeSystemCalls() : 0);
@@ -90,17 +109,26 @@ class Rings {
   static constexpr uint64_t kSlotMask = (1U << 30) - 1;
 
   struct Lane {
-    Lane(uint32_t depth, uint32_t flags, bool any_thread) : ring(depth, flags, any_thread), buffers(ring) {}
+    Lane(uint32_t depth, uint32_t flags, bool any_thread)
+        : ring(depth, flags, any_thread), buffers(ring), files(ring) {}
     Ring ring;
     BufferTable buffers;
+    FixedFiles files;
     // For a polled ring.
     std::optional<PollWatch> watch;
   };
+
+  // Linux 6.1 and 6.12 refuse a registered buffer unless each page's part of the transfer is whole blocks.
+  static bool IsWholeBlocks(const Request& request, const FileEntry& entry) {
+    const uintptr_t block_mask = (uintptr_t{1} << entry.settings.block_shift) - 1;
+    return !entry.settings.direct || (reinterpret_cast<uintptr_t>(request.data) & block_mask) == 0;
+  }
 
   Lane& LaneAt(Place place) const { return place == Place::kQuietRing ? *quiet_ : *loud_; }
   bool MayPoll(const Request& request, FileEntry& entry);
   std::unique_ptr<Lane> MakeLane(bool quiet);
   bool Registered(Lane& lane, const Request& request, FileEntry& entry);
+  Sqe& NextFor(Lane& lane, FileEntry& entry);
   void StageCommand(Lane& lane, const Request& request, FileEntry& entry);
   int32_t Interpret(uint64_t user_data, int32_t result);
 

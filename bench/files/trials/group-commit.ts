@@ -19,14 +19,14 @@ export interface GroupCommitTrial {
   readonly seconds: number;
 }
 
-interface LogFile {
+interface CommitTarget {
   allocateBlock(): Uint8Array;
   /** Writes the records one after another from `position`, and resolves once they are on the medium. */
   commit(records: Uint8Array[], position: number): Promise<unknown>;
   close(): Promise<void>;
 }
 
-async function openWithFs({ path, direct }: GroupCommitTrial): Promise<LogFile> {
+async function openWithFs({ path, direct }: GroupCommitTrial): Promise<CommitTarget> {
   const handle = await openHandle(path, constants.O_RDWR | (direct ? constants.O_DIRECT : 0));
   return {
     // The one way to get aligned memory without an add-on.
@@ -39,7 +39,7 @@ async function openWithFs({ path, direct }: GroupCommitTrial): Promise<LogFile> 
   };
 }
 
-async function openWithQpair({ method, path, direct }: GroupCommitTrial): Promise<LogFile> {
+async function openWithQpair({ method, path, direct }: GroupCommitTrial): Promise<CommitTarget> {
   const disk = await open(path, { write: true, direct });
   const writeMany = (records: Uint8Array[], start: number) => {
     let end = start;
@@ -63,11 +63,11 @@ class GroupLog {
   commits = 0;
   /** When the last commit began. The clients all stop by it, so every group is full. */
   lastCommitMs = 0;
-  readonly #file: LogFile;
+  readonly #file: CommitTarget;
   #records: Uint8Array[] = [];
   #committed: Promise<unknown> | undefined;
 
-  constructor(file: LogFile) {
+  constructor(file: CommitTarget) {
     this.#file = file;
   }
 

@@ -1,7 +1,6 @@
 import { type BigIntStats, constants } from 'node:fs';
 import { stat, unlink } from 'node:fs/promises';
 import { codeOf, errorOf, explain, inNodesWords, invalid, QpairError, show } from '../../base/errors.js';
-import { blockIdentity, inodeIdentity } from '../../base/os/file-identity.js';
 import { system } from '../../base/system.js';
 import type { BackendOptions, Inode } from '../backend.js';
 import { type Claim, claimDevice, claimFile, isKnownPlain } from '../guard/index.js';
@@ -69,7 +68,8 @@ export class OpenFile {
     this.sleeps = Number(facts[Fact.fileSystem]) === FUSE;
     const fileBlockBytes = 1 << (31 - Math.clz32(Math.min(Number(facts[Fact.fileBlockBytes]), MAX_FILE_BLOCK_BYTES)));
     this.inode = {
-      identity: this.isBlockDevice ? blockIdentity(this.rdev) : inodeIdentity(this),
+      // A device is known by its number, since it may have many nodes.
+      identity: this.isBlockDevice ? -this.rdev : (this.dev << 64n) | this.ino,
       pageBytes: Math.max(system().pageBytes, this.blockSize, fileBlockBytes),
       knowsAlignment: this.isBlockDevice || knowsAlignment,
     };

@@ -7,12 +7,8 @@ export function inodeIdentity({ dev, ino }: Pick<BigIntStats, 'dev' | 'ino'>): s
 }
 
 /** A device is known by its number, since it may have many nodes. */
-export function blockIdentity(rdev: bigint): string {
-  return `block ${rdev}`;
-}
-
 export function fileIdentity(status: BigIntStats): string {
-  if (status.isBlockDevice()) return blockIdentity(status.rdev);
+  if (status.isBlockDevice()) return `block ${status.rdev}`;
   if (status.isCharacterDevice()) return `character ${status.rdev}`;
   return inodeIdentity(status);
 }

@@ -43,7 +43,11 @@ function conflict(first: Call, firstMember: OrderedDisk, second: Call, secondMem
   return overlap(first, second, mixed && storesBytes(first.op) && storesBytes(second.op) ? FOLIO_BYTES : 1);
 }
 
-const byIdentity = new Map<string, WriteOrder>();
+// These stand in until a file's first write stream, and stay empty. Most open files never have one.
+const NO_STREAMS = new Set<BufferingStream>();
+const NO_CALLS = new Map<Call, OrderedDisk>();
+
+const byIdentity = new Map<bigint, WriteOrder>();
 const busyOrders = new Set<WriteOrder>();
 let watchingExit = false;
 
@@ -69,34 +73,35 @@ function finishAll(): void {
  */
 export class WriteOrder {
   busy = false;
-  readonly members = new Set<OrderedDisk>();
+  members: readonly OrderedDisk[] = [];
 
-  readonly #identity: string | undefined;
+  readonly #identity: bigint | undefined;
   /** Whether it has both direct and buffered disks that may write. */
   #mixed = false;
-  readonly #streams = new Set<BufferingStream>();
+  #streams = NO_STREAMS;
   /** The streams' requests that are not over. */
-  readonly #calls = new Map<Call, OrderedDisk>();
+  #calls = NO_CALLS;
 
-  private constructor(identity: string | undefined) {
+  private constructor(identity: bigint | undefined) {
     this.#identity = identity;
   }
 
   static join({ inode }: Device, member: OrderedDisk): WriteOrder {
     const order = (inode && byIdentity.get(inode.identity)) ?? new WriteOrder(inode?.identity);
     if (inode !== undefined) byIdentity.set(inode.identity, order);
-    order.members.add(member);
+    order.members = order.members.concat(member);
     order.#countMembers();
     return order;
   }
 
   leave(member: OrderedDisk): void {
-    this.members.delete(member);
+    this.members = this.members.filter((other) => other !== member);
     this.#countMembers();
-    if (this.members.size === 0 && this.#identity !== undefined) byIdentity.delete(this.#identity);
+    if (this.members.length === 0 && this.#identity !== undefined) byIdentity.delete(this.#identity);
   }
 
   hold(stream: BufferingStream): void {
+    if (this.#streams === NO_STREAMS) this.#streams = new Set();
     this.#streams.add(stream);
     this.#update();
   }
@@ -128,7 +133,7 @@ export class WriteOrder {
       return new Set([...this.#calls.keys()].filter(({ position, length }) => position + length > call.position));
     }
     this.writeOutRange(call.position, call.position + call.length);
-    const otherDisks = this.#mixed && storesBytes(call.op) ? [...this.members] : [];
+    const otherDisks = this.#mixed && storesBytes(call.op) ? this.members : [];
     return this.#conflicts(
       call,
       member,
@@ -147,6 +152,7 @@ export class WriteOrder {
    */
   enter(call: Call, member: OrderedDisk, partial: boolean): Set<Call> {
     const earlier = this.#conflicts(call, member, partial || this.#mixed ? this.members : []);
+    if (this.#calls === NO_CALLS) this.#calls = new Map();
     this.#calls.set(call, member);
     this.#update();
     call.onFinished(() => {
@@ -204,7 +210,7 @@ export class WriteOrder {
   }
 
   #countMembers(): void {
-    const writers = this.members.size > 1 ? [...this.members].filter(({ writable }) => writable) : [];
+    const writers = this.members.length > 1 ? this.members.filter(({ writable }) => writable) : [];
     const mixed = writers.some(({ direct }) => direct !== writers[0].direct);
     if (mixed === this.#mixed) return;
     this.#mixed = mixed;

@@ -60,7 +60,7 @@ export class Scheduler implements OrderedDisk, WaitingDisk {
    * The groups of writes and trims that flushes separate, oldest first. A new write or trim joins the last group, and a
    * flush is released once every group before it has finished.
    */
-  readonly #flushGroups = [new FlushGroup()];
+  #flushGroups: FlushGroup[] | undefined;
   readonly #wantRoom: (() => void)[] = [];
   #streamCalls = 0;
   #resolvingReady = false;
@@ -110,11 +110,6 @@ export class Scheduler implements OrderedDisk, WaitingDisk {
   /** A call to fill in, and then to pass to `start` or `block`. */
   take(): Call {
     return spareCalls.pop() ?? new Call();
-  }
-
-  /** Takes back a call that was not used, and that holds no memory. */
-  giveBack(call: Call): void {
-    recycle(call);
   }
 
   start(call: Call, options: RequestOptions | undefined): Promise<number> {
@@ -237,6 +232,7 @@ export class Scheduler implements OrderedDisk, WaitingDisk {
 
   /** Keeps a flush behind the writes and trims that were called before it. Returns true if the call must wait. */
   #joinFlushGroup(call: Call): boolean {
+    this.#flushGroups ??= [new FlushGroup()];
     const groups = this.#flushGroups;
     const newest = groups[groups.length - 1];
     if (changesData(call.op)) {
@@ -327,7 +323,7 @@ export class Scheduler implements OrderedDisk, WaitingDisk {
   }
 
   #releaseFlushes(): void {
-    const groups = this.#flushGroups;
+    const groups = this.#flushGroups ?? [];
     for (; groups.length > 1 && groups[0].unfinished === 0; groups.shift()) {
       const { flushes } = groups[0];
       for (let flush = flushes.first; flush !== undefined; flush = flushes.first) {

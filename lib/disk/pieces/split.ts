@@ -1,12 +1,12 @@
-import type { Backend } from '../backends/backend.js';
-import { describeResult } from '../backends/failures.js';
-import { explain, type QpairError } from '../base/errors.js';
-import { isFlush, movesData, Op, storesBytes } from '../base/operations.js';
-import { Flag } from '../base/request.js';
-import type { Hub } from './hub.js';
+import type { Backend } from '../../backends/backend.js';
+import { describeResult } from '../../backends/failures.js';
+import { explain, type QpairError } from '../../base/errors.js';
+import { isFlush, movesData, Op, storesBytes } from '../../base/operations.js';
+import { Flag } from '../../base/request.js';
+import type { Hub } from '../hub.js';
+import type { Request } from '../request.js';
 import { BufferLost, Part, Parts } from './parts.js';
 import { type Pieces, stalledResult } from './pieces.js';
-import type { Request } from './request.js';
 
 /** How many pieces a disk may have in flight beyond the first of each request. */
 export const MAX_SPARE_SLOTS = 32;
@@ -33,8 +33,8 @@ export interface SplitHost {
  * and the others use spare ones. The request is over only once every part is, and its outcome is that of the first part
  * that failed or came up short.
  *
- * A write that grows a file sends one part at a time, so that the file has no gap if the process is killed. A durable
- * request of several parts sends a flush after them, and so syncs once.
+ * A write that grows a file sends one part at a time, so that the file has no gap if the process is killed. On a
+ * file or a block device, a durable request of several parts sends a flush after them, and so syncs once.
  */
 export class Split {
   /** The request's own slot. */
@@ -76,14 +76,15 @@ export class Split {
 
   /** Puts the first part in the request's slot. Returns false, with `request.error` set, if there can be none. */
   start(): boolean {
-    const { op, durable, composite } = this.#request;
+    const { op, durable } = this.#request;
     if (!this.#launch(this.slot)) {
       this.#conclude();
       return false;
     }
-    // On a drive, a durable write concerns only its own blocks, and costs less than a flush of the whole cache.
-    const isCheap = !composite && this.#host.backend.device.inode === undefined;
-    this.#durableParts = durable && storesBytes(op) && movesData(op) && (isCheap || !this.#parts.hasMore);
+    // A drive's own durable write costs less than a flush of its whole cache. A remote drive could also lose the data
+    // before the flush, and after a reconnection the flush would still succeed.
+    const isDrive = this.#host.backend.device.inode === undefined;
+    this.#durableParts = durable && storesBytes(op) && (isDrive || (movesData(op) && !this.#parts.hasMore));
     if (this.#durableParts) {
       this.#flags |= Flag.durable;
       this.#host.hub.table.flags[this.slot] |= Flag.durable;

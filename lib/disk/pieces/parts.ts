@@ -1,8 +1,9 @@
-import type { Device } from '../backends/backend.js';
-import { fillsBuffer, movesData, Op } from '../base/operations.js';
-import { type Region, type Scratch, takeScratch } from './memory/pool.js';
+import type { Device } from '../../backends/backend.js';
+import { arenas } from '../../base/arena.js';
+import { fillsBuffer, movesData, Op } from '../../base/operations.js';
+import { type Region, type Scratch, takeScratch } from '../memory/pool.js';
+import { Request, type Segment } from '../request.js';
 import { MAX_COPY_BYTES } from './pieces.js';
-import { Request, type Segment } from './request.js';
 
 /** A stretch of a split request that fits in one piece. It always has memory that the device can use. */
 export class Part extends Request {
@@ -35,7 +36,8 @@ export class Parts {
     const { buffer, segments, position, length } = request;
     this.#request = request;
     this.#device = device;
-    this.#segments = segments ?? (buffer === undefined ? [] : [{ buffer, start: 0, length, place: undefined }]);
+    this.#segments =
+      segments ?? (buffer === undefined ? [] : [{ buffer, start: 0, length, place: undefined, isUncopied: false }]);
     this.#blockMask = device.direct && !request.cached ? device.blockSize - 1 : 0;
     this.#left = [[0, length]];
     const isWholeBlocks = ((position | length) & (device.blockSize - 1)) === 0;
@@ -122,8 +124,8 @@ export class Parts {
   #take(part: Part): void {
     const segments = this.#segments;
     let index = this.#indexAt(part.from);
-    const { start, length, place } = segments[index];
-    if (place !== undefined) {
+    const { start, length, place, isUncopied } = segments[index];
+    if (isUncopied && place !== undefined) {
       part.to = Math.min(part.to, start + length);
       this.#point(part, place.region, place.offset + part.from - start);
       return;
@@ -132,7 +134,7 @@ export class Parts {
     const head = (this.#request.position + part.from) & mask;
     this.#limit(part, Math.min(MAX_COPY_BYTES, this.#device.maxTransferBytes) - head);
     while (++index < segments.length && segments[index].start < part.to) {
-      if (segments[index].place !== undefined) part.to = segments[index].start;
+      if (segments[index].isUncopied) part.to = segments[index].start;
     }
     part.position -= head;
     part.length = (head + part.to - part.from + mask) & ~mask;
@@ -152,12 +154,19 @@ export class Parts {
   #copy(bounce: Uint8Array, offset: number, from: number, to: number): void {
     const reading = fillsBuffer(this.#request.op);
     for (let index = this.#indexAt(from), at = from; at < to; index++) {
-      const { buffer, start, length } = this.#segments[index];
-      if (buffer.length < length) throw new BufferLost();
+      const { buffer, start, length, place } = this.#segments[index];
       const end = Math.min(to, start + length);
       const inBounce = offset + at - from;
-      if (reading) buffer.set(bounce.subarray(inBounce, inBounce + end - at), at - start);
-      else bounce.set(end - at === buffer.length ? buffer : buffer.subarray(at - start, end - start), inBounce);
+      if (buffer.length < length) {
+        // The request still holds the memory of a buffer from the pool, though the caller has released it.
+        if (place === undefined) throw new BufferLost();
+        const copy = reading ? arenas().copyToArena : arenas().copyFromArena;
+        copy(place.region.arenaId, place.offset + at - start, bounce, inBounce, end - at);
+      } else if (reading) {
+        buffer.set(bounce.subarray(inBounce, inBounce + end - at), at - start);
+      } else {
+        bounce.set(end - at === buffer.length ? buffer : buffer.subarray(at - start, end - start), inBounce);
+      }
       at = end;
     }
   }

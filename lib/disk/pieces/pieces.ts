@@ -1,12 +1,12 @@
 import { constants } from 'node:os';
-import type { Backend } from '../backends/backend.js';
-import { describeResult } from '../backends/failures.js';
-import { errorOf, explain, invalid, type QpairError } from '../base/errors.js';
-import { fillsBuffer, hasRange, OP_NAMES, Op, SYSCALLS, storesBytes } from '../base/operations.js';
-import type { RequestTable } from '../base/request.js';
-import { system } from '../base/system.js';
-import { takeScratch } from './memory/pool.js';
-import type { Request } from './request.js';
+import type { Backend } from '../../backends/backend.js';
+import { describeResult } from '../../backends/failures.js';
+import { errorOf, explain, invalid, type QpairError } from '../../base/errors.js';
+import { fillsBuffer, hasRange, OP_NAMES, Op, SYSCALLS, storesBytes } from '../../base/operations.js';
+import type { RequestTable } from '../../base/request.js';
+import { system } from '../../base/system.js';
+import { takeScratch } from '../memory/pool.js';
+import type { Request } from '../request.js';
 
 const { EAGAIN, EFBIG, EINTR, EINVAL, EIO, ENODEV } = constants.errno;
 /** A copied transfer goes through this much memory at a time, which also bounds one copy's hold on the event loop. */
