@@ -3,7 +3,7 @@ import { onDemand } from '../base/on-demand.js';
 import { findDeviceFolder } from '../base/os/sysfs.js';
 import type { Backend, BackendOptions } from './backend.js';
 import { namespaceAt } from './passthrough/nodes.js';
-import { type BackendModule, checkScheme } from './schemes.js';
+import { type BackendModule, checkScheme, type Scheme } from './schemes.js';
 
 const loadFile = onDemand(() => import('./file/index.js'));
 const loadPassthrough = onDemand<BackendModule>(() => import('./passthrough/index.js'));
@@ -20,12 +20,16 @@ async function openPath(path: string, options: BackendOptions): Promise<Backend>
   }
 }
 
-export async function openBackend(target: string, options: BackendOptions): Promise<Backend> {
-  const scheme = checkScheme(target);
-  if (scheme === undefined) return openPath(target, options);
+async function openScheme(scheme: Scheme, target: string, options: BackendOptions): Promise<Backend> {
   if (options.engine !== 'auto' || options.rwFlags !== undefined) {
     const option = options.engine === 'auto' ? 'rwFlags' : `engine ${show(options.engine)}`;
     throw invalid(`${option} is for files and block devices, and not for ${show(target)}`, 'leave it out');
   }
   return (await scheme.load()).openBackend(target, options);
+}
+
+/** It throws at once for a URL of no known kind. */
+export function openBackend(target: string, options: BackendOptions): Promise<Backend> {
+  const scheme = checkScheme(target);
+  return scheme === undefined ? openPath(target, options) : openScheme(scheme, target, options);
 }

@@ -23,9 +23,10 @@ function checkDescriptors(): void {
  */
 export function onDemand<Module>(load: () => Promise<Module>): () => Promise<Module> {
   let loading: Promise<Module> | undefined;
-  return async () => {
-    if (loading === undefined) checkDescriptors();
-    loading ??= load();
+  const begin = async () => {
+    checkDescriptors();
+    loading = load();
     return loading;
   };
+  return () => loading ?? begin();
 }

@@ -170,7 +170,7 @@ export class DiskCore {
     stopWatching(this);
     if (this.batch !== undefined) this.#closeBatch(this.batch.deref());
     this.scheduler.order.writeOut(this.scheduler);
-    await this.scheduler.drain();
+    if (!this.scheduler.idle) await this.scheduler.drain();
     if (this.#resizing !== undefined) await this.#resizing;
     this.#lastCounts = this.queue.backend.stats();
     this.scheduler.close();

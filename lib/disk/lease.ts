@@ -13,7 +13,7 @@ interface Leased {
  * A disk is handed to the collector's registry only once it has been open this long. Whatever is registered survives
  * until a full collection, which would be a tenth of the cost of a disk that is open for one request.
  */
-const WATCH_AFTER_MS = 5;
+const WATCH_AFTER_MS = 20;
 
 const unclosed = new FinalizationRegistry<Leased>((core) => {
   const warn = (outcome: string) => {

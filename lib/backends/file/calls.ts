@@ -50,7 +50,7 @@ interface FileCalls {
   readFileFacts(file: number, facts: BigUint64Array): void;
   readFileCounts(file: number, counts: Float64Array): void;
   /** The number is free at once, and the descriptor is closed off the event loop. */
-  closeFile(file: number, unlock: boolean): Promise<unknown>;
+  closeFile(file: number, unlock: boolean): Promise<void>;
   /** See `Config` in native/uring/rings.h. */
   openFileQueue(slots: number, entries: number, polling: number, namespaceId: number, polledDepth: number): QueueHandle;
   /** Has a queue serve a file. See `FileSettings` and `DriveLimits` in native/file/. */

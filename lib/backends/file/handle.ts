@@ -77,7 +77,7 @@ export class OpenFile {
   }
 
   /** The claim goes last, since letting go of it is what writes a buffered device back. */
-  close(): Promise<unknown> {
+  close(): Promise<void> {
     const { claim } = this;
     const closing = fileCalls().closeFile(this.id, this.isLocked);
     return claim === undefined ? closing : closing.finally(() => claim.close());

@@ -156,9 +156,9 @@ export class QueuedFile {
     if (!this.table.isShared) this.#queue.handle.close();
   }
 
-  async close(): Promise<void> {
+  close(): Promise<void> {
     this.leaveQueue();
-    await this.open.close();
+    return this.open.close();
   }
 
   #details(): Record<string, number> {

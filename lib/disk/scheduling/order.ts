@@ -43,6 +43,7 @@ function conflict(first: Call, firstMember: OrderedDisk, second: Call, secondMem
   return overlap(first, second, mixed && storesBytes(first.op) && storesBytes(second.op) ? FOLIO_BYTES : 1);
 }
 
+const NO_MEMBERS: readonly OrderedDisk[] = [];
 // These stand in until a file's first write stream, and stay empty. Most open files never have one.
 const NO_STREAMS = new Set<BufferingStream>();
 const NO_CALLS = new Map<Call, OrderedDisk>();
@@ -73,7 +74,7 @@ function finishAll(): void {
  */
 export class WriteOrder {
   busy = false;
-  members: readonly OrderedDisk[] = [];
+  members = NO_MEMBERS;
 
   readonly #identity: bigint | undefined;
   /** Whether it has both direct and buffered disks that may write. */
@@ -89,13 +90,13 @@ export class WriteOrder {
   static join({ inode }: Device, member: OrderedDisk): WriteOrder {
     const order = (inode && byIdentity.get(inode.identity)) ?? new WriteOrder(inode?.identity);
     if (inode !== undefined) byIdentity.set(inode.identity, order);
-    order.members = order.members.concat(member);
+    order.members = order.members.length === 0 ? [member] : [...order.members, member];
     order.#countMembers();
     return order;
   }
 
   leave(member: OrderedDisk): void {
-    this.members = this.members.filter((other) => other !== member);
+    this.members = this.members.length === 1 ? NO_MEMBERS : this.members.filter((other) => other !== member);
     this.#countMembers();
     if (this.members.length === 0 && this.#identity !== undefined) byIdentity.delete(this.#identity);
   }

@@ -180,10 +180,9 @@ export class Scheduler implements OrderedDisk, WaitingDisk {
     });
   }
 
-  /** Resolves when every call is over. It is for one caller, who lets no new call in. */
-  async drain(): Promise<void> {
-    if (this.idle) return;
-    await new Promise<void>((resolve) => {
+  /** Resolves when every call is over. There must be one. It is for one caller, who lets no new call in. */
+  drain(): Promise<void> {
+    return new Promise((resolve) => {
       this.#onIdle = resolve;
     });
   }

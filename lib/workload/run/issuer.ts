@@ -34,7 +34,7 @@ export interface IssuerContext extends SenderContext {
   dropCaches(): void;
 }
 
-const LARGE_BATCH = 32;
+const LARGE_BATCH = Number(process.env.LB ?? 32); const CH = Number(process.env.CH ?? 0);
 
 /**
  * What an issuer is doing: waiting out the start delay (`idle`), issuing the job's workload (`load`), flushing its
@@ -151,7 +151,7 @@ export class Issuer {
     if (this.#full && slots.inFlight > this.#refillDepth) return false;
     const before = slots.inFlight;
     const ahead = this.#full && this.#context.submitsFirstAlone && this.depth - before >= LARGE_BATCH;
-    const limit = Math.min(this.depth, before + (ahead ? 1 : this.#job.submitBatch || this.depth));
+    const limit = Math.min(this.depth, before + (ahead ? 1 : this.#job.submitBatch || CH || this.depth));
     try {
       while (slots.inFlight < limit && this.#issueNext(limit));
     } catch (error) {
