@@ -211,8 +211,8 @@ export class Batch {
   }
 
   /**
-   * Stages a read or a write. There is a fast path for a slot that is given the same buffer as last time: the buffer is
-   * still bound to the slot, so it needs no lookup and no `Request`, and only the slot's entries in the table change.
+   * Stages a read or a write. There is a fast path for a slot that has had such a transfer before, which needs no
+   * `Request`. If it is given the same buffer again, that is still bound to it, and only its entries in the table change.
    */
   #transfer(
     slot: number,
@@ -226,7 +226,7 @@ export class Batch {
       typeof slot === 'number' &&
       this.#states[slot] === State.complete &&
       this.#outcomes[this.#base + slot] === undefined &&
-      this.#buffers[slot] === buffer
+      (this.#buffers[slot] === buffer || this.#rebind(slot, buffer))
     ) {
       const capacity = buffer.length;
       const bytes = length ?? capacity;
@@ -240,6 +240,16 @@ export class Batch {
     const request = this.#begin(slot, options);
     this.#checker.transfer(request, op, buffer, at, length);
     this.#stageTransfer(slot, op, request, buffer);
+  }
+
+  /** Binds another buffer to a slot, if the device can use its memory. */
+  #rebind(slot: number, buffer: Uint8Array): boolean {
+    const place = this.#closed ? undefined : this.#checker.placeOf(buffer);
+    if (place === undefined) return false;
+    place.region.hold();
+    this.#queue.bind(this.#base + slot, place.region, place.offset);
+    this.#buffers[slot] = buffer;
+    return true;
   }
 
   #stageTransfer(slot: number, op: DataOp, request: Request, buffer: Uint8Array): void {

@@ -5,7 +5,7 @@ import { boolean, type Check, checkOptions, number, oneOf } from '../base/input/
 import type { DataOp } from '../base/operations.js';
 import { byOp, changesData, fillsBuffer, OP_NAMES, Op, SYSCALLS, storesBytes } from '../base/operations.js';
 import { Mark } from '../base/request.js';
-import { isDetached, locationOf } from './memory/buffers.js';
+import { type BufferLocation, isDetached, locationOf } from './memory/buffers.js';
 import { takeScratch } from './memory/pool.js';
 import { Request, type Segment, UNMARKED } from './request.js';
 import type { Annotation, BlockingOptions, Position, RequestOptions } from './types.js';
@@ -145,6 +145,14 @@ export class Checker {
     } else {
       request.buffer = buffer;
     }
+  }
+
+  /** Where a buffer is, if the device can use all of it as it lies. */
+  placeOf(buffer: Uint8Array): BufferLocation | undefined {
+    const place = buffer instanceof Uint8Array && buffer.length > 0 ? locationOf(buffer) : undefined;
+    return place !== undefined && (place.offset & this.#memoryMask) === 0 && buffer.length <= place.length
+      ? place
+      : undefined;
   }
 
   /** Checks one record of a group commit as `transfer` would check its write, and returns its position. */

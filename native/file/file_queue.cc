@@ -9,6 +9,7 @@ constexpr uint64_t kMaxCopiedBytes = uint64_t{4} << 20;
 constexpr int64_t kStalledAfterNs = 20'000'000;
 // The most requests past a drive's tags that may each take one of the kernel's workers.
 constexpr uint32_t kMaxOverflow = 1024;
+constexpr uint32_t kJointWaits = 16;
 // A held request may be waiting for quiet ones, whose completions wake nobody.
 constexpr int64_t kHeldLookNs = 1'000'000;
 
@@ -315,7 +316,20 @@ void FileQueue::Look() {
   } while (!holding_.empty() && ReleaseHeld());
 }
 
+// Has the coming submission wait in the same system call, if the thread would only go on to sleep in the loud ring. The
+// kernel does not say whether such a call slept. So it is used only a few times after a sleep has shown that the file's
+// requests do not complete at once.
+void FileQueue::WaitInSubmission(const Wait& wait) {
+  FileEntry* entry = files_->Find(wait.file);
+  if (entry == nullptr || entry->queue != this || entry->joint_waits == 0) return;
+  if (entry->At(Place::kLoudRing) != in_flight()) return;
+  if (!rings_.At(Place::kLoudRing).WaitInSubmission(std::min(wait.loud, in_flight()))) return;
+  entry->joint_waits--;
+  wakeups_++;
+}
+
 void FileQueue::Exchange(const Wait& wait) {
+  if (wait.mode == WaitMode::kSleep && wait.until_ns == kNever) WaitInSubmission(wait);
   Look();
   if (completed() > 0) return;
   coarse_now_ns_ = 0;
@@ -356,6 +370,7 @@ bool FileQueue::SleepInEngine(const Wait& wait, FileEntry& entry) {
     return false;
   } else if (loud > 0) {
     rings_.At(Place::kLoudRing).Wait(std::min(wait.loud, loud), wait.until_ns);
+    if (entry.settings.direct) entry.joint_waits = kJointWaits;
   } else if (!rings_.polls() && (wait.count > 0 || forever)) {
     rings_.At(Place::kQuietRing).Wait(quiet_count(), wait.until_ns);
   } else if (forever) {

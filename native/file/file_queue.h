@@ -70,6 +70,7 @@ class FileQueue final : public Queue, private uring::Listener {
   void FinishAio(uint32_t slot, int32_t result);
   void LookAtRings();
   void Look();
+  void WaitInSubmission(const Wait& wait);
   void Sleep(const Wait& wait);
   bool SleepInEngine(const Wait& wait, FileEntry& entry);
   int64_t CoarseNowNs();

@@ -98,7 +98,7 @@ int Ring::Submit() {
   if (unsent_ > 0) {
     Store(sq_shared_tail_, sq_tail_ + unsent_);
     do {
-      const long sent = Enter(unsent_, 0, 0, nullptr);
+      const long sent = Enter(unsent_, std::exchange(wait_count_, 0), 0, nullptr);
       if (sent <= 0) return sent < 0 ? errno : EAGAIN;
       unsent_ -= static_cast<uint32_t>(sent);
       sq_tail_ += static_cast<uint32_t>(sent);

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <atomic>
 #include <cstdint>
 #include <utility>
@@ -68,6 +69,13 @@ class Ring final : public PolledRing {
 
   // Sleeps until `count` requests have finished, the time has come or a signal arrives. Not for a polled ring.
   void Wait(uint32_t count, int64_t until_ns);
+  // Has the next Look() sleep, as it submits, until `count` requests have finished. Returns false, and does not, if
+  // there is nothing to submit or something has finished already.
+  bool WaitInSubmission(uint32_t count) {
+    if (unsent_ == 0 || Load(cq_tail_) != reaped_ || HasTaskWork() || HasOverflow()) return false;
+    wait_count_ = std::min(count, cq_mask_ + 1);
+    return true;
+  }
   // Turns the registered eventfd on. Returns false if a completion already waits, for which no signal may come.
   bool EnableSignal(bool weakly_ordered = kWeaklyOrdered);
   // While the eventfd is off, a completion costs no signal.
@@ -118,6 +126,7 @@ class Ring final : public PolledRing {
   // Just past the last entry that the kernel has taken.
   uint32_t sq_tail_ = 0;
   uint32_t unsent_ = 0;
+  uint32_t wait_count_ = 0;
   // The true head of the completion queue. PollWithoutReaping() may move the one that the kernel sees ahead of it.
   uint32_t reaped_ = 0;
   uint32_t sq_mask_;

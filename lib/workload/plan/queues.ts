@@ -13,6 +13,8 @@ import type { OptionName } from '../jobs/options.js';
 import { bufferBytes } from '../requests/buffers.js';
 import type { Task } from './task.js';
 
+const MIN_SUBMIT_BATCH = 2;
+
 /** The tasks of one thread, which share a disk for each target. */
 export interface QueuePlan {
   readonly id: number;
@@ -44,13 +46,15 @@ export function openFor(queue: QueuePlan, target: string): Promise<Disk> {
 }
 
 /**
- * Whether a job submits the first request of a large batch on its own, so that the drive is already working while the
- * kernel prepares the rest. That helps only with direct I/O through the kernel. It is limited to the interrupt policy,
- * because other policies may rely on getting each batch whole.
+ * The most requests that a task submits at once. A drive tends to complete together what it was given together, so with
+ * whole refills the drive and the thread would take turns to be idle. Unless the job says otherwise, it therefore
+ * submits an eighth of its depth at a time. That helps only a batch with direct I/O through the kernel. It is limited to
+ * the interrupt policy, because other policies may rely on getting each refill whole.
  */
-export function submitsFirstAlone({ settings }: QueuePlan, { job, regions }: Task): boolean {
+export function submitBatchOf({ settings }: QueuePlan, { job, regions }: Task): number {
   const isKernels = regions.every(({ target }) => !hasScheme(target));
-  return job.submitBatch === 0 && isKernels && settings.direct && settings.policy === 'interrupt';
+  const helps = isKernels && settings.direct && settings.api === 'loop' && settings.policy === 'interrupt';
+  return job.submitBatch || (helps ? Math.max(MIN_SUBMIT_BATCH, job.depth >> 3) : job.depth);
 }
 
 function cpusOf({ job, clone }: Task): readonly number[] {

@@ -29,12 +29,10 @@ export interface IssuerContext extends SenderContext {
   readonly clock: CachedClock;
   readonly status: RunStatus;
   readonly epoch: number;
-  readonly submitsFirstAlone: boolean;
+  readonly submitBatch: number;
   onMeasuring(): void;
   dropCaches(): void;
 }
-
-const LARGE_BATCH = Number(process.env.LB ?? 32); const CH = Number(process.env.CH ?? 0);
 
 /**
  * What an issuer is doing: waiting out the start delay (`idle`), issuing the job's workload (`load`), flushing its
@@ -150,8 +148,7 @@ export class Issuer {
     this.wakeNs = Infinity;
     if (this.#full && slots.inFlight > this.#refillDepth) return false;
     const before = slots.inFlight;
-    const ahead = this.#full && this.#context.submitsFirstAlone && this.depth - before >= LARGE_BATCH;
-    const limit = Math.min(this.depth, before + (ahead ? 1 : this.#job.submitBatch || CH || this.depth));
+    const limit = Math.min(this.depth, before + this.#context.submitBatch);
     try {
       while (slots.inFlight < limit && this.#issueNext(limit));
     } catch (error) {

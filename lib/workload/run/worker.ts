@@ -6,7 +6,7 @@ import { explain, failureOf } from '../../base/errors.js';
 import { system } from '../../base/system.js';
 import type { Disk, DiskInfo } from '../../index.js';
 import type { Job, QueueSettings } from '../jobs/job.js';
-import { openFor, type QueuePlan, submitsFirstAlone, targetsOf } from '../plan/queues.js';
+import { openFor, type QueuePlan, submitBatchOf, targetsOf } from '../plan/queues.js';
 import { dropCache } from '../plan/targets.js';
 import { CostMeter } from '../results/cost.js';
 import type { JobResult } from '../results/result.js';
@@ -46,7 +46,7 @@ async function measure({ queue, status, epoch }: WorkerSetup, disks: readonly Di
       epoch,
       firstSlot,
       ports: places[index].map((place) => driver.ports[place]),
-      submitsFirstAlone: submitsFirstAlone(queue, task),
+      submitBatch: submitBatchOf(queue, task),
       allocate: (bytes) => disks[places[index][0]].allocate(bytes),
       onMeasuring: () => costs.start(),
       dropCaches: () => task.regions.forEach(({ target }) => void dropCache(target)),
