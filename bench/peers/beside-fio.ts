@@ -24,6 +24,8 @@ export interface FioRow {
   readonly depth: number;
   readonly direct: boolean;
   readonly writes?: true;
+  /** How both sides wait, where that decides the result. Otherwise qpair sleeps, and fio does whatever is best. */
+  readonly waits?: 'sleeping' | 'spinning';
   /** Whether `node:fs` runs too. */
   readonly hasFs?: true;
   /** The least IOPS that each interface should have, as multiples of fio's, and that promises should of `node:fs`. */
@@ -31,6 +33,7 @@ export interface FioRow {
 }
 
 const DIRECT = { engine: 'io_uring', direct: true } as const;
+const BLOCKED = { engine: 'libaio', direct: true } as const;
 const BUFFERED = { engine: 'io_uring', direct: false } as const;
 
 export const FIO_ROWS: readonly FioRow[] = [
@@ -41,8 +44,9 @@ export const FIO_ROWS: readonly FioRow[] = [
   { name: '`null:`, depth 128', engine: 'null', direct: false, depth: 128, least: { loop: 2, promise: 0.5 } },
   { name: 'Direct writes, depth 32', ...DIRECT, depth: 32, writes: true, least: { loop: 1 } },
   { name: 'Buffered writes, `psync`', engine: 'psync', direct: false, depth: 1, writes: true, least: { loop: 0.9 } },
-  { name: 'io_uring blocked, depth 1', engine: 'libaio', direct: true, depth: 1, least: { loop: 0.9 } },
-  { name: 'io_uring blocked, depth 128', engine: 'libaio', direct: true, depth: 128, least: { loop: 0.95 } },
+  { name: 'io_uring blocked, depth 1', ...BLOCKED, depth: 1, waits: 'sleeping', least: { loop: 0.9 } },
+  { name: 'io_uring blocked, depth 1, spinning', ...BLOCKED, depth: 1, waits: 'spinning', least: { loop: 0.9 } },
+  { name: 'io_uring blocked, depth 128', ...BLOCKED, depth: 128, least: { loop: 0.95 } },
 ];
 
 export const FIO_COLUMNS = ['`Batch`', 'Promises', '`node:fs`', 'Promises over `node:fs`'];
@@ -66,13 +70,14 @@ async function settle({ direction, target }: PeerJob): Promise<void> {
 }
 
 async function compare(row: FioRow, job: PeerJob, { rounds, seconds }: PeerSetup): Promise<string[]> {
-  const { name, engine, least, hasFs } = row;
+  const { name, engine, least, hasFs, waits } = row;
   const isBlocked = engine === 'libaio';
   const command = isBlocked ? [...(await withoutUring()), ...QPAIR_BENCH] : QPAIR_BENCH;
   const qpairEngines = new Set<string | undefined>();
   const qpair = async (api: string) => {
     await settle(job);
-    const { iops, qpairEngine } = await runJob(command, isBlocked ? 'auto' : engine, job, seconds, [`--api=${api}`]);
+    const own = [`--api=${api}`, ...(waits === 'spinning' ? ['--policy=poll'] : [])];
+    const { iops, qpairEngine } = await runJob(command, isBlocked ? 'auto' : engine, job, seconds, own);
     qpairEngines.add(qpairEngine);
     return iops;
   };
@@ -83,7 +88,8 @@ async function compare(row: FioRow, job: PeerJob, { rounds, seconds }: PeerSetup
 
   const hasPromises = engine !== 'psync';
   const tunesFs = hasFs && job.depth > 1;
-  const setting = await tune(fioSettings(engine, job.depth), (tried) => fio(tried, TRIAL_SECONDS));
+  const settings = fioSettings(engine, job.depth).filter(({ spins }) => !waits || (waits === 'spinning') === !!spins);
+  const setting = await tune(settings, (tried) => fio(tried, TRIAL_SECONDS));
   const threads = tunesFs ? await tune(FS_THREADS, (count) => nodeFsIops(job, count, TRIAL_SECONDS)) : FS_THREADS[0];
   const iops = await alternate(rounds, {
     loop: () => qpair('loop'),

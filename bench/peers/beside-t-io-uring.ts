@@ -56,6 +56,10 @@ export function measureCached(row: CachedRow, program: string, { rounds, seconds
       direct: false,
       cpu,
     };
+    // t/io_uring opens its file with O_NOATIME. This flag spares qpair's reads the same check of the access time.
+    await outputOf(['chattr', '+A', target]).catch(() =>
+      console.error("note: only qpair's reads check the access time"),
+    );
     await loadIntoCache(job);
     const batches = BATCHES.filter((size) => size <= depth);
     const batch = await tune(batches, async (size) => (await iopsBySecond(program, job, size, 1))[0]);

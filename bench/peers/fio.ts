@@ -7,6 +7,8 @@ export type FioEngine = 'io_uring' | 'libaio' | 'psync' | 'null';
 export interface FioSetting {
   readonly label: string;
   readonly options: readonly string[];
+  /** Whether fio spins while it waits. */
+  readonly spins?: true;
 }
 
 /** By depth: fio's batch to submit, and its least to reap. */
@@ -51,6 +53,7 @@ export function fioSettings(engine: FioEngine, depth: number): FioSetting[] {
     .map((batch) => ({
       label: `batch ${batch}, \`userspace_reap\``,
       options: ['--userspace_reap', ...batching(batch)],
+      spins: true as const,
     }));
   return [...sleeping, ...spinning];
 }

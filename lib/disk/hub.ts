@@ -18,7 +18,8 @@ export interface HubMember {
 
 /** A stock of free slots. The one that was given back last goes out first, so that few are ever touched. */
 export class FreeSlots {
-  readonly #free: number[] = [];
+  #free = new Int32Array(0);
+  #freeCount = 0;
   readonly #end: number;
   readonly #onGrowth: (count: number) => void;
   /** The first slot that has never been handed out. */
@@ -32,17 +33,22 @@ export class FreeSlots {
 
   /** Returns -1 if there is none. */
   take(): number {
-    return this.#free.pop() ?? this.takeFresh(1);
+    return this.#freeCount > 0 ? this.#free[--this.#freeCount] : this.takeFresh(1);
   }
 
   give(slot: number): void {
-    this.#free.push(slot);
+    this.#free[this.#freeCount++] = slot;
   }
 
   /** Returns the first of `count` consecutive slots, or -1. */
   takeFresh(count: number): number {
     if (this.#next + count > this.#end) return -1;
     this.#next += count;
+    if (this.#free.length < this.#next) {
+      const larger = new Int32Array(2 * this.#next);
+      larger.set(this.#free);
+      this.#free = larger;
+    }
     this.#onGrowth(this.#next);
     return this.#next - count;
   }

@@ -114,24 +114,18 @@ export class Queue implements HubMember, SplitHost {
 
   /** Returns false if the request is already over: it is empty, or it has failed. */
   stage(slot: number, request: Request): boolean {
-    const { op } = request;
+    const { op, region, length } = request;
     this.hub.requests[slot] = request;
-    const durable = request.durable && storesBytes(op);
-    const isSync = durable || isFlush(op);
-    const flags = (durable ? DURABLE : 0) | (request.cached ? CACHED : 0) | (request.blocking ? BLOCKING : 0);
-    this.#describe(slot, op, request.mark, flags);
-    if (
-      (isSync && this.syncs.refuses(request)) ||
-      (request.length === 0 && hasRange(op)) ||
-      !(request.length > this.#onePieceBytes || request.composite
-        ? this.#startLarge(request, slot)
-        : this.pieces.next(request, slot))
-    ) {
-      this.#account(request);
-      return false;
+    if (op !== READ || region === undefined || !(length > 0 && length <= this.#onePieceBytes)) {
+      return this.#stageAny(slot, request);
     }
-    if (isSync) this.syncs.begin(slot, request);
-    else if (storesBytes(op) && !request.grouped) this.syncs.noteWrite(request.cached || !movesData(op));
+    // This is what `#stageAny` would do for a read that needs neither a copy nor a second piece.
+    const table = this.#table;
+    table.positions[slot] = request.position;
+    table.lengths[slot] = length;
+    table.arenas[slot] = region.arenaId;
+    table.offsets[slot] = request.offset;
+    this.#describe(slot, op, request.mark, request.blocking ? BLOCKING : 0);
     this.#enqueue(slot);
     return true;
   }
@@ -221,6 +215,28 @@ export class Queue implements HubMember, SplitHost {
     this.hub.leave(this);
   }
 
+  #stageAny(slot: number, request: Request): boolean {
+    const { op } = request;
+    const durable = request.durable && storesBytes(op);
+    const isSync = durable || isFlush(op);
+    const flags = (durable ? DURABLE : 0) | (request.cached ? CACHED : 0) | (request.blocking ? BLOCKING : 0);
+    this.#describe(slot, op, request.mark, flags);
+    if (
+      (isSync && this.syncs.refuses(request)) ||
+      (request.length === 0 && hasRange(op)) ||
+      !(request.length > this.#onePieceBytes || request.composite
+        ? this.#startLarge(request, slot)
+        : this.pieces.next(request, slot))
+    ) {
+      this.#account(request);
+      return false;
+    }
+    if (isSync) this.syncs.begin(slot, request);
+    else if (storesBytes(op) && !request.grouped) this.syncs.noteWrite(request.cached || !movesData(op));
+    this.#enqueue(slot);
+    return true;
+  }
+
   #describe(slot: number, op: Op, mark: Request['mark'], flags: number): void {
     const table = this.#table;
     table.ops[slot] = op;
@@ -251,10 +267,12 @@ export class Queue implements HubMember, SplitHost {
     const first = hub.unsent;
     let barrier = count - 1;
     while (barrier >= 0 && marks[staged[barrier]] !== NO_MARK) barrier--;
+    if (barrier >= 0) marks[staged[barrier]] = BARRIER;
+    const file = this.#file;
     for (let index = 0; index < count; index++) {
       const slot = staged[index];
-      if (marks[slot] === NO_MARK) marks[slot] = index === barrier ? BARRIER : NONE;
-      files[slot] = this.#file;
+      if (marks[slot] === NO_MARK) marks[slot] = NONE;
+      files[slot] = file;
       submissions[first + index] = slot;
     }
     hub.unsent += count;
@@ -285,10 +303,11 @@ export class Queue implements HubMember, SplitHost {
 
   /** Deals with the first `completed` slots of `table.completions`. */
   #receive(completed: number): number {
-    const { completions, results, lengths } = this.#table;
-    const { delivered, requests } = this.hub;
     if (this.#hasPosted) this.tally.batches++;
     this.#hasPosted = false;
+    if (this.#rangeStart >= 0 && this.isPassive && this.#receivePlainReads(completed)) return completed;
+    const { completions, results, lengths } = this.#table;
+    const { delivered, requests } = this.hub;
     const hasSplits = this.#splits !== undefined;
     let finished = 0;
     for (let index = 0; index < completed; index++) {
@@ -311,6 +330,27 @@ export class Queue implements HubMember, SplitHost {
     this.#accountDelivered(count);
     this.undelivered -= count;
     return count;
+  }
+
+  /**
+   * Does the work of `#receive` in one pass, if every completion is a whole read from `stageBound` and nothing can hold
+   * it back. Returns false, with nothing counted, at the first that is not.
+   */
+  #receivePlainReads(completed: number): boolean {
+    const { completions, results, lengths, ops } = this.#table;
+    const { delivered, requests } = this.hub;
+    let bytes = 0;
+    for (let index = 0; index < completed; index++) {
+      const slot = completions[index];
+      const result = results[slot];
+      if (requests[slot] !== undefined || result !== lengths[slot] || ops[slot] !== READ) return false;
+      delivered[index] = slot;
+      bytes += result;
+    }
+    this.tally.requests[READ] += completed;
+    this.tally.bytes[READ] += bytes;
+    this.undelivered -= completed;
+    return true;
   }
 
   /** Takes the result of a piece. Returns its request's slot if that is now over, and otherwise -1. */
@@ -350,16 +390,11 @@ export class Queue implements HubMember, SplitHost {
   #accountDelivered(count: number): void {
     const { ops, lengths, positions } = this.#table;
     const { delivered, requests } = this.hub;
-    let reads = 0;
-    let bytesRead = 0;
     for (let index = 0; index < count; index++) {
       const slot = delivered[index];
       const request = requests[slot];
       if (request !== undefined) {
         this.#account(request);
-      } else if (ops[slot] === READ) {
-        reads++;
-        bytesRead += lengths[slot];
       } else {
         const op = ops[slot];
         this.tally.requests[op]++;
@@ -367,8 +402,6 @@ export class Queue implements HubMember, SplitHost {
         if (storesBytes(op)) this.grow(positions[slot] + lengths[slot]);
       }
     }
-    this.tally.requests[READ] += reads;
-    this.tally.bytes[READ] += bytesRead;
   }
 
   #account(request: Request): void {

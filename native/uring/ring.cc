@@ -62,13 +62,13 @@ int Ring::Register(uint32_t opcode, const void* argument, uint32_t count) {
 void Ring::Wait(uint32_t count, int64_t until_ns) {
   count = std::min({count, in_flight_, cq_mask_ + 1});
   if (until_ns == kNever) {
-    Enter(0, count, 0, nullptr);
+    Enter(0, count, kEnterGetEvents, nullptr);
     return;
   }
   RemoveTimerSlack();
   const timespec remaining = RemainingTimespec(until_ns);
   const WaitArgument argument{0, 0, 0, reinterpret_cast<uintptr_t>(&remaining)};
-  Enter(0, count, kEnterExtendedArgument, &argument);
+  Enter(0, count, kEnterGetEvents | kEnterExtendedArgument, &argument);
 }
 
 bool Ring::EnableSignal(bool weakly_ordered) {
@@ -78,7 +78,7 @@ bool Ring::EnableSignal(bool weakly_ordered) {
   // That guarantee needs a memory barrier in the kernel too. The kernel has one after it queues task work, but none
   // between setting kSqTaskRun and reading kCqEventFdDisabled, so on a weakly ordered CPU kSqTaskRun may become visible
   // too late. io_uring_enter finds the task work without relying on that flag.
-  if (weakly_ordered && !HasTaskWork()) Enter(0, 0, 0, nullptr);
+  if (weakly_ordered && !HasTaskWork()) Collect();
   return Load(cq_tail_) == reaped_ && !HasTaskWork() && !HasOverflow();
 }
 
@@ -98,22 +98,24 @@ int Ring::Submit() {
   if (unsent_ > 0) {
     Store(sq_shared_tail_, sq_tail_ + unsent_);
     do {
-      const long sent = Enter(unsent_, std::exchange(wait_count_, 0), 0, nullptr);
+      // With nothing else in the kernel there is nothing to collect, and what completes inline is posted anyway.
+      const bool collects = polled_ || wait_count_ > 0 || in_flight_ > unsent_;
+      const long sent = Enter(unsent_, std::exchange(wait_count_, 0), collects ? kEnterGetEvents : 0, nullptr);
       if (sent <= 0) return sent < 0 ? errno : EAGAIN;
       unsent_ -= static_cast<uint32_t>(sent);
       sq_tail_ += static_cast<uint32_t>(sent);
     } while (unsent_ > 0);
   } else if (polled_) {
-    Enter(0, 0, 0, nullptr);
+    Collect();
   }
   // From Linux 6.13 one call posts only about 20 deferred completions, and leaves the flag set.
-  for (uint32_t calls = 0; calls <= in_flight_ / 16 && HasTaskWork(); calls++) Enter(0, 0, 0, nullptr);
+  for (uint32_t calls = 0; calls <= in_flight_ / 16 && HasTaskWork(); calls++) Collect();
   return 0;
 }
 
 long Ring::Enter(uint32_t submit, uint32_t wait, uint32_t flags, const WaitArgument* argument) {
   system_calls_++;
-  flags |= kEnterGetEvents | (index_ >= 0 ? kEnterRegisteredRing : 0);
+  if (index_ >= 0) flags |= kEnterRegisteredRing;
   return syscall(kEnterCall, index_ >= 0 ? index_ : fd_.get(), submit, wait, flags, argument,
                  argument != nullptr ? sizeof(*argument) : 0);
 }

@@ -59,7 +59,7 @@ class Ring final : public PolledRing {
     }
     Reap(complete);
     if (HasOverflow()) [[unlikely]] {
-      Enter(0, 0, 0, nullptr);
+      Collect();
       Reap(complete);
     }
   }
@@ -110,6 +110,8 @@ class Ring final : public PolledRing {
   bool HasTaskWork() const { return (Load(sq_flags_) & kSqTaskRun) != 0; }
   // Returns 0, or the errno for which the entries that are still unsent were not taken.
   int Submit();
+  // Has the kernel post what has finished, without waiting.
+  void Collect() { Enter(0, 0, kEnterGetEvents, nullptr); }
   long Enter(uint32_t submit, uint32_t wait, uint32_t flags, const WaitArgument* argument);
 
   Descriptor fd_;

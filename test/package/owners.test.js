@@ -57,9 +57,10 @@ test('the library compares an operation only where it means that one alone', () 
       (readFileSync(join(ROOT, 'lib', file), 'utf8').match(comparison) ?? []).map((s) => `${file} ${s}`),
     );
   expect(found.sort()).toEqual([
-    // Two shortcuts for reads, whose `else` is right for any operation.
+    // Three shortcuts for reads, whose `else` is right for any operation.
     'disk/checker.ts === READ',
-    'disk/queue.ts === READ',
+    'disk/queue.ts !== READ',
+    'disk/queue.ts !== READ',
     // A controller may lack this one command.
     'fabrics/host/queue.ts === Op.trim',
   ]);

@@ -2,6 +2,7 @@ import { QpairError } from '../../base/errors.js';
 import { changesData, isFlush } from '../../base/operations.js';
 import { MAX_DEPTH, SHARED_SLOTS } from '../../base/request.js';
 import { nowNs } from '../../base/system.js';
+import type { FreeSlots } from '../hub.js';
 import type { Queue } from '../queue.js';
 import type { RequestOptions } from '../types.js';
 import { Call, FlushGroup, Line } from './call.js';
@@ -48,6 +49,7 @@ export class Scheduler implements OrderedDisk, WaitingDisk {
   busyIndex = -1;
 
   readonly #waiter: EventLoopWaiter;
+  readonly #slots: FreeSlots;
   readonly #maxWaiting: number;
   /** How many more calls the queue may have. */
   #freeCount: number;
@@ -71,6 +73,7 @@ export class Scheduler implements OrderedDisk, WaitingDisk {
     this.writable = writable;
     this.order = WriteOrder.join(queue.backend.device, this);
     this.queue = queue;
+    this.#slots = queue.hub.slots;
     this.#maxWaiting = maxWaiting;
     this.#freeCount = queue.depth;
     this.#waiter = EventLoopWaiter.of(queue.hub);
@@ -248,15 +251,14 @@ export class Scheduler implements OrderedDisk, WaitingDisk {
   }
 
   #stage(call: Call): void {
-    const { slots } = this.queue.hub;
-    const slot = slots.take();
+    const slot = this.#slots.take();
     if (slot >= 0 && this.queue.stage(slot, call)) this.#freeCount--;
     else this.#finishUnstaged(call, slot);
   }
 
   #finishUnstaged(call: Call, slot: number): void {
     if (slot >= 0) {
-      this.queue.hub.slots.give(slot);
+      this.#slots.give(slot);
     } else {
       const reason = `the ${this.queue.pieces.describe(call)} found all ${SHARED_SLOTS} slots of this thread taken`;
       call.error = new QpairError('ERR_QPAIR_BUSY', reason, { cure: 'lower the depth of its disks' });
