@@ -138,7 +138,7 @@ export const command: Subcommand = {
     'r2t-weight': { value: 'N', help: 'what an R2T weighs in the command freight (3)' },
     'response-weight': { value: 'N', help: 'what a response weighs (2)' },
     policy: { value: 'POLICY', help: 'how to wait for the target (interrupt)' },
-    engine: { value: 'ENGINE', help: 'auto (the default), io_uring or threads' },
+    engine: { value: 'ENGINE', help: 'auto (the default), io_uring, aio or threads' },
     iodepth: { value: 'N', help: "the depth of the target's queue, which all hosts share (128)" },
     direct: { help: 'bypass the page cache (1); --direct=0 to use it' },
     'output-format': OUTPUT_FORMAT,
