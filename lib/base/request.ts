@@ -78,6 +78,7 @@ export class RequestTable {
   readonly lengths: Int32Array;
   /** The data of a read or write lies at `offsets[slot]` in the arena `arenas[slot]`. */
   readonly arenas: Int32Array;
+  /** For `Op.writeZeroes` it is the whole MiB up to the end of the caller's range, which must fit in a file system. */
   readonly offsets: Int32Array;
   readonly ops: OpColumn;
   readonly flags: Int32Array;

@@ -59,9 +59,9 @@ function areRight(options: RequestOptions, blocking: boolean): boolean {
   );
 }
 
-function checkBuffer(op: Op, buffer: unknown): void {
+function checkBuffer(op: Op, buffer: unknown, where = ''): void {
   if (isUint8Array(buffer)) return;
-  throw invalid(`the buffer to ${OP_NAMES[op]} is ${show(buffer)}`, 'give a Buffer or a Uint8Array');
+  throw invalid(`the buffer to ${OP_NAMES[op]}${where} is ${show(buffer)}`, 'give a Buffer or a Uint8Array');
 }
 
 function gather(request: Request, buffers: readonly Uint8Array[]): void {
@@ -172,8 +172,9 @@ export class Checker {
     const filled: Uint8Array[] = [];
     let bytes = 0;
     let longest = 0;
-    for (const buffer of buffers) {
-      checkBuffer(op, buffer);
+    for (let index = 0; index < buffers.length; index++) {
+      const buffer = buffers[index];
+      if (!(buffer instanceof Uint8Array)) checkBuffer(op, buffer, ` at index ${index}`);
       if (buffer.length === 0) this.#checkEmpty(op, buffer, 0);
       else filled.push(buffer);
       bytes += buffer.length;

@@ -6,8 +6,11 @@
 #include <sys/syscall.h>
 #include <sys/uio.h>
 
+#include <algorithm>
 #include <array>
 #include <string>
+
+#include "system/space.h"
 
 namespace qpair {
 namespace {
@@ -29,6 +32,18 @@ ssize_t Write(int fd, const Request& request, uint32_t flags) {
   return syscall(SYS_pwritev2, fd, &data, 1L, request.position, 0L, flags);
 }
 
+// A failed fallocate keeps what it got, which on ext4 is all the free space. So a range that cannot fit is refused
+// first.
+bool HasRoom(int fd, const Request& request) {
+  const auto bytes = static_cast<int64_t>(std::max(uint64_t{request.range_mib} << 20, uint64_t{request.length}));
+  const int64_t free_bytes = FreeBytes(fd, geteuid() == 0);
+  if (free_bytes < 0 || bytes <= free_bytes) return true;
+  int64_t allocated = AllocatedBytes(fd, request.position, static_cast<uint64_t>(bytes));
+  // Where the file system has no map of the range, this is the most that it can have.
+  if (struct stat status{}; allocated < 0 && fstat(fd, &status) == 0) allocated = status.st_blocks * 512;
+  return bytes - allocated <= free_bytes;
+}
+
 }  // namespace
 
 int32_t File::Perform(const Request& request) {
@@ -42,6 +57,7 @@ int32_t File::Perform(const Request& request) {
     case Op::kTrim:
       return ResultOf(ClearRange(request, BLKDISCARD, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE));
     case Op::kWriteZeroes:
+      if (!is_block_device() && !HasRoom(fd(), request)) return -ENOSPC;
       return ResultOf(ClearRange(request, BLKZEROOUT, FALLOC_FL_ZERO_RANGE));
   }
   return -EINVAL;

@@ -33,12 +33,12 @@ bool IsBuffered(const Request& request, const FileEntry& entry, Op op) {
 
 // Whether a transfer may have to update its file's times. ext4 does that within the submitting call, and waits if a
 // sync is writing the inode to the journal. The times have the grain of the coarse clock, so once one transfer of a
-// tick has completed, the others of its kind change nothing. Under relatime, nor does a read unless a write came before
-// it.
+// tick has completed, the others of its kind change nothing. Under relatime, nor does a read once an earlier one has
+// followed the last write.
 bool MayUpdateTimes(const Request& request, const FileEntry& entry, int64_t now_ns) {
   if (entry.file.is_block_device()) return false;
   if (request.op != Op::kRead) return entry.written_ns != now_ns;
-  return entry.read_ns != now_ns && entry.read_ns <= entry.written_ns;
+  return entry.read_ns != now_ns && (entry.writing > 0 || entry.read_ns <= entry.write_ended_ns);
 }
 
 }  // namespace
@@ -144,6 +144,7 @@ inline void FileQueue::Admit(const Request& request, FileEntry& entry, bool by_w
   by_worker = by_worker || entry.settings.sleeps || now_ns - drive.progress_ns > kStalledAfterNs;
   if (request.data != nullptr) {
     flight.stamp = request.op == Op::kRead ? &entry.read_ns : &entry.written_ns;
+    if (request.op != Op::kRead) entry.writing++;
     by_worker = by_worker || (drive.syncs > 0 && MayUpdateTimes(request, entry, now_ns));
   }
   flight.sync = request.op == Op::kFlush || request.Has(kDurable);
@@ -296,6 +297,10 @@ inline void FileQueue::Finish(uint32_t slot, int32_t result) {
     drive.progress_ns = CoarseNowNs();
     if (flight.sync) drive.syncs--;
     if (flight.stamp != nullptr) *flight.stamp = std::max(*flight.stamp, flight.sent_ns);
+    if (flight.stamp == &flight.entry->written_ns) {
+      flight.entry->writing--;
+      flight.entry->write_ended_ns = drive.progress_ns;
+    }
   }
   if (flight.serial) serial_writes_--;
   Complete(slot, result);

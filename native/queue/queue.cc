@@ -133,6 +133,7 @@ inline Request Queue::ReadRequest(uint32_t slot) {
                   kNoArena,
                   table_.flags[slot],
                   table_.marks[slot],
+                  table_.offsets[slot],
                   static_cast<Op>(op)};
   if (MovesData(request.op)) {
     request.arena = table_.arenas[slot];

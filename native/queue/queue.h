@@ -22,6 +22,8 @@ struct Request {
   uint32_t arena;
   uint32_t flags;
   uint32_t mark;
+  // For kWriteZeroes: the whole MiB from its position to the end of the caller's range, of which it may be one piece.
+  uint32_t range_mib;
   Op op;
 
   bool Has(uint32_t flag) const { return (flags & flag) != 0; }

@@ -94,3 +94,21 @@ test.for(FILE_MODES)(
     expect(statSync(device.target).size).toBeLessThanOrEqual(8 << 20);
   },
 );
+
+test.for(['ext4', 'xfs'])('zeroes that do not fit take no space on %s', async (kind, context) => {
+  const { target, folder } = await faultyDevice(context, { kind });
+  const free = () => statfsSync(folder).bavail * statfsSync(folder).bsize;
+  writeFileSync(target, 'kept');
+  const disk = await openForTest(target, { write: true });
+  await disk.flush();
+  const before = free();
+  for (const length of [2 ** 40, 2 * before]) {
+    await expect(disk.writeZeroes(0, length)).rejects.toMatchObject({ code: 'ENOSPC' });
+    expect([readFileSync(target, 'utf8'), disk.info.size]).toEqual(['kept', 4]);
+    expect(free()).toBeGreaterThan(before - (1 << 20));
+  }
+  // What the file already has is not asked for again.
+  const most = Math.floor(before * (kind === 'ext4' ? 0.7 : 0.4));
+  for (const _ of [1, 2]) await disk.writeZeroes(0, most);
+  expect(statSync(target).size).toBe(most);
+});

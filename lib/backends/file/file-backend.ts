@@ -1,7 +1,7 @@
 import { ftruncate } from 'node:fs';
 import { constants } from 'node:os';
 import { promisify } from 'node:util';
-import { errnoName, explain, type Failure, fromSyscall } from '../../base/errors.js';
+import { DESCRIPTORS_CURE, errnoName, explain, type Failure, fromSyscall } from '../../base/errors.js';
 import { requestLimit } from '../../base/os/sysfs.js';
 import type { Backend, Controls, Device } from '../backend.js';
 import { describeResult, SPACE_CURES } from '../failures.js';
@@ -16,7 +16,11 @@ const MAX_ZEROES_BYTES = 2 ** 30;
 
 /** What the thread pool and io_uring answer when they can start no thread. */
 const NO_THREAD = [-constants.errno.EAGAIN, -constants.errno.ECANCELED];
-const RESIZE_CURES = { ...SPACE_CURES, EOPNOTSUPP: 'its file system cannot, so write the range instead' };
+const RESIZE_CURES = {
+  ...SPACE_CURES,
+  EMFILE: DESCRIPTORS_CURE,
+  EOPNOTSUPP: 'its file system cannot, so write the range instead',
+};
 
 const ENGINES: Readonly<Record<Serving, string>> = {
   [Serving.ring]: 'io_uring',

@@ -33,8 +33,9 @@ export interface SplitHost {
  * and the others use spare ones. The request is over only once every part is, and its outcome is that of the first part
  * that failed or came up short.
  *
- * A write that grows a file sends one part at a time, so that the file has no gap if the process is killed. On a
- * file or a block device, a durable request of several parts sends a flush after them, and so syncs once.
+ * A write that grows a file sends one part at a time, so that the file has no gap if the process is killed. So does the
+ * zeroing of a file, whose first part finds out whether all of it fits. On a file or a block device, a durable request
+ * of several parts sends a flush after them, and so syncs once.
  */
 export class Split {
   /** The request's own slot. */
@@ -63,8 +64,8 @@ export class Split {
     this.#request = request;
     this.slot = slot;
     this.#parts = new Parts(request, device, host.canZero);
-    this.#inOrder =
-      device.resizable === true && storesBytes(request.op) && request.position + request.length > host.writtenBytes;
+    const grows = request.position + request.length > host.writtenBytes;
+    this.#inOrder = device.resizable === true && storesBytes(request.op) && (grows || !movesData(request.op));
     this.#flags = request.blocking ? Flag.blocking : 0;
     this.#mark = request.mark;
     this.#reached = request.length;
@@ -169,8 +170,9 @@ export class Split {
   }
 
   #place(part: Part, slot: number): void {
-    const { ops, flags, marks } = this.#host.hub.table;
+    const { ops, flags, marks, offsets } = this.#host.hub.table;
     this.#host.pieces.next(part, slot);
+    if (!movesData(part.op)) offsets[slot] = Math.min((this.#request.length - part.from) / 2 ** 20, 2 ** 31 - 1);
     ops[slot] = part.op;
     flags[slot] = this.#flags | (part.cached ? Flag.cached : 0);
     marks[slot] = this.#mark;
