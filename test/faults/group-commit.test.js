@@ -1,5 +1,4 @@
 // A durable request over many buffers syncs once. The witness is the drive, or the disk that a target serves.
-import { setTimeout as sleep } from 'node:timers/promises';
 import { serve } from 'qpair';
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
 import { StubDisk } from '../fabrics/targets.js';
@@ -49,23 +48,14 @@ describe.for(Object.entries(COMMITS))('a durable %s', ([, commit]) => {
     await expect(commit(disk)).rejects.toThrow(/open it again/);
   });
 
-  test('syncs once over NVMe/TCP, after its last write', async () => {
+  // A flush after a reconnection would succeed, though the target may have lost the plain writes before it.
+  test('forces each write to the medium over NVMe/TCP, and relies on no flush', async () => {
     const store = new StubDisk();
     const server = await serve(store, { port: 0, write: true });
     onTestFinished(() => server.close());
     const disk = await openForTest(server.info.target, { write: true });
-    const release = store.hold();
-    onTestFinished(() => release());
-    const committed = commit(disk);
-    await expect.poll(() => store.log.length, { interval: 5, timeout: 10_000 }).toBeGreaterThan(0);
-    await sleep(30);
-    const whileHeld = [...store.log];
-    release();
-    await committed;
-    expect(whileHeld).not.toContain('flush');
-    // Forced unit access covers only its own command.
-    const syncs = store.log.filter((entry) => !entry.startsWith('write'));
-    expect(syncs).toEqual([store.log.length === 1 ? 'durable write 0' : 'flush']);
-    expect(store.log.at(-1)).toBe(syncs[0]);
+    await commit(disk);
+    expect(store.log.length).toBeGreaterThan(0);
+    expect(store.log.filter((entry) => !entry.startsWith('durable write'))).toEqual([]);
   });
 });

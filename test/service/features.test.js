@@ -204,6 +204,8 @@ test.for([
     const disk = await open(${JSON.stringify(path)}, ${JSON.stringify(options)});
     await disk.read(disk.allocate(4096), 0);
     disk.stats();
+    // A collection among the scrapes would make dozens of calls.
+    gc();
     existsSync('/scrapes-begin');
     for (let scrape = 0; scrape < 200; scrape++) disk.stats();
     existsSync('/scrapes-end');

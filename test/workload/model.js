@@ -1,5 +1,6 @@
 import { defineJobs } from '#lib/workload/jobs/define.js';
 import { planRun } from '#lib/workload/plan/plan.js';
+import { submitBatchOf } from '#lib/workload/plan/queues.js';
 import { Issuer } from '#lib/workload/run/issuer.js';
 import { RunStatus } from '#lib/workload/run/status.js';
 
@@ -34,7 +35,7 @@ export async function runModel(options, { latencyNs = () => 100_000, store = () 
     epoch: 1000,
     firstSlot: 0,
     ports: task.regions.map((_, file) => port(file)),
-    submitsFirstAlone: true,
+    submitBatch: submitBatchOf({ settings: task.job.queue }, task),
     allocate: (bytes) => new Uint8Array(bytes),
     onMeasuring() {},
     dropCaches() {},

@@ -98,9 +98,11 @@ test.each([{ iodepth_batch_complete_min: 3 }, { iodepth_low: 1 }])(
   },
 );
 
-test('the first request of a large refill goes ahead of the rest', async () => {
-  const { batches } = await runModel({ size: '512k', iodepth: 64 });
-  expect(batches).toEqual([64, 1, 63]);
+test('direct I/O is submitted an eighth of the depth at a time, and buffered I/O whole', async () => {
+  expect((await runModel({ size: '512k', iodepth: 64, direct: 1, filename: 'data' })).batches).toEqual(
+    Array(16).fill(8),
+  );
+  expect((await runModel({ size: '512k', iodepth: 64, direct: 0, filename: 'data' })).batches).toEqual([64, 64]);
 });
 
 test('an averaged log has a line for each window, in the units of fio', async () => {
