@@ -5,10 +5,7 @@ namespace {
 
 // The kernel copies cached data within the submitting call. Past this much, workers do.
 constexpr uint64_t kMaxCopiedBytes = uint64_t{4} << 20;
-// A drive that has completed nothing for this long may have its tags, or its file system's journal, tied up by others.
-constexpr int64_t kStalledAfterNs = 20'000'000;
-// The most requests past a drive's tags that may each take one of the kernel's workers.
-constexpr uint32_t kMaxOverflow = 1024;
+// How many submissions may wait in the same system call after each ordinary sleep.
 constexpr uint32_t kJointWaits = 16;
 // A held request may be waiting for quiet ones, whose completions wake nobody.
 constexpr int64_t kHeldLookNs = 1'000'000;
@@ -25,20 +22,6 @@ bool HasOnlyBlockingCall(const Request& request) {
       break;
   }
   return request.Has(kCached);
-}
-
-bool IsBuffered(const Request& request, const FileEntry& entry, Op op) {
-  return !entry.settings.direct && request.op == op;
-}
-
-// Whether a transfer may have to update its file's times. ext4 does that within the submitting call, and waits if a
-// sync is writing the inode to the journal. The times have the grain of the coarse clock, so once one transfer of a
-// tick has completed, the others of its kind change nothing. Under relatime, nor does a read once an earlier one has
-// followed the last write.
-bool MayUpdateTimes(const Request& request, const FileEntry& entry, int64_t now_ns) {
-  if (entry.file.is_block_device()) return false;
-  if (request.op != Op::kRead) return entry.written_ns != now_ns;
-  return entry.read_ns != now_ns && (entry.writing > 0 || entry.read_ns <= entry.write_ended_ns);
 }
 
 }  // namespace
@@ -92,7 +75,7 @@ void FileQueue::Stage(const Request& request) {
   const Engine engine = entry.settings.engine;
   const bool blocking = request.Has(kBlocking);
   // Handing a buffered write to another thread costs several times what the write does.
-  const bool writes_itself = blocking && IsBuffered(request, entry, Op::kWrite) && !request.Has(kDurable);
+  const bool writes_itself = blocking && entry.IsBuffered(request, Op::kWrite) && !request.Has(kDurable);
   if (engine == Engine::kSync || (writes_itself && engine != Engine::kThreads)) {
     entry.counts.system_calls++;
     Complete(request.slot, entry.file.Perform(request));
@@ -106,24 +89,9 @@ void FileQueue::Stage(const Request& request) {
     Send(request, entry, false);
     return;
   }
-  if (drive.admitted == 0) drive.idle_at = submission_;
-  // A buffered write is made by another thread, which can sleep for a tag.
-  if ((drive.held.empty() && drive.HasRoomFor(request)) || IsBuffered(request, entry, Op::kWrite)) [[likely]] {
-    Admit(request, entry, false);
-    return;
-  }
-  // On a drive that was idle, a file's only request is not held, so that those of many files leave together. Nor is a
-  // buffered read held behind earlier submissions, since the page cache may well have its data. These go to a worker,
-  // but for a buffered read on an idle drive, which is likely to take no tag.
-  const bool was_idle = drive.idle_at == submission_;
-  const bool may_be_cached = IsBuffered(request, entry, Op::kRead);
-  if (was_idle && may_be_cached && entry.in_flight == 1) {
-    Admit(request, entry, false);
-    return;
-  }
-  const bool passes = was_idle ? entry.in_flight == 1 && engine == Engine::kRing : may_be_cached;
-  if (passes && drive.admitted < drive.limits.tags + kMaxOverflow) {
-    Admit(request, entry, true);
+  if (const admission::Verdict verdict = admission::Judge(request, entry, submission_);
+      verdict != admission::Verdict::kHold) {
+    Admit(request, entry, verdict == admission::Verdict::kSendByWorker);
     return;
   }
   if (drive.held.empty()) holding_.push_back(entry.drive);
@@ -133,22 +101,9 @@ void FileQueue::Stage(const Request& request) {
 }
 
 inline void FileQueue::Admit(const Request& request, FileEntry& entry, bool by_worker) {
-  Drive& drive = *entry.drive;
   const int64_t now_ns = CoarseNowNs();
-  if (drive.admitted++ == 0) drive.progress_ns = now_ns;
-  Flight& flight = flights_[request.slot];
-  flight.admitted = true;
-  flight.tags = IsBuffered(request, entry, Op::kWrite) ? 0 : drive.TagsFor(request);
-  flight.sent_ns = now_ns;
-  drive.taken += flight.tags;
-  by_worker = by_worker || entry.settings.sleeps || now_ns - drive.progress_ns > kStalledAfterNs;
-  if (request.data != nullptr) {
-    flight.stamp = request.op == Op::kRead ? &entry.read_ns : &entry.written_ns;
-    if (request.op != Op::kRead) entry.writing++;
-    by_worker = by_worker || (drive.syncs > 0 && MayUpdateTimes(request, entry, now_ns));
-  }
-  flight.sync = request.op == Op::kFlush || request.Has(kDurable);
-  if (flight.sync) drive.syncs++;
+  by_worker = by_worker || admission::MaySleep(request, entry, now_ns);
+  flights_[request.slot].ticket = admission::Issue(request, entry, now_ns);
   Send(request, entry, by_worker);
 }
 
@@ -187,7 +142,7 @@ void FileQueue::SendByEngine(const Request& request, FileEntry& entry, bool by_w
       SendToRing(request, entry, by_worker);
     } else if (engine == Engine::kAio && !HasOnlyBlockingCall(request)) {
       SendToAio(request, entry, by_worker);
-    } else if (engine == Engine::kStandIn && !by_worker && IsBuffered(request, entry, Op::kRead)) {
+    } else if (engine == Engine::kStandIn && !by_worker && entry.IsBuffered(request, Op::kRead)) {
       ReadCached(request, entry);
     } else {
       SendToPool(request, entry);
@@ -202,7 +157,7 @@ void FileQueue::SendByEngine(const Request& request, FileEntry& entry, bool by_w
 inline void FileQueue::SendToRing(const Request& request, FileEntry& entry, bool by_worker) {
   // The kernel's workers make a file's buffered writes one at a time, and tell files apart only by a small hash. A
   // write to a healthy drive could so wait behind one to a slow drive, and therefore they serve one drive at a time.
-  const bool serial = IsBuffered(request, entry, Op::kWrite);
+  const bool serial = entry.IsBuffered(request, Op::kWrite);
   if (serial && serial_writes_ > 0 && serial_drive_ != entry.drive.get()) {
     SendToPool(request, entry);
     return;
@@ -231,7 +186,7 @@ inline void FileQueue::SendToRing(const Request& request, FileEntry& entry, bool
 void FileQueue::SendToAio(const Request& request, FileEntry& entry, bool by_worker) {
   const bool may_wait = entry.always_waits && entry.settings.direct && request.Has(kBlocking);
   const bool would_wait = request.data != nullptr && (by_worker || (entry.always_waits && !may_wait));
-  if (would_wait || aio_->full() || IsBuffered(request, entry, Op::kWrite)) {
+  if (would_wait || aio_->full() || entry.IsBuffered(request, Op::kWrite)) {
     if (would_wait && entry.always_waits && entry.settings.direct) Note(entry.id, Fallback::kNoAsyncDirect);
     SendToPool(request, entry);
     return;
@@ -248,7 +203,7 @@ void FileQueue::FinishAio(uint32_t slot, int32_t result) {
   FileEntry& entry = *flights_[slot].entry;
   // A kernel before 4.18 refuses a flush with EINVAL.
   const bool refused = result == -EAGAIN || result == -EOPNOTSUPP || (result == -EINVAL && request.data == nullptr);
-  if (!refused && (!IsBuffered(request, entry, Op::kRead) || entry.file.IsCredible(request, result))) [[likely]] {
+  if (!refused && (!entry.IsBuffered(request, Op::kRead) || entry.file.IsCredible(request, result))) [[likely]] {
     Finish(slot, result);
     return;
   }
@@ -290,18 +245,7 @@ inline void FileQueue::Finish(uint32_t slot, int32_t result) {
   const Flight& flight = flights_[slot];
   flight.entry->in_flight--;
   last_finished_ = flight.entry->id;
-  if (flight.admitted) {
-    Drive& drive = *flight.entry->drive;
-    drive.admitted--;
-    drive.taken -= flight.tags;
-    drive.progress_ns = CoarseNowNs();
-    if (flight.sync) drive.syncs--;
-    if (flight.stamp != nullptr) *flight.stamp = std::max(*flight.stamp, flight.sent_ns);
-    if (flight.stamp == &flight.entry->written_ns) {
-      flight.entry->writing--;
-      flight.entry->write_ended_ns = drive.progress_ns;
-    }
-  }
+  if (flight.ticket.issued) admission::Return(flight.ticket, *flight.entry, CoarseNowNs());
   if (flight.serial) serial_writes_--;
   Complete(slot, result);
 }

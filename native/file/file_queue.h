@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "aio/context.h"
+#include "file/admission.h"
 #include "file/file_table.h"
 #include "threads/pool.h"
 #include "uring/rings.h"
@@ -40,13 +41,8 @@ class FileQueue final : public Queue, private uring::Listener {
     Place place = Place::kCount;
     // Whether it is one of `serial_writes_`.
     bool serial = false;
-    bool admitted = false;
-    // The rest is set only for a request that its drive has admitted: whether it is one of that drive's syncs, the tags
-    // that it is taken to hold, when it was sent, and where its file records that time once it is over.
-    bool sync = false;
-    uint32_t tags = 0;
-    int64_t sent_ns = 0;
-    int64_t* stamp = nullptr;
+    // It is issued only for a request from an event loop.
+    admission::Ticket ticket{};
   };
 
   void Stage(const Request& request) override;

@@ -59,6 +59,7 @@ struct FileEntry {
   FileEntry(uint32_t id, OpenedFile opened) : id(id), file(std::move(opened)) {}
 
   uint32_t& At(Place place) { return places[static_cast<size_t>(place)]; }
+  bool IsBuffered(const Request& request, Op op) const { return !settings.direct && request.op == op; }
 
   const uint32_t id;
   // The queue that serves it, if any does.
