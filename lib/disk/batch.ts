@@ -16,6 +16,19 @@ const { read: READ, write: WRITE } = Op;
 /** Stands for no buffer, where undefined would equal a missing argument. */
 const NO_BUFFER = new Uint8Array(0);
 
+/** The position of the transfer that is being staged, if it is a number. */
+const passed = new Float64Array(1);
+
+/**
+ * Moves a position that is a number to `passed`, and returns 0 in its place. V8 would box a position of 2 GiB or more to
+ * pass it to a function that is not inlined.
+ */
+function pass(position: Position): Position {
+  if (typeof position !== 'number') return position;
+  passed[0] = position;
+  return 0;
+}
+
 function checkTimeout(timeoutMs: number): void {
   if (typeof timeoutMs !== 'number' || !(timeoutMs >= 0)) {
     throw invalid(`the timeout is ${show(timeoutMs)}`, 'give milliseconds from 0 to Infinity');
@@ -44,7 +57,8 @@ export class Batch {
    */
   #outcomes: readonly (Request | undefined)[];
   #results: Int32Array;
-  /** What to add to a slot to get its index in those two, and in the queue's table. */
+  readonly #positions: Float64Array;
+  /** What to add to a slot to get its index in those three, and in the queue's table. */
   #base: number;
   /** By slot, the buffer that is bound to it. */
   readonly #buffers: Uint8Array[];
@@ -69,6 +83,7 @@ export class Batch {
     this.#base = core.queue.takeRange();
     this.#outcomes = core.queue.hub.requests;
     this.#results = core.queue.backend.table.results;
+    this.#positions = core.queue.backend.table.positions;
     this.#buffers = this.#requests.map(() => NO_BUFFER);
     this.#found = new Int32Array(depth);
   }
@@ -80,11 +95,11 @@ export class Batch {
 
   /** Stages a read into the first `length` bytes of `buffer`: all of it by default. */
   read(slot: number, buffer: Uint8Array, position: Position, length?: number, options?: BlockingOptions): void {
-    this.#transfer(slot, READ, buffer, position, length, options);
+    this.#transfer(slot, READ, buffer, pass(position), length, options);
   }
 
   write(slot: number, buffer: Uint8Array, position: Position, length?: number, options?: BlockingOptions): void {
-    this.#transfer(slot, WRITE, buffer, position, length, options);
+    this.#transfer(slot, WRITE, buffer, pass(position), length, options);
   }
 
   /** Stages a flush. Unlike `Disk.flush`, it covers only the writes that have completed. */
@@ -211,8 +226,12 @@ export class Batch {
   }
 
   /**
-   * Stages a read or a write. There is a fast path for a slot that has had such a transfer before, which needs no
-   * `Request`. If it is given the same buffer again, that is still bound to it, and only its entries in the table change.
+   * Stages a read or a write, whose position has been through `pass`. There is a fast path for a slot that has had such
+   * a transfer before, which needs no `Request`. If it is given the same buffer again, that is still bound to it, and
+   * only its entries in the table change.
+   *
+   * This is one function so that it is too long for V8 to inline. `read` and `write` then stay short enough to be inlined
+   * in any loop, which would otherwise box its positions to call them.
    */
   #transfer(
     slot: number,
@@ -222,47 +241,44 @@ export class Batch {
     length?: number,
     options?: BlockingOptions,
   ): void {
-    if (
-      typeof slot === 'number' &&
-      this.#states[slot] === State.complete &&
-      this.#outcomes[this.#base + slot] === undefined &&
-      (this.#buffers[slot] === buffer || this.#rebind(slot, buffer))
-    ) {
-      const capacity = buffer.length;
-      const bytes = length ?? capacity;
-      if (this.#checker.isOnePiece(op, at, bytes) && bytes <= capacity && !options?.durable) {
-        const mark = options === undefined ? this.#mark : this.#begin(slot, options).mark;
-        this.#queue.stageBound((this.#base + slot) | 0, op, at, bytes | 0, mark);
-        this.#states[slot] = State.busy;
-        return;
+    const position = passed[0];
+    const queue = this.#queue;
+    const checker = this.#checker;
+    if (typeof at === 'number' && typeof slot === 'number' && this.#states[slot] === State.complete) {
+      const index = (this.#base + slot) | 0;
+      const isPlain = this.#outcomes[index] === undefined && !this.#closed;
+      const place = isPlain && this.#buffers[slot] !== buffer ? checker.placeOf(buffer) : undefined;
+      if (place !== undefined) {
+        place.region.hold();
+        queue.hub.bind(index, place.region, place.offset);
+        this.#buffers[slot] = buffer;
+      }
+      if (isPlain && this.#buffers[slot] === buffer) {
+        const capacity = buffer.length;
+        const bytes = length ?? capacity;
+        if (checker.isOnePiece(op, position, bytes) && bytes <= capacity && !options?.durable) {
+          const mark = options === undefined ? this.#mark : this.#begin(slot, options).mark;
+          this.#positions[index] = position;
+          queue.stageBound(index, op, bytes | 0, mark);
+          this.#states[slot] = State.busy;
+          return;
+        }
       }
     }
     const request = this.#begin(slot, options);
-    this.#checker.transfer(request, op, buffer, at, length);
-    this.#stageTransfer(slot, op, request, buffer);
-  }
-
-  /** Binds another buffer to a slot, if the device can use its memory. */
-  #rebind(slot: number, buffer: Uint8Array): boolean {
-    const place = this.#closed ? undefined : this.#checker.placeOf(buffer);
-    if (place === undefined) return false;
-    place.region.hold();
-    this.#queue.bind(this.#base + slot, place.region, place.offset);
-    this.#buffers[slot] = buffer;
-    return true;
-  }
-
-  #stageTransfer(slot: number, op: DataOp, request: Request, buffer: Uint8Array): void {
-    const { position, length, region } = request;
-    if (region === undefined || request.durable || !this.#checker.isOnePiece(op, position, length)) {
+    checker.transfer(request, op, buffer, typeof at === 'number' ? position : at, length);
+    const { region } = request;
+    if (region === undefined || request.durable || !checker.isOnePiece(op, request.position, request.length)) {
       this.#stage(slot, request);
       return;
     }
-    this.#queue.bind(this.#base + slot, region, request.offset);
+    const index = this.#base + slot;
+    queue.hub.bind(index, region, request.offset);
     request.region = undefined;
     this.#buffers[slot] = buffer;
+    this.#positions[index] = request.position;
+    queue.stageBound(index, op, request.length, request.mark);
     this.#states[slot] = State.busy;
-    this.#queue.stageBound(this.#base + slot, op, position, length, request.mark);
   }
 
   #begin(slot: number, options: BlockingOptions | undefined): Request {

@@ -2,7 +2,7 @@ import type { Backend } from '../backends/backend.js';
 import { QpairError } from '../base/errors.js';
 import { MAX_DEPTH, type RequestTable, type Wait, WaitMode } from '../base/request.js';
 import type { Region } from './memory/pool.js';
-import type { Request } from './request.js';
+import { Request } from './request.js';
 
 /** What a hub needs of a disk's queue. */
 export interface HubMember {
@@ -74,8 +74,6 @@ export class Hub {
    * only if it fails or comes up short.
    */
   readonly requests: (Request | undefined)[] = [];
-  /** By slot, the memory that a batch has bound to it. */
-  readonly bound: (Region | undefined)[] = [];
   /** The slots that a disk's last turn delivered. They must be dealt with before any disk's next turn. */
   readonly delivered: Int32Array;
   /** How many of `table.submissions` the next `enter` will submit. */
@@ -85,6 +83,8 @@ export class Hub {
   /** It is called when a disk has entered beside others' requests, which undoes any sleep that was prepared for them. */
   onDisturbed: (() => void) | undefined;
 
+  /** By slot, the memory that a batch has bound to it. */
+  readonly #bound: (Region | undefined)[] = [];
   /** By `Backend.file`. */
   readonly #members: (HubMember | undefined)[] = [];
   /** The first slots of the ranges that batches have given back, by their size. */
@@ -105,7 +105,7 @@ export class Hub {
     const cover = (count: number) => {
       while (this.requests.length < count) {
         this.requests.push(undefined);
-        this.bound.push(undefined);
+        this.#bound.push(undefined);
       }
     };
     this.table = table;
@@ -131,12 +131,39 @@ export class Hub {
 
   giveRange(first: number, count: number): void {
     for (let slot = first; slot < first + count; slot++) {
-      this.bound[slot]?.drop();
-      this.bound[slot] = this.requests[slot] = undefined;
+      this.#bound[slot]?.drop();
+      this.#bound[slot] = this.requests[slot] = undefined;
     }
     if (!this.table.isShared) return;
     const size = rangeSize(count);
     this.#freeRanges.set(size, [...(this.#freeRanges.get(size) ?? []), first]);
+  }
+
+  /**
+   * Binds a buffer's memory to a batch's slot, so that `Queue.stageBound` can use it again and again. The slot takes over
+   * the caller's reference to `region`.
+   */
+  bind(slot: number, region: Region, offset: number): void {
+    this.#bound[slot]?.drop();
+    this.#bound[slot] = region;
+    this.requests[slot] = undefined;
+    this.table.arenas[slot] = region.arenaId;
+    this.table.offsets[slot] = offset;
+  }
+
+  /** Builds a `Request` for a transfer on bound memory that failed or came up short, to resume it or hold its error. */
+  promote(slot: number): Request {
+    const { table } = this;
+    const request = new Request();
+    request.op = table.ops[slot];
+    request.position = table.positions[slot];
+    request.length = table.lengths[slot];
+    request.done = 0;
+    request.offset = table.offsets[slot];
+    request.region = this.#bound[slot];
+    this.#bound[slot] = undefined;
+    this.requests[slot] = request;
+    return request;
   }
 
   /** Submits all that is posted, and waits as a disk's `wait` says. Returns as `collect` does. */

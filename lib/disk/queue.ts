@@ -5,11 +5,10 @@ import { Flag, Mark, type RequestTable, Wait, WaitMode } from '../base/request.j
 import { nowNs } from '../base/system.js';
 import type { Policy } from '../policies/policy.js';
 import { Hub, type HubMember } from './hub.js';
-import type { Region } from './memory/pool.js';
 import { MAX_COPY_BYTES, Pieces } from './pieces/pieces.js';
 import { MAX_SPARE_SLOTS, Split, type SplitHost } from './pieces/split.js';
 import { RenumberedPolicy } from './renumbered-policy.js';
-import { Request, UNMARKED } from './request.js';
+import { type Request, UNMARKED } from './request.js';
 import { Syncs } from './syncs.js';
 
 // V8 folds a module's own constants into its code, and loads an imported one at each use.
@@ -143,24 +142,10 @@ export class Queue implements HubMember, SplitHost {
   }
 
   /**
-   * Binds a buffer's memory to a slot, so that `stageBound` can use it again and again. The slot takes over the
-   * caller's reference to `region`.
+   * Stages a batch's transfer of one piece, which is not durable, on the memory that `Hub.bind` gave the slot. The caller
+   * has put its position in the table. Unless it fails or is short, it lives only there.
    */
-  bind(slot: number, region: Region, offset: number): void {
-    const { bound, requests } = this.hub;
-    bound[slot]?.drop();
-    bound[slot] = region;
-    requests[slot] = undefined;
-    this.#table.arenas[slot] = region.arenaId;
-    this.#table.offsets[slot] = offset;
-  }
-
-  /**
-   * Stages a batch's transfer of one piece, which is not durable, on the slot's bound memory. Unless it fails or is
-   * short, it lives only in the table.
-   */
-  stageBound(slot: number, op: DataOp, position: number, length: number, mark: Request['mark']): void {
-    this.#table.positions[slot] = position;
+  stageBound(slot: number, op: DataOp, length: number, mark: Request['mark']): void {
     this.#table.lengths[slot] = length;
     this.#describe(slot, op, mark, BLOCKING);
     if (storesBytes(op)) this.syncs.noteWrite(false);
@@ -320,7 +305,7 @@ export class Queue implements HubMember, SplitHost {
         request.done = result;
         delivered[finished++] = slot;
       } else {
-        const over = this.#advance(request ?? this.#promote(slot), slot, result);
+        const over = this.#advance(request ?? this.hub.promote(slot), slot, result);
         if (over >= 0) delivered[finished++] = over;
       }
     }
@@ -367,24 +352,6 @@ export class Queue implements HubMember, SplitHost {
     splits.delete(request);
     if (splits.size === 0) this.#splits = undefined;
     return split.slot;
-  }
-
-  /**
-   * Builds a `Request` for a transfer from `stageBound` that failed or came up short, to resume it or hold its error.
-   */
-  #promote(slot: number): Request {
-    const table = this.#table;
-    const { bound, requests } = this.hub;
-    const request = new Request();
-    request.op = table.ops[slot];
-    request.position = table.positions[slot];
-    request.length = table.lengths[slot];
-    request.done = 0;
-    request.offset = table.offsets[slot];
-    request.region = bound[slot];
-    bound[slot] = undefined;
-    requests[slot] = request;
-    return request;
   }
 
   #accountDelivered(count: number): void {

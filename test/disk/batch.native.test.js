@@ -1,7 +1,7 @@
 import { Batch } from 'qpair';
 import { expect, test } from 'vitest';
 import { noise } from '../conformance/model.js';
-import { runScript } from '../support/child.js';
+import { jsonOfScript } from '../support/child.js';
 import { FILE_ENGINES } from '../support/engines.js';
 import { newFile, openForTest } from '../support/files.js';
 
@@ -90,29 +90,44 @@ test.each(FILE_ENGINES)('waitAny ends with the first of several disks, on %s', a
   expect(slow.inFlight).toBe(1);
 });
 
-test('a warm loop allocates nothing for each request', async () => {
-  const { stdout, stderr } = await runScript(`
-    import { GCProfiler } from 'node:v8';
-    import { open } from 'qpair';
-    const disk = await open('null:');
-    const batch = disk.batch();
-    const buffer = disk.allocate(4096);
-    function turn() {
-      for (let slot = 0; slot < 128; slot++) batch.read(slot, buffer, 2 ** 33 + slot * 4096);
-      for (let index = batch.wait(); index-- > 0; ) batch.result(batch.completed[index]);
+// Whether V8 inlines a call depends on what it has optimized before. So each loop comes after one that has made V8
+// optimize the batch's methods on their own, which is the order that leaves it the least room.
+test.each([
+  ['reads', 'batch.read(slot, buffers[0], position)'],
+  ['reads and writes', 'slot & 1 ? batch.read(slot, buffers[0], position) : batch.write(slot, buffers[0], position)'],
+  ['reads into changing buffers', 'batch.read(slot, buffers[count & 1], position, 512)'],
+  ['annotated writes of changing buffers', 'batch.write(slot, buffers[count & 1], position, 512, options)'],
+])('a warm loop of %s allocates nothing for each request', async (_, request) => {
+  const turn = `(count) => {
+    for (let slot = 0; slot < 128; slot++) {
+      const position = 2 ** 33 + slot * 4096;
+      ${request};
     }
+    for (let index = batch.wait(); index-- > 0; ) batch.result(batch.completed[index]);
+  }`;
+  const bytes = await jsonOfScript(`
+    import { GCProfiler, setFlagsFromString } from 'node:v8';
+    import { open } from 'qpair';
+    const disk = await open('null:', { write: true });
+    const batch = disk.batch();
+    const buffers = [disk.allocate(4096), disk.allocate(4096)];
+    const options = { annotation: 'urgent' };
+    const [first, turn] = [${turn}, ${turn}];
+    setFlagsFromString('--allow-natives-syntax');
+    new Function('first', '%NeverOptimizeFunction(first)')(first);
+    for (let count = 0; count < 5000; count++) first(count);
     let least = Infinity;
-    for (let round = 0; round < 2000 && least >= 1; round++) {
+    for (let round = 0; round < 500 && least >= 1; round++) {
       const profiler = new GCProfiler();
       profiler.start();
       const before = process.memoryUsage().heapUsed;
-      for (let count = 0; count < 500; count++) turn();
+      for (let count = 0; count < 100; count++) turn(count);
       const grown = process.memoryUsage().heapUsed - before;
-      if (profiler.stop().statistics.length === 0) least = Math.min(least, grown / 500 / 128);
+      if (profiler.stop().statistics.length === 0) least = Math.min(least, grown / 100 / 128);
     }
     console.log(least);
   `);
-  expect(Number(stdout || NaN), stderr).toBeLessThan(1);
+  expect(bytes).toBeLessThan(1);
 });
 
 test('a slot that repeats its buffer is checked, cut and counted like any other', async () => {
