@@ -69,7 +69,7 @@ void Adopt(Call call, const Files& files) {
 
 void SetRwFlags(Call call, const Files& files) {
   FileEntry& entry = files->Get(ToUint32(call[0]));
-  if (entry.in_flight > 0) Fail(EBUSY, "the file has requests in flight");
+  entry.RequireIdle();
   entry.file.rw_flags = {ToUint32(call[1]), ToUint32(call[2]), ToUint32(call[3])};
 }
 

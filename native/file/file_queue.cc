@@ -34,7 +34,7 @@ FileQueue::FileQueue(std::shared_ptr<FileTable> files, uint32_t slots, const uri
       pool_(event_.get()) {}
 
 void FileQueue::Adopt(FileEntry& entry, const FileSettings& settings, const DriveLimits& limits) {
-  if (entry.in_flight > 0) Fail(EBUSY, "the file has requests in flight");
+  entry.RequireIdle();
   if (settings.engine == Engine::kAio && !aio_) aio_.emplace();
   std::shared_ptr<Drive> drive = drives_[limits.number].lock();
   if (!drive) {
@@ -50,7 +50,7 @@ void FileQueue::Adopt(FileEntry& entry, const FileSettings& settings, const Driv
 }
 
 void FileQueue::Release(FileEntry& entry) {
-  if (entry.in_flight > 0) Fail(EBUSY, "the file has requests in flight");
+  entry.RequireIdle();
   rings_.Release(entry);
   entry.queue = nullptr;
 }

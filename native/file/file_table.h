@@ -60,6 +60,9 @@ struct FileEntry {
 
   uint32_t& At(Place place) { return places[static_cast<size_t>(place)]; }
   bool IsBuffered(const Request& request, Op op) const { return !settings.direct && request.op == op; }
+  void RequireIdle() const {
+    if (in_flight > 0) Fail(EBUSY, "the file has requests in flight");
+  }
 
   const uint32_t id;
   // The queue that serves it, if any does.
@@ -117,7 +120,7 @@ class FileTable {
   }
 
   std::unique_ptr<FileEntry> Remove(uint32_t id) {
-    if (Get(id).in_flight > 0) Fail(EBUSY, "the file has requests in flight");
+    Get(id).RequireIdle();
     free_.push_back(id);
     entries_[id]->drive.reset();
     return std::move(entries_[id]);
