@@ -9,6 +9,15 @@ import { FILE_ENGINES, FILE_MODES } from '../support/engines.js';
 import { faultyDevice } from '../support/faulty-device.js';
 import { newFile, openForTest } from '../support/files.js';
 
+/** Opens a flushed file that holds 'kept', on a small file system of its own. `free()` gives the bytes left there. */
+async function openOnNewFileSystem(context, kind) {
+  const { target, folder } = await faultyDevice(context, { kind });
+  writeFileSync(target, 'kept');
+  const disk = await openForTest(target, { write: true });
+  await disk.flush();
+  return { target, disk, free: () => statfsSync(folder).bavail * statfsSync(folder).bsize };
+}
+
 test.for(FILE_MODES)('short reads and writes on FUSE are resumed, with %j', async (way, context) => {
   const device = await faultyDevice(context, { kind: 'fuse' });
   const data = Buffer.from(noise('short', 70_001));
@@ -25,11 +34,7 @@ test.for(FILE_MODES)('short reads and writes on FUSE are resumed, with %j', asyn
 });
 
 test.for(['ext4', 'xfs'])('a preallocation that does not fit takes no space on %s', async (kind, context) => {
-  const { target, folder } = await faultyDevice(context, { kind });
-  const free = () => statfsSync(folder).bavail * statfsSync(folder).bsize;
-  writeFileSync(target, 'kept');
-  const disk = await openForTest(target, { write: true });
-  await disk.flush();
+  const { target, disk, free } = await openOnNewFileSystem(context, kind);
   const before = free();
   for (const length of [2 ** 40, before + (1 << 20)]) {
     await expect(disk.preallocate(0, length)).rejects.toMatchObject({ code: 'ENOSPC' });
@@ -96,11 +101,7 @@ test.for(FILE_MODES)(
 );
 
 test.for(['ext4', 'xfs'])('zeroes that do not fit take no space on %s', async (kind, context) => {
-  const { target, folder } = await faultyDevice(context, { kind });
-  const free = () => statfsSync(folder).bavail * statfsSync(folder).bsize;
-  writeFileSync(target, 'kept');
-  const disk = await openForTest(target, { write: true });
-  await disk.flush();
+  const { target, disk, free } = await openOnNewFileSystem(context, kind);
   const before = free();
   for (const length of [2 ** 40, 2 * before]) {
     await expect(disk.writeZeroes(0, length)).rejects.toMatchObject({ code: 'ENOSPC' });
