@@ -1,10 +1,12 @@
 // A durable request over many buffers syncs once. The witness is the drive, or the disk that a target serves.
+import { readFileSync } from 'node:fs';
 import { serve } from 'qpair';
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
+import { assertSameBytes, noise } from '../conformance/model.js';
 import { StubDisk } from '../fabrics/targets.js';
 import { FILE_MODES } from '../support/engines.js';
 import { sharedFaultyDevice } from '../support/faulty-device.js';
-import { openForTest } from '../support/files.js';
+import { newFile, openForTest } from '../support/files.js';
 
 const DURABLE = { durable: true };
 const buffersOf = (disk, count, length) =>
@@ -58,4 +60,30 @@ describe.for(Object.entries(COMMITS))('a durable %s', ([, commit]) => {
     expect(store.log.length).toBeGreaterThan(0);
     expect(store.log.filter((entry) => !entry.startsWith('durable write'))).toEqual([]);
   });
+});
+
+// Adjacent records that are small are copied: up to 256 KiB of them at the call, and more than that as they are sent.
+test.for([
+  ['a few small, adjacent records', { count: 8, recordBytes: 4096, strideBytes: 4096 }],
+  ['many small, adjacent records', { count: 100, recordBytes: 4096, strideBytes: 4096 }],
+  ['large, adjacent records', { count: 4, recordBytes: 65_536, strideBytes: 65_536 }],
+  ['scattered records', { count: 8, recordBytes: 4096, strideBytes: 8192 }],
+])('%s are committed though their buffers are released right after the call', async ([, layout]) => {
+  const { count, recordBytes, strideBytes } = layout;
+  const expected = Buffer.alloc(count * strideBytes, 'o');
+  const path = newFile(expected);
+  const disk = await openForTest(path, { write: true, depth: 1 });
+  const records = Array.from({ length: count }, (_, index) => {
+    const [buffer, position] = [disk.allocate(recordBytes), index * strideBytes];
+    buffer.set(noise(`record ${index}`, recordBytes));
+    expected.set(buffer, position);
+    return { buffer, position };
+  });
+  // The read takes the only slot, so no record is sent before its release.
+  const requests = [disk.read(disk.allocate(4096), 0), disk.writeMany(records, DURABLE)];
+  for (const { buffer } of records) disk.release(buffer);
+  // These would get the records' memory if the commit did not hold it.
+  for (const _ of records) disk.allocate(recordBytes).fill('x');
+  expect(await Promise.all(requests)).toEqual([4096, Array(count).fill(recordBytes)]);
+  assertSameBytes(readFileSync(path), expected, 'the file');
 });
