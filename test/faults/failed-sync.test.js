@@ -99,3 +99,23 @@ test.for([true, false])(
     expect(readFileSync(device.target).equals(BLOCK)).toBe(true);
   },
 );
+
+test.for([true, false])(
+  'a log of group commits goes on once there is space again (direct: %s)',
+  async (direct, context) => {
+    const device = await faultyDevice(context, { kind: 'ext4', sizeBytes: 16 << 20 });
+    const disk = await openForTest(device.target, { write: true, direct });
+    const commit = (records) => outcome(disk.writeMany(records, { durable: true }));
+    const tooLarge = Buffer.alloc(20 << 20);
+    // Scattered records are plain writes and a flush. Adjacent ones are one durable write, whose ENOSPC would count as
+    // a failed write-back if those plain writes were taken for unflushed ones.
+    const scattered = [...RECORDS, { buffer: tooLarge, position: 1 << 20 }];
+    const adjacent = [BLOCK, tooLarge].map((buffer, index) => ({ buffer, position: index * BLOCK.length }));
+    expect([await commit(scattered), await commit(adjacent)]).toEqual(['ENOSPC', 'ENOSPC']);
+    await disk.truncate(0);
+    expect([await commit(RECORDS), await outcome(disk.flush())]).toEqual(['resolved', 'resolved']);
+    const expected = Buffer.alloc(RECORDS.at(-1).position + BLOCK.length);
+    for (const { buffer, position } of RECORDS) expected.set(buffer, position);
+    expect(readFileSync(device.target).equals(expected)).toBe(true);
+  },
+);
