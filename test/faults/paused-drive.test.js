@@ -1,6 +1,7 @@
 // A drive that does not answer delays its own requests and nothing else. Each pause ends by itself after a while, so a
 // thread that it blocks goes on, and then finds that the drive is no longer paused.
-import { createReadStream } from 'node:fs';
+import { createReadStream, readFileSync, utimesSync, writeFileSync } from 'node:fs';
+import { basename } from 'node:path';
 import { buffer as gather } from 'node:stream/consumers';
 import { open } from 'qpair';
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
@@ -8,7 +9,7 @@ import { jsonOfScript } from '../support/child.js';
 import { confined } from '../support/confine.js';
 import { FILE_ENGINES } from '../support/engines.js';
 import { sharedFaultyDevice } from '../support/faulty-device.js';
-import { newFile, openForTest } from '../support/files.js';
+import { newFile, openForTest, system } from '../support/files.js';
 
 const PAUSE_MS = 10_000;
 const DEVICES = Object.fromEntries(
@@ -26,6 +27,16 @@ function runBeside(device, isUringBlocked, body) {
     const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
     ${body}`;
   return jsonOfScript(source, { prefix: isUringBlocked ? confined('no-uring') : [] }).finally(() => device.resume());
+}
+
+/** Makes two files of 8 KiB and syncs their file system. Returns source that defines `path` and `otherPath`. */
+function twoFilesOn({ folder }, name) {
+  const paths = [`${folder}/${name}`, `${folder}/${name}, other`];
+  for (const path of paths) writeFileSync(path, Buffer.alloc(8192));
+  // A read leaves an access time in the future alone, so no read of the other file waits for the journal.
+  utimesSync(paths[1], new Date(Date.now() + 3_600_000), new Date());
+  system('sync', '--file-system', folder);
+  return `const [path, otherPath] = ${JSON.stringify(paths)};`;
 }
 
 describe.for(['fuse', 'ext4'])('while hundreds of requests wait for a paused drive under %s', (kind) => {
@@ -143,6 +154,38 @@ describe.for(['raw', 'ext4', 'xfs'])('with the default options and a paused driv
     expect(wrong.slice(0, 10)).toEqual([]);
   });
 });
+
+test.for(['io_uring', 'aio'])(
+  "more buffered writes than a drive has tags do not hold back another file's direct reads, on %s",
+  async (engine, context) => {
+    const device = await DEVICES.ext4(context);
+    const tags = Number(readFileSync(`/sys/block/${basename(device.path)}/queue/nr_requests`, 'utf8'));
+    const result = await runBeside(
+      device,
+      false,
+      `${twoFilesOn(device, `${engine}, tags`)}
+      const options = { engine: '${engine}', write: true, depth: ${tags + 1} };
+      const writer = await open(path, { ...options, direct: false });
+      const [appender, reader] = [await open(path, options), await open(otherPath, options)];
+
+      // A direct append keeps the inode's lock, so the buffered writes stay in flight and never reach the drive.
+      device.pause({ ops: ['write'], atMostMs: ${PAUSE_MS} });
+      const append = appender.write(appender.allocate(4096), 8 << 20);
+      await device.until(({ held, paused }) => held > 0 || !paused);
+      let written = 0;
+      const write = (index) => writer.write(writer.allocate(4096), index * 4096).then(() => written++);
+      const writes = times(${tags + 1}, write);
+      // The writes are submitted in a turn of their own, so that the reads come after them.
+      await sleep(10);
+      const read = await Promise.all(times(2, (index) => reader.read(reader.allocate(4096), index * 4096)));
+      console.log(JSON.stringify({ read, written, paused: device.state().paused }));
+      device.resume();
+      await Promise.all([append, ...writes]);
+      await Promise.all([writer, appender, reader].map((disk) => disk.close()));`,
+    );
+    expect(result).toEqual({ read: [4096, 4096], written: 0, paused: true });
+  },
+);
 
 describe.for([{}, { write: true }, { write: true, direct: false }])('a file on paused FUSE, with %j', (options) => {
   /** Runs `action`, while a timer lets the file system answer one request at a time. A blocked thread has no timers. */
