@@ -187,6 +187,78 @@ test.for(['io_uring', 'aio'])(
   },
 );
 
+// Under relatime, the first read after a write updates the access time. ext4 does that within the submitting call, and
+// waits there while the inode is being written to the journal.
+describe.for(['io_uring', 'aio'])('while ext4 commits its journal to a paused drive, on %s', (engine) => {
+  // Each script leaves `disk` with a write that no read has followed.
+  const WRITES = {
+    'is over': { direct: false, script: 'await disk.write(block(), 0);' },
+    'is still at the drive': {
+      direct: true,
+      script: `
+        await disk.read(block(), 0);
+        await nextClockTick();
+        await holdAtDrive(() => disk.write(block(), 4096));`,
+    },
+    'an earlier read overtook': {
+      direct: false,
+      // A direct append keeps the inode's lock, so the buffered write sets the file's times only after the read.
+      script: `
+        const appender = await open(path, options);
+        await holdAtDrive(() => appender.write(block(), 8 << 20));
+        pending.push(disk.write(block(), 4096));
+        await nextClockTick();
+        await disk.read(block(), 0);
+        device.resume();
+        await Promise.all(pending);
+        await appender.close();`,
+    },
+  };
+
+  test.for(Object.entries(WRITES))(
+    'timers fire beside a read after a write that %s',
+    async ([name, write], context) => {
+      const device = await DEVICES.ext4(context);
+      const result = await runBeside(
+        device,
+        false,
+        `${twoFilesOn(device, `${engine}, ${name}`)}
+      import { statSync } from 'node:fs';
+      const options = { engine: '${engine}', write: true };
+      const disk = await open(path, { ...options, direct: ${write.direct} });
+      const other = await open(otherPath, options);
+      const block = () => disk.allocate(4096);
+      // A file's times have the grain of the coarse clock, which is 10 ms at most.
+      const nextClockTick = () => sleep(25);
+      const pending = [];
+      async function holdAtDrive(start) {
+        const before = device.state().held;
+        device.pause({ ops: ['write', 'flush'], atMostMs: ${PAUSE_MS} });
+        pending.push(start());
+        await device.until(({ held, paused }) => held > before || !paused);
+      }
+
+      // Flushing a file that has grown commits the journal, which also has the inode of the file that is read.
+      await other.write(block(), 8192);
+      ${write.script}
+      await holdAtDrive(() => other.flush());
+      await nextClockTick();
+      const { atimeMs } = statSync(path);
+      // A drive that has just completed a request does not count as stalled, which would send any read to a worker.
+      await other.read(block(), 0);
+      pending.push(disk.read(block(), 0));
+      await sleep(10);
+      const pausedAtTimer = device.state().paused;
+      device.resume();
+      await Promise.all(pending);
+      console.log(JSON.stringify({ pausedAtTimer, updatedAccessTime: statSync(path).atimeMs > atimeMs }));
+      await Promise.all([disk.close(), other.close()]);`,
+      );
+      expect(result).toEqual({ pausedAtTimer: true, updatedAccessTime: true });
+    },
+  );
+});
+
 describe.for([{}, { write: true }, { write: true, direct: false }])('a file on paused FUSE, with %j', (options) => {
   /** Runs `action`, while a timer lets the file system answer one request at a time. A blocked thread has no timers. */
   async function stepThrough(device, action) {
