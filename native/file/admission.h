@@ -2,6 +2,8 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <optional>
+#include <utility>
 
 #include "file/file_table.h"
 
@@ -12,6 +14,8 @@ namespace qpair::admission {
 constexpr int64_t kStalledAfterNs = 20'000'000;
 // The most requests past a drive's tags that may each take a worker.
 constexpr uint32_t kMaxOverflow = 1024;
+// The coarse clock may tick between two readings, by this much at most.
+constexpr int64_t kMaxTickNs = 10'000'000;
 
 enum class Verdict : uint8_t { kSend, kSendByWorker, kHold };
 
@@ -43,18 +47,29 @@ inline Verdict Judge(const Request& request, const FileEntry& entry, uint64_t su
   return passes && drive.admitted < drive.limits.tags + kMaxOverflow ? Verdict::kSendByWorker : Verdict::kHold;
 }
 
+// Whether a file may have changed since the newest read that is over was sent.
+inline bool MayHaveChanged(FileEntry& entry, int64_t now_ns) {
+  if (entry.writing > 0 || entry.read_ns <= entry.changed_ns) return true;
+  // Only the inode knows of a blocking write, a truncation or another descriptor's write. It is asked once a tick.
+  if (std::exchange(entry.asked_ns, now_ns) == now_ns) return false;
+  if (const std::optional<int64_t> age_ns = entry.file.NsSinceChange()) {
+    entry.changed_ns = std::max(entry.changed_ns, now_ns - *age_ns + kMaxTickNs);
+  }
+  return entry.read_ns <= entry.changed_ns;
+}
+
 // Whether a transfer may have to update its file's times. ext4 does that within the submitting call, and waits if a
 // sync is writing the inode to the journal. The times have the grain of the coarse clock, so once one transfer of a
 // tick has completed, the others of its kind change nothing. Under relatime, nor does a read once an earlier one has
-// followed the last write.
-inline bool MayUpdateTimes(const Request& request, const FileEntry& entry, int64_t now_ns) {
+// followed the last change.
+inline bool MayUpdateTimes(const Request& request, FileEntry& entry, int64_t now_ns) {
   if (request.data == nullptr || entry.file.is_block_device()) return false;
   if (request.op != Op::kRead) return entry.written_ns != now_ns;
-  return entry.read_ns != now_ns && (entry.writing > 0 || entry.read_ns <= entry.write_ended_ns);
+  return entry.read_ns != now_ns && MayHaveChanged(entry, now_ns);
 }
 
 // Whether a request that has room could still sleep in submission. It is asked before Issue().
-inline bool MaySleep(const Request& request, const FileEntry& entry, int64_t now_ns) {
+inline bool MaySleep(const Request& request, FileEntry& entry, int64_t now_ns) {
   const Drive& drive = *entry.drive;
   return entry.settings.sleeps || (drive.admitted > 0 && now_ns - drive.progress_ns > kStalledAfterNs) ||
          (drive.syncs > 0 && MayUpdateTimes(request, entry, now_ns));
@@ -86,7 +101,7 @@ inline void Return(const Ticket& ticket, FileEntry& entry, int64_t now_ns) {
   if (!ticket.writes) return;
   entry.writing--;
   entry.written_ns = std::max(entry.written_ns, ticket.sent_ns);
-  entry.write_ended_ns = now_ns;
+  entry.changed_ns = std::max(entry.changed_ns, now_ns);
 }
 
 }  // namespace qpair::admission

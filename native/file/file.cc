@@ -1,6 +1,7 @@
 #include "file/file.h"
 
 #include <linux/fs.h>
+#include <linux/magic.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/syscall.h>
@@ -10,6 +11,7 @@
 #include <array>
 #include <string>
 
+#include "system/clock.h"
 #include "system/space.h"
 
 namespace qpair {
@@ -67,6 +69,16 @@ int32_t File::ReadCached(const Request& request) const { return ResultOf(Read(fd
 
 bool File::IsCredible(const Request& request, int32_t result) const {
   return result != 0 || static_cast<off_t>(request.position) >= lseek(fd(), 0, SEEK_END);
+}
+
+std::optional<int64_t> File::NsSinceChange() const {
+  struct stat status {};
+  if (facts_.file_system != EXT4_SUPER_MAGIC || fstat(fd(), &status) != 0) return std::nullopt;
+  timespec now{};
+  clock_gettime(CLOCK_REALTIME_COARSE, &now);
+  // A time in the future counts as now, and the bound of ten years keeps the product from overflowing.
+  const int64_t seconds = std::clamp<int64_t>(now.tv_sec - status.st_ctim.tv_sec, -1, 315'360'000);
+  return std::max<int64_t>(0, seconds * kNsPerSecond + now.tv_nsec - status.st_ctim.tv_nsec);
 }
 
 void File::Close(bool unlock) {

@@ -6,6 +6,7 @@
 #include <atomic>
 #include <cstdint>
 #include <mutex>
+#include <optional>
 
 #include "file/open.h"
 #include "queue/queue.h"
@@ -25,6 +26,9 @@ class File {
 
   // Whether a read that was told not to wait may be believed. Linux 5.9 and 5.10 can give 0 for what is not cached.
   bool IsCredible(const Request& request, int32_t result) const;
+
+  // How long ago the inode last changed. It gives nothing except on ext4, which answers without sleeping.
+  std::optional<int64_t> NsSinceChange() const;
 
   // Reports the failure of a write-back that closing waits for, as on NFS. No request may be in flight.
   void Close(bool unlock);

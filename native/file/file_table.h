@@ -79,7 +79,9 @@ struct FileEntry {
   int64_t written_ns = 0;
   // A write may set the time of modification at any moment until it is over.
   uint32_t writing = 0;
-  int64_t write_ended_ns = 0;
+  // The latest time at which the file is known to have changed, and when its inode was last asked about that.
+  int64_t changed_ns = 0;
+  int64_t asked_ns = 0;
   // How many more of its submissions may wait in the same system call.
   uint32_t joint_waits = 0;
   // Set once its file system has refused RWF_NOWAIT.

@@ -190,8 +190,15 @@ test.for(['io_uring', 'aio'])(
 // Under relatime, the first read after a write updates the access time. ext4 does that within the submitting call, and
 // waits there while the inode is being written to the journal.
 describe.for(['io_uring', 'aio'])('while ext4 commits its journal to a paused drive, on %s', (engine) => {
+  const afterRead = (change) => ({
+    direct: false,
+    script: `await disk.read(block(), 0); await nextClockTick(); ${change};`,
+  });
   // Each script leaves `disk` with a write that no read has followed.
   const WRITES = {
+    'blocked the thread': afterRead('disk.writeSync(block(), 0)'),
+    'was a truncation': afterRead('await disk.truncate(4 << 20)'),
+    'node:fs made': afterRead("writeFileSync(path, 'text', { flag: 'r+' })"),
     'is over': { direct: false, script: 'await disk.write(block(), 0);' },
     'is still at the drive': {
       direct: true,
@@ -223,7 +230,7 @@ describe.for(['io_uring', 'aio'])('while ext4 commits its journal to a paused dr
         device,
         false,
         `${twoFilesOn(device, `${engine}, ${name}`)}
-      import { statSync } from 'node:fs';
+      import { statSync, writeFileSync } from 'node:fs';
       const options = { engine: '${engine}', write: true };
       const disk = await open(path, { ...options, direct: ${write.direct} });
       const other = await open(otherPath, options);
