@@ -244,23 +244,17 @@ export class Batch {
     const position = passed[0];
     const queue = this.#queue;
     const checker = this.#checker;
-    if (typeof at === 'number' && typeof slot === 'number' && this.#states[slot] === State.complete) {
+    const states = this.#states;
+    if (typeof at === 'number' && typeof slot === 'number' && states[slot] === State.complete) {
       const index = (this.#base + slot) | 0;
-      const isPlain = this.#outcomes[index] === undefined && !this.#closed;
-      const place = isPlain && this.#buffers[slot] !== buffer ? checker.placeOf(buffer) : undefined;
-      if (place !== undefined) {
-        place.region.hold();
-        queue.hub.bind(index, place.region, place.offset);
-        this.#buffers[slot] = buffer;
-      }
-      if (isPlain && this.#buffers[slot] === buffer) {
+      if (this.#outcomes[index] === undefined && (this.#buffers[slot] === buffer || this.#rebind(slot, buffer))) {
         const capacity = buffer.length;
         const bytes = length ?? capacity;
         if (checker.isOnePiece(op, position, bytes) && bytes <= capacity && !options?.durable) {
           const mark = options === undefined ? this.#mark : this.#begin(slot, options).mark;
           this.#positions[index] = position;
+          states[slot] = State.busy;
           queue.stageBound(index, op, bytes | 0, mark);
-          this.#states[slot] = State.busy;
           return;
         }
       }
@@ -278,7 +272,17 @@ export class Batch {
     this.#buffers[slot] = buffer;
     this.#positions[index] = request.position;
     queue.stageBound(index, op, request.length, request.mark);
-    this.#states[slot] = State.busy;
+    states[slot] = State.busy;
+  }
+
+  /** Binds another buffer to a slot, if the device can use its memory. */
+  #rebind(slot: number, buffer: Uint8Array): boolean {
+    const place = this.#closed ? undefined : this.#checker.placeOf(buffer);
+    if (place === undefined) return false;
+    place.region.hold();
+    this.#queue.hub.bind(this.#base + slot, place.region, place.offset);
+    this.#buffers[slot] = buffer;
+    return true;
   }
 
   #begin(slot: number, options: BlockingOptions | undefined): Request {
