@@ -77,8 +77,11 @@ std::optional<int64_t> File::NsSinceChange() const {
   timespec now{};
   clock_gettime(CLOCK_REALTIME_COARSE, &now);
   // A time in the future counts as now, and the bound of ten years keeps the product from overflowing.
-  const int64_t seconds = std::clamp<int64_t>(now.tv_sec - status.st_ctim.tv_sec, -1, 315'360'000);
-  return std::max<int64_t>(0, seconds * kNsPerSecond + now.tv_nsec - status.st_ctim.tv_nsec);
+  const auto age_ns = [&](const timespec& time) {
+    const int64_t seconds = std::clamp<int64_t>(now.tv_sec - time.tv_sec, -1, 315'360'000);
+    return std::max<int64_t>(0, seconds * kNsPerSecond + now.tv_nsec - time.tv_nsec);
+  };
+  return std::min(age_ns(status.st_ctim), age_ns(status.st_mtim));
 }
 
 void File::Close(bool unlock) {

@@ -27,7 +27,8 @@ class File {
   // Whether a read that was told not to wait may be believed. Linux 5.9 and 5.10 can give 0 for what is not cached.
   bool IsCredible(const Request& request, int32_t result) const;
 
-  // How long ago the inode last changed. It gives nothing except on ext4, which answers without sleeping.
+  // The age of the later of its times of change and of modification, which are the two that relatime looks at. It gives
+  // nothing except on ext4, which answers without sleeping.
   std::optional<int64_t> NsSinceChange() const;
 
   // Reports the failure of a write-back that closing waits for, as on NFS. No request may be in flight.

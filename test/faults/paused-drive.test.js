@@ -194,11 +194,18 @@ describe.for(['io_uring', 'aio'])('while ext4 commits its journal to a paused dr
     direct: false,
     script: `await disk.read(block(), 0); await nextClockTick(); ${change};`,
   });
-  // Each script leaves `disk` with a write that no read has followed.
+  // Each script leaves `disk` with a write that is newer than the file's access time.
   const WRITES = {
     'blocked the thread': afterRead('disk.writeSync(block(), 0)'),
     'was a truncation': afterRead('await disk.truncate(4 << 20)'),
     'node:fs made': afterRead("writeFileSync(path, 'text', { flag: 'r+' })"),
+    'is dated in the future': {
+      direct: false,
+      script: `
+        utimesSync(path, new Date(), new Date(Date.now() + 3_600_000));
+        await nextClockTick();
+        await disk.read(block(), 0);`,
+    },
     'is over': { direct: false, script: 'await disk.write(block(), 0);' },
     'is still at the drive': {
       direct: true,
@@ -230,7 +237,7 @@ describe.for(['io_uring', 'aio'])('while ext4 commits its journal to a paused dr
         device,
         false,
         `${twoFilesOn(device, `${engine}, ${name}`)}
-      import { statSync, writeFileSync } from 'node:fs';
+      import { statSync, utimesSync, writeFileSync } from 'node:fs';
       const options = { engine: '${engine}', write: true };
       const disk = await open(path, { ...options, direct: ${write.direct} });
       const other = await open(otherPath, options);
