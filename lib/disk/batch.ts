@@ -155,6 +155,7 @@ export class Batch {
 
   /** The bytes that a completed slot's request moved. It throws the request's `QpairError` if that failed. */
   result(slot: number): number {
+    if (typeof slot !== 'number') throw this.#refusal(slot, undefined);
     if (this.#states[slot] !== State.complete) {
       throw invalid(`slot ${show(slot)} has no result`, 'ask only for a slot that wait() has listed in completed');
     }
@@ -231,7 +232,7 @@ export class Batch {
    * only its entries in the table change.
    *
    * This is one function so that it is too long for V8 to inline. `read` and `write` then stay short enough to be inlined
-   * in any loop, which would otherwise box its positions to call them.
+   * in the caller's loop, which would otherwise box its positions to call them.
    */
   #transfer(
     slot: number,

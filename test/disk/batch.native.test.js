@@ -130,6 +130,15 @@ test.each([
   expect(bytes).toBeLessThan(1);
 });
 
+test.each([['0'], [0n], [[0]]])('result refuses the slot %o, which is not a number', async (slot) => {
+  const disk = await openForTest('null:');
+  const batch = disk.batch();
+  batch.read(0, disk.allocate(4096), 0);
+  batch.wait();
+  expect(() => batch.result(slot)).toThrow(/the slot is .*give a whole number/);
+  expect(batch.result(0)).toBe(4096);
+});
+
 test('a slot that repeats its buffer is checked, cut and counted like any other', async () => {
   const data = noise(2, 10_000);
   const disk = await openForTest(newFile(data), { write: true });
