@@ -76,7 +76,8 @@ async function main() {
     const [stdout, stderr] = [process.stdout, process.stderr].map((to) =>
       call.kernel.length > 1 ? labelled(kernel, to) : to,
     );
-    return { kernel, command: commandFor(call, kernel), timeoutSeconds: Number(call.timeout), stdout, stderr };
+    const [command, tracesCalls] = [commandFor(call, kernel), call.command.length === 0];
+    return { kernel, command, tracesCalls, timeoutSeconds: Number(call.timeout), stdout, stderr };
   });
   await build(PRODUCT);
   installPackages();

@@ -20,6 +20,11 @@ const KERNEL_ARGUMENTS = [
   // QEMU can reuse its translation of a library only at the same address.
   'norandmaps',
 ].join(' ');
+/**
+ * Turning the first system call's tracepoint on, or the last one's off, patches code that every call runs, and the other
+ * CPU may then meet a stale breakpoint. With this one on from boot, a test can switch any other and nothing is patched.
+ */
+const TRACED_CALL = 'trace_event=syscalls:sys_enter_reboot';
 /** Enough for V8 and for the add-on's CRC32C. Wider vectors and five-level paging are slow to emulate. */
 const CPU = 'qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+x2apic';
 
@@ -66,13 +71,14 @@ function nvmeArguments(folder) {
   ]);
 }
 
-function qemuArguments(folder, kernel, interactive) {
+function qemuArguments(folder, kernel, { interactive, tracesCalls }) {
+  const kernelArguments = tracesCalls ? `${KERNEL_ARGUMENTS} ${TRACED_CALL}` : KERNEL_ARGUMENTS;
   const share = (tag, path, more) => ['-virtfs', `local,mount_tag=${tag},path=${forQemu(path)},${more}`];
   const socket = (fd) => ['-chardev', `socket,id=fd${fd},fd=${fd}`, '-serial', `chardev:fd${fd}`];
   return [
     ...['-nodefaults', '-no-reboot', '-display', 'none', '-m', '2G', '-smp', '2', '-cpu', CPU],
     ...['-machine', 'q35,kernel-irqchip=split,sata=off,smbus=off', '-device', 'intel-iommu,intremap=on'],
-    ...['-kernel', join(kernel, 'vmlinuz'), '-initrd', join(kernel, 'initramfs'), '-append', KERNEL_ARGUMENTS],
+    ...['-kernel', join(kernel, 'vmlinuz'), '-initrd', join(kernel, 'initramfs'), '-append', kernelArguments],
     ...share('host', '/', 'security_model=none,readonly=on,multidevs=remap'),
     ...share('run', join(folder, 'run'), 'security_model=none'),
     ...['-serial', `file:${join(folder, 'console')}`],
@@ -133,14 +139,14 @@ async function boot(args, job) {
 /**
  * Resolves to the command's exit status, or to 1 if the guest died or ran out of time.
  * `job` has `kernel`, `command` (a list of words), `timeoutSeconds`, and either `interactive` or the two streams
- * `stdout` and `stderr`.
+ * `stdout` and `stderr`. It needs `tracesCalls` to switch the tracepoints of system calls, and each call then costs more.
  */
 export async function runInGuest(job, bootsLeft = BOOTS) {
   const kernel = await prepareKernel(job.kernel);
   const folder = fs.mkdtempSync(join(tmpdir(), 'qpair-guest-'));
   process.on('exit', () => fs.rmSync(folder, { recursive: true, force: true }));
   await prepareFiles(folder, kernel, job);
-  const args = ['-accel', await accelerator(kernel), ...qemuArguments(folder, kernel, job.interactive)];
+  const args = ['-accel', await accelerator(kernel), ...qemuArguments(folder, kernel, job)];
   const { complaints, timedOut } = await boot(args, job);
 
   const status = readIfThere(join(folder, 'run/status'));

@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict';
 import fs from 'node:fs';
 import { run } from './system.js';
 
@@ -11,6 +12,10 @@ export function traceEvents(events, after) {
   const set = (file, value) => fs.writeFileSync(`${TRACING}/${file}`, value);
   if (!fs.existsSync(`${TRACING}/trace`)) run('mount', '-t', 'tracefs', 'none', TRACING);
   for (const event of events) {
+    if (event.startsWith('syscalls/')) {
+      const enabled = fs.readFileSync(`${TRACING}/set_event`, 'utf8');
+      assert.match(enabled, /sys_enter_reboot/, `switching ${event} could panic a guest booted without tracesCalls`);
+    }
     set(`events/${event}/enable`, '1');
     after(() => set(`events/${event}/enable`, '0'));
   }
