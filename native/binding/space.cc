@@ -22,10 +22,10 @@ void Export(Napi::Env /*env*/, Napi::Object exports) {
   ExportFunction(exports, "freeBytes", [](Call call) {
     return OnFile(call, [with_reserve = ToBool(call[1])](int fd) { return FreeBytes(fd, with_reserve); });
   });
-  ExportFunction(exports, "allocatedBytes", [](Call call) {
+  ExportFunction(exports, "missingBytes", [](Call call) {
     const uint64_t position = ToInteger(call[1]);
     const uint64_t length = ToInteger(call[2]);
-    return OnFile(call, [=](int fd) { return AllocatedBytes(fd, position, length); });
+    return OnFile(call, [=](int fd) { return MissingBytes(fd, position, length); });
   });
   ExportFunction(exports, "preallocate", [](Call call) {
     const auto position = static_cast<off_t>(ToInteger(call[1]));

@@ -40,10 +40,7 @@ bool HasRoom(int fd, const Request& request) {
   const auto bytes = static_cast<int64_t>(std::max(uint64_t{request.range_mib} << 20, uint64_t{request.length}));
   const int64_t free_bytes = FreeBytes(fd, geteuid() == 0);
   if (free_bytes < 0 || bytes <= free_bytes) return true;
-  int64_t allocated = AllocatedBytes(fd, request.position, static_cast<uint64_t>(bytes));
-  // Where the file system has no map of the range, this is the most that it can have.
-  if (struct stat status{}; allocated < 0 && fstat(fd, &status) == 0) allocated = status.st_blocks * 512;
-  return bytes - allocated <= free_bytes;
+  return MissingBytes(fd, request.position, static_cast<uint64_t>(bytes)) <= free_bytes;
 }
 
 }  // namespace

@@ -3,6 +3,7 @@
 #include <linux/fiemap.h>
 #include <linux/fs.h>
 #include <sys/ioctl.h>
+#include <sys/stat.h>
 #include <sys/statvfs.h>
 
 #include <algorithm>
@@ -27,14 +28,7 @@ struct ExtentMap {
 };
 static_assert(offsetof(ExtentMap, extents) == sizeof(fiemap));
 
-}  // namespace
-
-int64_t FreeBytes(int fd, bool with_reserve) {
-  struct statvfs status {};
-  if (fstatvfs(fd, &status) != 0 || status.f_blocks == 0) return -1;
-  return static_cast<int64_t>((with_reserve ? status.f_bfree : status.f_bavail) * status.f_frsize);
-}
-
+// The bytes of a range that have space, written or not; -1 if the file system does not say.
 int64_t AllocatedBytes(int fd, uint64_t position, uint64_t length) {
   const uint64_t end = position + length;
   uint64_t bytes = 0;
@@ -49,6 +43,20 @@ int64_t AllocatedBytes(int fd, uint64_t position, uint64_t length) {
     if (map.mapped < kExtentsPerCall) break;
   }
   return static_cast<int64_t>(bytes);
+}
+
+}  // namespace
+
+int64_t FreeBytes(int fd, bool with_reserve) {
+  struct statvfs status {};
+  if (fstatvfs(fd, &status) != 0 || status.f_blocks == 0) return -1;
+  return static_cast<int64_t>((with_reserve ? status.f_bfree : status.f_bavail) * status.f_frsize);
+}
+
+int64_t MissingBytes(int fd, uint64_t position, uint64_t length) {
+  int64_t allocated = AllocatedBytes(fd, position, length);
+  if (struct stat status{}; allocated < 0) allocated = fstat(fd, &status) == 0 ? status.st_blocks * 512 : 0;
+  return static_cast<int64_t>(length) - allocated;
 }
 
 }  // namespace qpair

@@ -1,6 +1,6 @@
 // A failed fallocate keeps what it got, which on ext4 is all the free space. Giving that back by truncating or by
 // punching holes could destroy what others have written meanwhile, so a request that cannot fit is refused beforehand.
-import { constants, fstat, ftruncate } from 'node:fs';
+import { constants, ftruncate } from 'node:fs';
 import { realpath } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
@@ -9,20 +9,14 @@ import { codeOf, QpairError } from '../../base/errors.js';
 import { formatSize } from '../../base/units.js';
 import { closeFd, openFd } from './descriptors.js';
 
-/** Each works off the event loop. The first two give -1 if the file system does not say. */
+/** Each works off the event loop. See native/system/space.h for the first two. */
 interface SpaceCalls {
   freeBytes(fd: number, withReserve: boolean): Promise<number>;
-  allocatedBytes(fd: number, position: number, length: number): Promise<number>;
+  missingBytes(fd: number, position: number, length: number): Promise<number>;
   preallocate(fd: number, position: number, length: number): Promise<unknown>;
 }
 
 const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
-
-/** How much of a range has no space yet. Where the file system has no map of it, this is the least that it can be. */
-async function missingBytes(fd: number, position: number, length: number): Promise<number> {
-  const allocated = await addon<SpaceCalls>().allocatedBytes(fd, position, length);
-  return length - (allocated >= 0 ? allocated : (await promisify(fstat)(fd)).blocks * 512);
-}
 
 /**
  * Tests whether `bytes` can be allocated, by preallocating them in an O_TMPFILE file beside `path` and freeing them
@@ -47,7 +41,7 @@ export async function preallocate(path: string, fd: number, position: number, le
   const calls = addon<SpaceCalls>();
   const available = await calls.freeBytes(fd, false);
   if (available >= 0 && length > available / 2) {
-    const missing = await missingBytes(fd, position, length);
+    const missing = await calls.missingBytes(fd, position, length);
     if (missing > (await calls.freeBytes(fd, true))) {
       const cause = `it needs ${formatSize(missing)} more, and its file system has ${formatSize(available)} free`;
       throw new QpairError('ENOSPC', `cannot preallocate ${path}: ${cause}`, {
