@@ -71,14 +71,12 @@ bool File::IsCredible(const Request& request, int32_t result) const {
 std::optional<int64_t> File::NsSinceChange() const {
   struct stat status {};
   if (facts_.file_system != EXT4_SUPER_MAGIC || fstat(fd(), &status) != 0) return std::nullopt;
-  timespec now{};
-  clock_gettime(CLOCK_REALTIME_COARSE, &now);
-  // A time in the future counts as now, and the bound of ten years keeps the product from overflowing.
-  const auto age_ns = [&](const timespec& time) {
-    const int64_t seconds = std::clamp<int64_t>(now.tv_sec - time.tv_sec, -1, 315'360'000);
-    return std::max<int64_t>(0, seconds * kNsPerSecond + now.tv_nsec - time.tv_nsec);
+  // The bounds keep the product from overflowing, and a time in the future counts as now.
+  const auto to_ns = [](const timespec& time) {
+    return std::clamp<int64_t>(time.tv_sec, 0, kNever / kNsPerSecond - 1) * kNsPerSecond + time.tv_nsec;
   };
-  return std::min(age_ns(status.st_ctim), age_ns(status.st_mtim));
+  const int64_t changed_ns = std::max(to_ns(status.st_ctim), to_ns(status.st_mtim));
+  return std::max<int64_t>(0, ReadClockNs(CLOCK_REALTIME_COARSE) - changed_ns);
 }
 
 void File::Close(bool unlock) {
