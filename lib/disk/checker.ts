@@ -264,7 +264,7 @@ export class Checker {
       const found = locationOf(buffer);
       const place = found !== undefined && length <= found.length ? found : undefined;
       const fits = length >= MIN_UNCOPIED_BYTES && (((position + start) | length) & this.#blockMask) === 0;
-      const isUncopied = fits && place !== undefined && (place.offset & this.#memoryMask) === 0;
+      const isUncopied = fits && this.placeOf(buffer) !== undefined;
       place?.region.hold();
       return { buffer, start, length, place, isUncopied };
     });
