@@ -117,7 +117,7 @@ export class Batch {
 
   /** Sends what is staged, without waiting. */
   submit(): void {
-    if (!this.#closed && this.#queue.hasUnsent) this.#look();
+    if (!this.#closed && this.#queue.hasUnsent) this.#keep(this.#look());
   }
 
   /**
@@ -129,28 +129,21 @@ export class Batch {
     checkTimeout(timeoutMs);
     const queue = this.#queue;
     const wanted = Math.min(min, this.inFlight);
+    let count = 0;
     if (this.#foundCount < wanted) {
       const { wait } = queue;
       const endNs = timeoutMs === Infinity ? Infinity : nowNs() + timeoutMs * 1e6;
-      do {
+      for (;;) {
         queue.plan(wanted - this.#foundCount);
         if (endNs < wait.untilNs) wait.untilNs = endNs;
-        this.#enter();
-      } while (this.#foundCount < wanted && wait.nowNs < endNs);
+        count = queue.enter();
+        if (this.#foundCount + count >= wanted || wait.nowNs >= endNs) break;
+        this.#keep(count);
+      }
     } else if (!this.#closed && queue.undelivered > 0) {
-      this.#look();
+      count = this.#look();
     }
-    const count = this.#foundCount;
-    const { completed } = this;
-    const found = this.#found;
-    const states = this.#states;
-    for (let index = 0; index < count; index++) {
-      const slot = found[index];
-      completed[index] = slot;
-      states[slot] = State.complete;
-    }
-    this.#foundCount = 0;
-    return count;
+    return this.#list(count);
   }
 
   /** The bytes that a completed slot's request moved. It throws the request's `QpairError` if that failed. */
@@ -159,8 +152,9 @@ export class Batch {
     if (this.#states[slot] !== State.complete) {
       throw invalid(`slot ${show(slot)} has no result`, 'ask only for a slot that wait() has listed in completed');
     }
-    const request = this.#outcomes[this.#base + slot];
-    if (request === undefined) return this.#results[this.#base + slot];
+    const index = (this.#base + slot) | 0;
+    const request = this.#outcomes[index];
+    if (request === undefined) return this.#results[index];
     if (request.error !== undefined) throw request.error;
     return request.done;
   }
@@ -196,7 +190,7 @@ export class Batch {
       for (const batch of batches) {
         if (batch.inFlight > batch.#foundCount) {
           first ??= batch;
-          batch.#look();
+          batch.#keep(batch.#look());
         }
         found += batch.#foundCount;
       }
@@ -307,19 +301,32 @@ export class Batch {
     if (!this.#queue.stage(this.#base + slot, request)) this.#found[this.#foundCount++] = slot;
   }
 
-  #look(): void {
+  /** Takes a turn without waiting, and returns how many slots it has delivered. */
+  #look(): number {
     this.#queue.plan(1);
     this.#queue.wait.mode = WaitMode.look;
-    this.#enter();
+    return this.#queue.enter();
   }
 
-  #enter(): void {
+  /** Keeps the `count` slots that the last turn delivered for a later `#list`. */
+  #keep(count: number): void {
     const { delivered } = this.#queue.hub;
-    const count = this.#queue.enter();
-    const found = this.#found;
-    const first = this.#foundCount;
+    for (let index = 0; index < count; index++) this.#found[this.#foundCount++] = delivered[index] - this.#base;
+  }
+
+  /** Lists in `completed` the slots that were kept, then the `count` of the last turn. Returns how many it listed. */
+  #list(count: number): number {
+    const { completed } = this;
+    const { delivered } = this.#queue.hub;
+    const states = this.#states;
     const base = this.#base;
-    for (let index = 0; index < count; index++) found[first + index] = delivered[index] - base;
-    this.#foundCount = first + count;
+    const kept = this.#foundCount;
+    for (let index = 0; index < kept + count; index++) {
+      const slot = index < kept ? this.#found[index] : delivered[index - kept] - base;
+      completed[index] = slot;
+      states[slot] = State.complete;
+    }
+    this.#foundCount = 0;
+    return kept + count;
   }
 }

@@ -115,6 +115,7 @@ export class Queue implements HubMember, SplitHost {
   stage(slot: number, request: Request): boolean {
     const { op, region, length } = request;
     this.hub.requests[slot] = request;
+    this.#table.files[slot] = this.#file;
     if (op !== READ || region === undefined || !(length > 0 && length <= this.#onePieceBytes)) {
       return this.#stageAny(slot, request);
     }
@@ -132,6 +133,7 @@ export class Queue implements HubMember, SplitHost {
   /** Reserves `depth` consecutive slots for a batch, and returns the first. */
   takeRange(): number {
     this.#rangeStart = this.hub.takeRange(this.depth);
+    this.#table.files.fill(this.#file, this.#rangeStart, this.#rangeStart + this.depth);
     return this.#rangeStart;
   }
 
@@ -245,7 +247,7 @@ export class Queue implements HubMember, SplitHost {
   }
 
   #announce(): void {
-    const { submissions, marks, files } = this.#table;
+    const { submissions, marks } = this.#table;
     const { hub } = this;
     const staged = this.#staged;
     const count = this.#stagedCount;
@@ -253,11 +255,9 @@ export class Queue implements HubMember, SplitHost {
     let barrier = count - 1;
     while (barrier >= 0 && marks[staged[barrier]] !== NO_MARK) barrier--;
     if (barrier >= 0) marks[staged[barrier]] = BARRIER;
-    const file = this.#file;
     for (let index = 0; index < count; index++) {
       const slot = staged[index];
       if (marks[slot] === NO_MARK) marks[slot] = NONE;
-      files[slot] = file;
       submissions[first + index] = slot;
     }
     hub.unsent += count;
