@@ -178,7 +178,8 @@ export class Batch {
    * up. It returns at once if none has anything in flight.
    */
   static waitAny(batches: readonly Batch[], timeoutMs = Infinity): void {
-    if (!Array.isArray(batches) || !batches.every(Batch.#isBatch)) {
+    // Unlike `every`, `findIndex` also visits an array's holes.
+    if (!Array.isArray(batches) || batches.findIndex(Batch.#isNoBatch) >= 0) {
       throw invalid(`waitAny() was given ${show(batches)}`, 'give an array of batches');
     }
     checkTimeout(timeoutMs);
@@ -199,8 +200,8 @@ export class Batch {
     }
   }
 
-  static #isBatch(value: unknown): boolean {
-    return value instanceof Batch;
+  static #isNoBatch(value: unknown): boolean {
+    return !(value instanceof Batch);
   }
 
   /** Sleeps only if every policy wants to, and returns whether it did. */

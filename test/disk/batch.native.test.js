@@ -90,6 +90,12 @@ test.each(FILE_ENGINES)('waitAny ends with the first of several disks, on %s', a
   expect(slow.inFlight).toBe(1);
 });
 
+test('waitAny refuses an array from which a batch was deleted', async () => {
+  const batches = [(await openForTest('null:')).batch(), (await openForTest('null:')).batch()];
+  Reflect.deleteProperty(batches, 0);
+  expect(() => Batch.waitAny(batches)).toThrow(expect.objectContaining({ code: 'ERR_QPAIR_INVALID' }));
+});
+
 // Whether V8 inlines a call depends on what it has optimized before. So each loop comes after one that has made V8
 // optimize the batch's methods on their own, which is the order that leaves it the least room.
 test.each([
