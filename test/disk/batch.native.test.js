@@ -90,6 +90,19 @@ test.each(FILE_ENGINES)('waitAny ends with the first of several disks, on %s', a
   expect(slow.inFlight).toBe(1);
 });
 
+test.each(FILE_ENGINES)('a batch reads its own file in the slots that another had, on %s', async (engine) => {
+  const contents = [noise(1, 4096), noise(2, 4096)];
+  const disks = await Promise.all(contents.map((bytes) => openForTest(newFile(bytes), { engine })));
+  for (const index of [0, 1, 0]) {
+    const buffer = disks[index].allocate(4096);
+    const batch = disks[index].batch();
+    batch.read(0, buffer, 0);
+    batch.close();
+    expect(batch.result(0)).toBe(4096);
+    expect(buffer.equals(contents[index])).toBe(true);
+  }
+});
+
 test('waitAny refuses an array from which a batch was deleted', async () => {
   const batches = [(await openForTest('null:')).batch(), (await openForTest('null:')).batch()];
   Reflect.deleteProperty(batches, 0);
