@@ -10,6 +10,9 @@ namespace {
 
 constexpr uint32_t kMaxWorkers = 4096;
 
+// How many of this thread's rings poll for NVMe commands.
+thread_local uint32_t polled_command_rings = 0;
+
 }  // namespace
 
 Ring::Ring(uint32_t depth, uint32_t flags, bool any_thread)
@@ -36,10 +39,8 @@ Ring::Ring(uint32_t depth, uint32_t flags, bool any_thread)
   sq_array_ = rings_.At<uint32_t>(params.sq.array);
   DisableSignal();
 
-  // All the rings of a thread share its workers, of which the first ring allows only a few. The requests of one slow
-  // drive could take them all. The kernel starts a worker only when the others are blocked.
-  std::array<uint32_t, 2> max_workers{kMaxWorkers, 0};
-  Register(kRegisterMaxWorkers, max_workers.data(), max_workers.size());
+  if (polls_commands()) polled_command_rings++;
+  LimitWorkers();
 
   // A thread may register 16 rings. The rest are entered by descriptor.
   ResourceUpdate update{};
@@ -49,10 +50,19 @@ Ring::Ring(uint32_t depth, uint32_t flags, bool any_thread)
 }
 
 Ring::~Ring() {
+  if (polls_commands() && --polled_command_rings == 0) LimitWorkers();
   if (index_ < 0) return;
   ResourceUpdate update{};
   update.offset = static_cast<uint32_t>(index_);
   Register(kUnregisterRingFds, &update, 1);
+}
+
+// All the rings of a thread share its workers, of which the first ring allows only a few. The requests of one slow
+// drive could take them all, so the limit is raised. The kernel starts a worker only when the others are blocked. But
+// Linux 6.1 can fail polled commands with EFAULT, or panic, if several workers send them at once.
+void Ring::LimitWorkers() {
+  std::array<uint32_t, 2> max_workers{polled_command_rings > 0 ? 1 : kMaxWorkers, 0};
+  Register(kRegisterMaxWorkers, max_workers.data(), max_workers.size());
 }
 
 int Ring::Register(uint32_t opcode, const void* argument, uint32_t count) {

@@ -106,6 +106,8 @@ class Ring final : public PolledRing {
   }
 
   Sqe* SqeAt(uint32_t index) const { return sqes_.At<Sqe>(0) + (index << wide_); }
+  bool polls_commands() const { return polled_ && wide_ != 0; }
+  void LimitWorkers();
   bool HasOverflow() const { return (Load(sq_flags_) & kSqCqOverflow) != 0; }
   bool HasTaskWork() const { return (Load(sq_flags_) & kSqTaskRun) != 0; }
   // Returns 0, or the errno for which the entries that are still unsent were not taken.

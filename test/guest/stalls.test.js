@@ -157,20 +157,30 @@ async function readWithFewTags(timeouts) {
   }
 }
 
-for (const type of ['ext4', 'xfs']) {
-  test(`no write or change to a file on ${type} stalls under a polling policy`, EVERY_KERNEL, async ({ after }) => {
-    const small = await drive('small');
-    mountNew(small.block, after, type);
-    const timeouts = watchTimeouts(small, after);
-    await writeEveryWay(timeouts);
-    await changeBesideOwnReads(timeouts);
-    await changeBesideIdleReader(small, timeouts);
-    setQueueAttribute(small, 'nr_requests', TAGS, after);
-    await readWithFewTags(timeouts);
-  });
-}
+const kernelWorkers = () =>
+  fs
+    .readdirSync('/proc/self/task')
+    .filter((id) => fs.readFileSync(`/proc/self/task/${id}/comm`, 'utf8').startsWith('iou-wrk')).length;
 
-for (const node of ['block', 'generic']) {
+// Linux 6.1 can fail such commands with EFAULT, or panic, if several workers send them at once. The tests of the generic
+// node come first, since other tests leave idle workers behind for some seconds.
+test('polled commands that find no tag are sent by one kernel worker', EVERY_KERNEL, async ({ after }) => {
+  const small = await drive('small');
+  setQueueAttribute(small, 'nr_requests', TAGS, after);
+  await withDisk(small.generic, { policy: 'poll' }, async (holder) => {
+    const [batch, buffer] = [holder.batch(), holder.allocate(512)];
+    batch.read(0, buffer, 0);
+    finishReads(batch);
+    // A ring that is made later must not raise the limit again.
+    await withDisk(small.block, { policy: 'poll' }, (other) => other.read(other.allocate(512), 0));
+    sendMoreThanTags(batch, buffer);
+    await setTimeout(50);
+    assert.ok(kernelWorkers() <= 1, `${kernelWorkers()} workers`);
+    finishReads(batch);
+  });
+});
+
+for (const node of ['generic', 'block']) {
   test(`a blocking read on the ${node} node gets a tag that another disk holds`, EVERY_KERNEL, async ({ after }) => {
     const small = await drive('small');
     const timeouts = watchTimeouts(small, after);
@@ -186,6 +196,19 @@ for (const node of ['block', 'generic']) {
       }),
     );
     assert.equal(timeouts(), 0);
+  });
+}
+
+for (const type of ['ext4', 'xfs']) {
+  test(`no write or change to a file on ${type} stalls under a polling policy`, EVERY_KERNEL, async ({ after }) => {
+    const small = await drive('small');
+    mountNew(small.block, after, type);
+    const timeouts = watchTimeouts(small, after);
+    await writeEveryWay(timeouts);
+    await changeBesideOwnReads(timeouts);
+    await changeBesideIdleReader(small, timeouts);
+    setQueueAttribute(small, 'nr_requests', TAGS, after);
+    await readWithFewTags(timeouts);
   });
 }
 
