@@ -157,14 +157,24 @@ async function readWithFewTags(timeouts) {
   }
 }
 
-const kernelWorkers = () =>
-  fs
-    .readdirSync('/proc/self/task')
-    .filter((id) => fs.readFileSync(`/proc/self/task/${id}/comm`, 'utf8').startsWith('iou-wrk')).length;
+/** A worker that ends during the count has no name to read. */
+function kernelWorkers() {
+  const isWorker = (id) => {
+    try {
+      return fs.readFileSync(`/proc/self/task/${id}/comm`, 'utf8') === `iou-wrk-${process.pid}\n`;
+    } catch {
+      return false;
+    }
+  };
+  return fs.readdirSync('/proc/self/task').filter(isWorker).length;
+}
 
-// Linux 6.1 can fail such commands with EFAULT, or panic, if several workers send them at once. The tests of the generic
-// node come first, since other tests leave idle workers behind for some seconds.
+/** Lowering the limit does not end the idle workers of earlier tests, which stay for some seconds. */
+const idleWorkersEnded = () => until('idle kernel workers to end', () => kernelWorkers() <= 1);
+
+// Linux 6.1 can fail such commands with EFAULT, or panic, if several workers send them at once.
 test('polled commands that find no tag are sent by one kernel worker', EVERY_KERNEL, async ({ after }) => {
+  await idleWorkersEnded();
   const small = await drive('small');
   setQueueAttribute(small, 'nr_requests', TAGS, after);
   await withDisk(small.generic, { policy: 'poll' }, async (holder) => {
@@ -182,6 +192,7 @@ test('polled commands that find no tag are sent by one kernel worker', EVERY_KER
 
 for (const node of ['generic', 'block']) {
   test(`a blocking read on the ${node} node gets a tag that another disk holds`, EVERY_KERNEL, async ({ after }) => {
+    if (node === 'generic') await idleWorkersEnded();
     const small = await drive('small');
     const timeouts = watchTimeouts(small, after);
     setQueueAttribute(small, 'nr_requests', TAGS, after);
