@@ -1,5 +1,6 @@
 #include "file/file.h"
 
+#include <linux/falloc.h>
 #include <linux/fs.h>
 #include <linux/magic.h>
 #include <sys/file.h>

@@ -5,6 +5,7 @@
 #include <cstring>
 
 #if defined(__x86_64__)
+#include <cpuid.h>
 #include <nmmintrin.h>
 #elif defined(__aarch64__)
 #include <sys/auxv.h>
@@ -45,9 +46,13 @@ uint32_t Finish(uint32_t crc, std::span<const std::byte> tail) {
 
 #if defined(__x86_64__)
 
-bool HasInstruction() { return __builtin_cpu_supports("sse4.2"); }
+// __builtin_cpu_supports needs a table from the compiler's runtime library, which the cross compiler does not have.
+bool HasInstruction() {
+  unsigned eax = 0, ebx = 0, ecx = 0, edx = 0;
+  return __get_cpuid(1, &eax, &ebx, &ecx, &edx) != 0 && (ecx & bit_SSE4_2) != 0;
+}
 
-__attribute__((target("sse4.2"))) uint32_t HardwareCrc32c(std::span<const std::byte> bytes) {
+__attribute__((target("sse4.2,crc32"))) uint32_t HardwareCrc32c(std::span<const std::byte> bytes) {
   uint64_t crc = ~uint32_t{0};
   for (; bytes.size() >= kWordBytes; bytes = bytes.subspan(kWordBytes)) crc = _mm_crc32_u64(crc, LoadWord(bytes));
   return Finish(static_cast<uint32_t>(crc), bytes);
