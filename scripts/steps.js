@@ -4,6 +4,7 @@ import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, wri
 import { dirname, join, relative } from 'node:path';
 import { buildAddon, prebuildIn, TEST_ADDON_FOLDER, TEST_SOURCES } from './addon.js';
 import { ROOT, run } from './run.js';
+import { includeThirdParties } from './third-party.js';
 
 /**
  * @typedef {object} Step
@@ -31,9 +32,12 @@ const NATIVE_INPUTS = ['native', 'CMakeLists.txt', 'scripts/addon.js'];
 /** @type {Record<string, Step>} */
 const STEPS = {
   library: {
-    inputs: ['lib', 'tsconfig.json'],
+    inputs: ['lib', 'tsconfig.json', 'package.json', 'scripts/third-party.js'],
     output: 'dist/index.js',
-    make: () => compile('tsconfig.json', 'dist'),
+    async make() {
+      await compile('tsconfig.json', 'dist');
+      await includeThirdParties();
+    },
   },
   'add-on': {
     inputs: NATIVE_INPUTS,

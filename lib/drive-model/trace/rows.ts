@@ -1,5 +1,5 @@
-import { CsvError, parse } from 'csv-parse/sync';
 import { invalid } from '../../base/errors.js';
+import { CsvError, parse } from './csv.bundle.js';
 
 export interface TraceRow {
   readonly line: number;

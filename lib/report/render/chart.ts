@@ -1,8 +1,7 @@
-import * as Plot from '@observablehq/plot';
-import { parseHTML } from 'linkedom';
 import { fits, scaleOf, thin } from './axis.js';
 import type { Bars, Chart, ChartSeries } from './document.js';
 import { escapeText } from './escape.js';
+import * as Plot from './plot.bundle.js';
 import { printable } from './table.js';
 
 const WIDTH = 640;
@@ -24,7 +23,7 @@ function shorten(text: string, length: number): string {
 }
 
 function draw(options: Plot.PlotOptions): { svg: string; height: number } {
-  const { document } = parseHTML('<html></html>');
+  const { document } = Plot.parseHTML('<html></html>');
   const style = { fontFamily: FONT, fontSize: '12px', color: INK };
   const element = Plot.plot({ document, width: WIDTH, marginRight: 28, marginBottom: 42, style, ...options });
   // Plot's style sheet is meant for a chart placed directly in a page. Here it would resize the nested SVG.
