@@ -2,9 +2,11 @@
 
 #include <linux/vfio.h>
 #include <sys/ioctl.h>
+#include <unistd.h>
 
 #include <algorithm>
-#include <filesystem>
+#include <array>
+#include <climits>
 #include <vector>
 
 namespace qpair::vfio {
@@ -14,13 +16,20 @@ Descriptor OpenNode(const std::string& path) {
   return Descriptor(Check(open(path.c_str(), O_RDWR | O_CLOEXEC), path.c_str()));
 }
 
+// The last name in the path that a symbolic link holds.
+std::string LinkedName(const std::string& link) {
+  std::array<char, PATH_MAX> buffer{};
+  Check(readlink(link.c_str(), buffer.data(), buffer.size() - 1), link.c_str());
+  const std::string path = buffer.data();
+  return path.substr(path.rfind('/') + 1);
+}
+
 }  // namespace
 
 std::shared_ptr<Container> Container::Of(const std::string& pci_address) {
   // Never destroyed: a worker may still be running as the process exits.
   static auto& containers = *new std::map<std::string, std::weak_ptr<Container>>;
-  const std::string link = "/sys/bus/pci/devices/" + pci_address + "/iommu_group";
-  const std::string group = std::filesystem::read_symlink(link).filename();
+  const std::string group = LinkedName("/sys/bus/pci/devices/" + pci_address + "/iommu_group");
   auto container = containers[group].lock();
   if (!container) containers[group] = container = std::make_shared<Container>(group);
   return container;
