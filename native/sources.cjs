@@ -1,10 +1,11 @@
-// The one list of sources: every .cc file below this folder. Run as a program, it prints them for the build files.
+// The one list of sources: every .cc file below this folder. Run as a program, it prints them for the build files,
+// relative to the working directory.
 const { readdirSync } = require('node:fs');
+const { join, relative } = require('node:path');
 
 const sources = readdirSync(__dirname, { recursive: true, encoding: 'utf8' })
   .filter((path) => path.endsWith('.cc'))
-  .map((path) => `native/${path}`)
   .sort();
 
-module.exports = sources;
-if (require.main === module) console.log(sources.join(' '));
+module.exports = sources.map((path) => `native/${path}`);
+if (require.main === module) console.log(sources.map((path) => relative('.', join(__dirname, path))).join(' '));

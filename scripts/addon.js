@@ -18,7 +18,7 @@ export const TEST_ADDON_FOLDER = join(ROOT, 'out/test-add-on');
 const NODE_PREFIX = join(dirname(process.execPath), '..');
 
 /**
- * Where node-gyp-build looks for a prebuild of the package in `directory`.
+ * Where the package in `directory` has the add-on that was built on this machine.
  * @param {string} directory
  */
 export function prebuildIn(directory) {
@@ -56,7 +56,7 @@ export async function buildWithCMake(directory, settings, target, destination) {
   install(join(ROOT, directory, `Release/${target}.node`), destination);
 }
 
-/** The compiler's arguments for any source, as CMakeLists.txt and binding.gyp also state them. */
+/** The compiler's arguments for any source, as CMakeLists.txt and native/binding.gyp also state them. */
 export function compilerArguments() {
   if (!hasNodeHeaders()) {
     console.error(`Node's headers are not in ${NODE_PREFIX}/include/node; install them (libnode-dev on Debian)`);

@@ -18,7 +18,7 @@ await run(command, args, {
   stdio: 'inherit',
   env: {
     ...process.env,
-    // node-gyp-build reads this.
+    // lib/base/addon.ts reads this.
     QPAIR_PREBUILD: join(ROOT, directory),
     // Node itself is not instrumented, so the runtime must be loaded ahead of it, with the C++ library that it hooks.
     LD_PRELOAD: `${library('libasan.so')} ${library('libstdc++.so')}`,
