@@ -49,7 +49,10 @@ export function nativeFiles() {
   return ['native', 'test'].flatMap(below).filter((path) => /\.(cc|h)$/.test(path));
 }
 
-/** @param {string} command */
-export function isInstalled(command) {
-  return spawnSync(command, ['--version']).status === 0;
+/**
+ * @param {string} command
+ * @param {string} [versionArgument]
+ */
+export function isInstalled(command, versionArgument = '--version') {
+  return spawnSync(command, [versionArgument]).status === 0;
 }

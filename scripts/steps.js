@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 import { buildAddon, prebuildIn, TEST_ADDON_FOLDER, TEST_SOURCES } from './addon.js';
+import { buildPrebuilds, CROSS_FOLDER, PREBUILDS } from './cross.js';
 import { ROOT, run } from './run.js';
 import { includeThirdParties } from './third-party.js';
 
@@ -24,7 +25,7 @@ function remove(...paths) {
  */
 function compile(project, output) {
   remove(output);
-  return run('node_modules/.bin/tsc', ['-p', project]);
+  return run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', project]);
 }
 
 const NATIVE_INPUTS = ['native', 'CMakeLists.txt', 'scripts/addon.js'];
@@ -42,10 +43,14 @@ const STEPS = {
   'add-on': {
     inputs: NATIVE_INPUTS,
     output: relative(ROOT, prebuildIn(ROOT)),
+    make: () => buildAddon('qpair', ROOT),
+  },
+  prebuilds: {
+    inputs: [...NATIVE_INPUTS, 'scripts/cross.js'],
+    output: join(CROSS_FOLDER, Object.keys(PREBUILDS)[0]),
     make() {
-      // What node-gyp built would be loaded in place of the prebuild.
-      remove('build');
-      return buildAddon('qpair', ROOT);
+      remove(CROSS_FOLDER);
+      return buildPrebuilds();
     },
   },
   'test-add-on': {
@@ -65,8 +70,8 @@ const STEPS = {
   },
 };
 
-/** What the package ships. */
-export const PRODUCT = ['library', 'add-on'];
+/** What the package ships. Off Linux it still installs, and says at its first use that it cannot run. */
+export const PRODUCT = process.platform === 'linux' ? ['library', 'add-on'] : ['library'];
 
 /** @param {string[]} paths Files and folders. */
 function fingerprint(paths) {

@@ -78,6 +78,7 @@ export async function includeThirdParties() {
   const bundled = await Promise.all(files.map((file) => bundle(join(DIST, file))));
   copyHeaders();
   const notices = [...new Set(withDependencies([NODE_ADDON_API, ...bundled.flat()]).map(noticeOf))].sort();
-  const heading = 'These packages are bundled into qpair, or are dependencies of one that is. Each has its own licence.\n';
+  const heading =
+    'These packages are bundled into qpair, or are dependencies of one that is. Each has its own licence.\n';
   writeFileSync(join(DIST, 'THIRD-PARTY-LICENSES.txt'), [heading, ...notices].join('\n'));
 }

@@ -1,11 +1,24 @@
-// What users get. The slow half, which builds from a git URL, is in .ci/run.
-import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
+// What users get. test/install has the slow half: the prebuilds, the package managers and the builds from source.
+import {
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
+import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
-import { beforeAll, expect, test } from 'vitest';
+import { afterAll, beforeAll, expect, test } from 'vitest';
+import { pack } from '../../scripts/pack.js';
 import { ROOT, runCommand, runScript } from '../support/child.js';
-import { scratchDirectory } from '../support/scratch.js';
 
-const cwd = scratchDirectory();
+// Within the clone, Node and tsc would find the packages that an install lacks.
+const cwd = mkdtempSync(join(tmpdir(), 'qpair-package-'));
+afterAll(() => rmSync(cwd, { recursive: true }));
 const installed = join(cwd, 'node_modules/qpair');
 const manifest = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
 
@@ -15,10 +28,11 @@ async function succeed(command, args, options) {
   return result.stdout;
 }
 
-// The tarball is unpacked and no script is run, as with "npm install --ignore-scripts".
+const qpair = (...words) => succeed(process.execPath, [join(installed, manifest.bin.qpair), ...words]);
+
+// The tarball has this machine's add-on in place of the prebuilds.
 beforeAll(async () => {
-  await succeed('npm', ['pack', '--ignore-scripts', '--pack-destination', cwd], { cwd: ROOT });
-  await succeed('tar', ['xf', `qpair-${manifest.version}.tgz`]);
+  await succeed('tar', ['xf', await pack(join(ROOT, 'prebuilds'), cwd)]);
   for (const name of [...Object.keys(manifest.dependencies), '@types/node']) {
     mkdirSync(dirname(join(cwd, 'node_modules', name)), { recursive: true });
     symlinkSync(join(ROOT, 'node_modules', name), join(cwd, 'node_modules', name));
@@ -29,8 +43,32 @@ beforeAll(async () => {
 
 test('the tarball holds the prebuild and the sources to build from, and no tests', () => {
   expect(existsSync(join(installed, `prebuilds/linux-${process.arch}/qpair.node`))).toBe(true);
-  const top = ['LICENSE', 'README.md', 'binding.gyp', 'dist', 'docs', 'native', 'package.json', 'prebuilds'];
+  const top = ['LICENSE', 'README.md', 'dist', 'docs', 'native', 'package.json', 'prebuilds'];
   expect(readdirSync(installed).sort()).toEqual(top);
+  for (const path of ['native/binding.gyp', 'dist/include/napi.h'])
+    expect(existsSync(join(installed, path))).toBe(true);
+});
+
+test('the tarball has the licences of what is bundled, also of what a bundled package has inlined', () => {
+  const notices = readFileSync(join(installed, 'dist/THIRD-PARTY-LICENSES.txt'), 'utf8');
+  const inlined = 'internmap/LICENSE';
+  const direct = ['@observablehq/plot/LICENSE', 'linkedom/LICENSE', 'csv-parse/LICENSE', 'node-addon-api/LICENSE.md'];
+  for (const file of [...direct, inlined]) {
+    expect(notices).toContain(`===== ${dirname(file)} `);
+    expect(notices).toContain(readFileSync(join(ROOT, 'node_modules', file), 'utf8').trim());
+  }
+});
+
+test('no shipped module or declaration imports a package that is not installed', () => {
+  const imported = readdirSync(join(installed, 'dist'), { recursive: true })
+    .filter((file) => /\.(js|d\.ts)$/.test(file))
+    .flatMap((file) => [
+      ...readFileSync(join(installed, 'dist', file), 'utf8').matchAll(
+        /(?:^(?:import|export) .*from |^import |\bimport\()['"](?!\.|node:)([^'"]+)['"]/gm,
+      ),
+    ])
+    .map(([, name]) => name);
+  expect([...new Set(imported)].sort()).toEqual(Object.keys(manifest.dependencies));
 });
 
 test("the shipped add-on has no part of the tests' model of a controller", () => {
@@ -65,8 +103,16 @@ test('importing the library loads no command line or plotting code', async () =>
 
 test('the command runs a job', async () => {
   const job = ['bench', 'null:', '--rw=randread', '--size=4m', '--output-format=json'];
-  const { jobs } = JSON.parse(await succeed(process.execPath, [join(installed, manifest.bin.qpair), ...job]));
+  const { jobs } = JSON.parse(await qpair(...job));
   expect(jobs[0].read.total_ios).toBe(1024);
+});
+
+test('the command reads a CSV trace and draws a page, with the libraries that are bundled', async () => {
+  writeFileSync(join(cwd, 'trace.csv'), 'name,latency_us\n"a, b",100\nc,300\n');
+  const flags = ['--trace=trace.csv', '--policy=poll', '--html=page.html', '--output-format=json'];
+  const { policies } = JSON.parse(await qpair('simulate', ...flags));
+  expect(policies[0].mean_latency_ns).toBeCloseTo(200_000, -4);
+  expect(readFileSync(join(cwd, 'page.html'), 'utf8')).toMatch(/<svg.*aria-label="x-axis tick"/s);
 });
 
 test('the types accept a right program and refuse a wrong one', async () => {
