@@ -12,7 +12,7 @@ export default defineConfig({
   server: { watch: { ignored: ['**/dist/**', '**/out/**', '**/prebuilds/**'] } },
   test: {
     include: ['test/**/*.test.js'],
-    exclude: ['test/guest/**'],
+    exclude: ['test/guest/**', 'test/install/**'],
     // Tests run the built package as it is, so that they share its modules with its workers.
     server: { deps: { external: [/\/dist\//, /\/out\/examples\//] } },
     globalSetup: ['test/support/build.js', 'test/support/scratch.js'],
