@@ -8,7 +8,7 @@ import { alternate, ratio, tune } from '../rounds.js';
 import { type FilesRow, runTrial } from './row.js';
 import type { StepCost } from './trials/cost.js';
 
-/** These rows give libuv's pool one request at a time, so more threads than its default cannot help. */
+/** No row waits for a drive with several requests, so on two cores more threads than libuv's default cannot help. */
 const FS_THREADS = ['1', '4'];
 const TRIAL_SECONDS = 0.5;
 const MAX_OPEN_RATIO = 1;
@@ -26,11 +26,15 @@ function cell(costs: StepCost[]): string {
   return `${formatDuration(median(cpu(costs)))} of CPU in ${formatDuration(median(elapsed))}`;
 }
 
-function cpuRow(name: string, most: number, prepare: (path: string) => CpuContenders): FilesRow {
+export function cpuRow(
+  name: string,
+  most: number,
+  prepare: (path: string) => CpuContenders | Promise<CpuContenders>,
+): FilesRow {
   return {
     name,
     async measure({ rounds, seconds, directory }) {
-      const { qpair, fs } = prepare(join(directory, 'data'));
+      const { qpair, fs } = await prepare(join(directory, 'data'));
       const env = await tune(
         FS_THREADS.map((threads) => ({ UV_THREADPOOL_SIZE: threads })),
         async (tried) => -(await fs(TRIAL_SECONDS, tried)).cpuNs,

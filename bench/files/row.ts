@@ -24,6 +24,8 @@ export async function runTrial<Name extends keyof FileTrials>(
   name: Name,
   settings: Parameters<FileTrials[Name]>[0],
   env?: NodeJS.ProcessEnv,
+  prefix: readonly string[] = [],
 ): Promise<Awaited<ReturnType<FileTrials[Name]>>> {
-  return JSON.parse(await outputOf([process.execPath, '--expose-gc', TRIAL, name, JSON.stringify(settings)], env));
+  const command = [...prefix, process.execPath, '--expose-gc', TRIAL, name, JSON.stringify(settings)];
+  return JSON.parse(await outputOf(command, env));
 }

@@ -3,14 +3,13 @@ import { open } from 'node:fs/promises';
 import { fileURLToPath } from 'node:url';
 import { withScratchFile } from '#lib/workload/plan/scratch.js';
 import { atLeast } from '../bounds.js';
-import { outputOf } from '../output.js';
+import { outputOf, withoutUring } from '../output.js';
 import { alternate, ratio, tune } from '../rounds.js';
 import { comparedCell, iopsCell } from './cells.js';
 import { type FioEngine, type FioSetting, fioIops, fioSettings } from './fio.js';
 import { loadIntoCache, type PeerJob, type PeerSetup, QPAIR_BENCH, runJob } from './job.js';
 
 const NODE_FS = fileURLToPath(new URL('node-fs.js', import.meta.url));
-const CONFINE = new URL('../../../test/support/confine.js', import.meta.url);
 export const SPAN_BYTES = 2 ** 30;
 /** Buffered writes keep to a span that is too small for the kernel to throttle them for their dirty pages. */
 const BUFFERED_SPAN_BYTES = 2 ** 28;
@@ -54,12 +53,6 @@ export const FIO_COLUMNS = ['`Batch`', 'Promises', '`node:fs`', 'Promises over `
 async function nodeFsIops(job: PeerJob, threads: string, seconds: number): Promise<number> {
   const args = [job.target, job.sizeBytes, job.depth, seconds, Number(job.direct)].map(String);
   return Number(await outputOf([process.execPath, NODE_FS, ...args], { UV_THREADPOOL_SIZE: threads }));
-}
-
-/** A prefix for a command, under which io_uring is blocked as it is in a container. */
-async function withoutUring(): Promise<string[]> {
-  const { confined }: { confined(limit: string): string[] } = await import(CONFINE.href);
-  return confined('no-uring');
 }
 
 /** Flushes what a run has written, so that its write-back does not fall on the next contender. */

@@ -16,6 +16,13 @@ export const Flag = {
   cached: 4,
   /** Its thread is about to block for it, and so the submission itself may block. */
   blocking: 8,
+  // Only the queue for files knows the rest.
+  /** The transfer starts at the descriptor's current position, and moves it. */
+  atCursor: 16,
+  /** The flush is `fsync`, and not `fdatasync`. */
+  withMetadata: 32,
+  /** The read's buffer describes a call such as `open`, and receives its results. See native/file/call.h. */
+  call: 64,
 } as const;
 
 export const WaitMode = {

@@ -4,9 +4,9 @@ import { MAX_DEPTH, type RequestTable, type Wait, WaitMode } from '../base/reque
 import type { Region } from './memory/pool.js';
 import { Request } from './request.js';
 
-/** What a hub needs of a disk's queue. */
+/** What a hub needs of a disk's queue, or of the requests of `qpair/fs`. */
 export interface HubMember {
-  readonly backend: Backend;
+  readonly backend: Pick<Backend, 'table' | 'file' | 'enter'>;
   readonly wait: Wait;
   /** How many of its pieces have been posted, and not yet reaped. */
   posted: number;
@@ -87,17 +87,21 @@ export class Hub {
   readonly #bound: (Region | undefined)[] = [];
   /** By `Backend.file`. */
   readonly #members: (HubMember | undefined)[] = [];
+  /** The member of a shared table that has no one file. It gets the completions of all files that no disk has open. */
+  #general: HubMember | undefined;
   /** The first slots of the ranges that batches have given back, by their size. */
   readonly #freeRanges = new Map<number, number[]>();
 
   static join(member: HubMember, depth: number): Hub {
-    const { table, file = 0 } = member.backend;
+    const { table, file } = member.backend;
     let hub = hubs.get(table);
     if (hub === undefined) {
       hub = new Hub(table, depth);
       hubs.set(table, hub);
     }
-    if (table.isShared) hub.#members[file] = member;
+    if (!table.isShared) return hub;
+    if (file === undefined) hub.#general = member;
+    else hub.#members[file] = member;
     return hub;
   }
 
@@ -190,7 +194,7 @@ export class Hub {
     const { completions, files } = this.table;
     for (let index = 0; index < count; index++) {
       const slot = completions[index];
-      const owner = this.#members[files[slot]] as HubMember;
+      const owner = (this.#members[files[slot]] ?? this.#general) as HubMember;
       owner.posted--;
       if (owner.arrived.push(slot) === 1 && owner !== member) owner.onArrival?.schedule();
     }

@@ -3,6 +3,7 @@ import type { DataOp } from '../base/operations.js';
 import { hasRange, isFlush, movesData, OP_NAMES, Op, storesBytes } from '../base/operations.js';
 import { Flag, Mark, type RequestTable, Wait, WaitMode } from '../base/request.js';
 import { nowNs } from '../base/system.js';
+import type { Warnings } from '../base/warnings.js';
 import type { Policy } from '../policies/policy.js';
 import { Hub, type HubMember } from './hub.js';
 import { MAX_COPY_BYTES, Pieces } from './pieces/pieces.js';
@@ -94,6 +95,10 @@ export class Queue implements HubMember, SplitHost {
     this.#file = backend.file ?? 0;
     this.#size = info;
     this.#onePieceBytes = (Math.min(device.maxTransferBytes, MAX_COPY_BYTES) - device.blockSize) | 0;
+  }
+
+  get warnings(): Warnings {
+    return this.backend.device.warnings;
   }
 
   /** Whether it has requests that the policy has yet to hear of. */

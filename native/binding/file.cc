@@ -43,9 +43,7 @@ Napi::Value OpenLater(Call call, const Files& files) {
 
 Napi::Value Close(Call call, const Files& files) {
   const bool unlock = ToBool(call[1]);
-  const uint32_t id = ToUint32(call[0]);
-  if (FileEntry& open = files->Get(id); open.queue != nullptr) open.queue->Release(open);
-  const std::shared_ptr<FileEntry> entry = files->Remove(id);
+  const std::shared_ptr<FileEntry> entry = FileQueue::Withdraw(*files, ToUint32(call[0]));
   return RunAsync(call.Env(), [entry, unlock] {
     entry->file.Close(unlock);
     return 0.0;

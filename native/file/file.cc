@@ -22,6 +22,7 @@ int32_t ResultOf(ssize_t returned) { return returned < 0 ? -errno : static_cast<
 // These two make the system call themselves, as libc's wrappers add two atomic operations for the cancelling of
 // threads.
 ssize_t Read(int fd, const Request& request, uint32_t flags) {
+  if (flags == 0 && request.position == kCursor) return syscall(SYS_read, fd, request.data, size_t{request.length});
   if (flags == 0) return syscall(SYS_pread64, fd, request.data, size_t{request.length}, request.position);
   const iovec data{request.data, request.length};
   return syscall(SYS_preadv2, fd, &data, 1L, request.position, 0L, flags);
@@ -29,6 +30,7 @@ ssize_t Read(int fd, const Request& request, uint32_t flags) {
 
 ssize_t Write(int fd, const Request& request, uint32_t flags) {
   if (request.Has(kDurable)) flags |= RWF_DSYNC;
+  if (flags == 0 && request.position == kCursor) return syscall(SYS_write, fd, request.data, size_t{request.length});
   if (flags == 0) return syscall(SYS_pwrite64, fd, request.data, size_t{request.length}, request.position);
   const iovec data{request.data, request.length};
   return syscall(SYS_pwritev2, fd, &data, 1L, request.position, 0L, flags);
@@ -52,7 +54,7 @@ int32_t File::Perform(const Request& request) {
     case Op::kWrite:
       return ResultOf(request.Has(kCached) ? WriteThroughCache(request) : Write(fd(), request, FlagsOf(request)));
     case Op::kFlush:
-      return ResultOf(fdatasync(fd()));
+      return ResultOf(request.Has(kWithMetadata) ? fsync(fd()) : fdatasync(fd()));
     case Op::kTrim:
       return ResultOf(ClearRange(request, BLKDISCARD, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE));
     case Op::kWriteZeroes:
@@ -65,7 +67,12 @@ int32_t File::Perform(const Request& request) {
 int32_t File::ReadCached(const Request& request) const { return ResultOf(Read(fd(), request, RWF_NOWAIT)); }
 
 bool File::IsCredible(const Request& request, int32_t result) const {
-  return result != 0 || static_cast<off_t>(request.position) >= lseek(fd(), 0, SEEK_END);
+  if (result != 0) return true;
+  const off_t position = request.position == kCursor ? lseek(fd(), 0, SEEK_CUR) : static_cast<off_t>(request.position);
+  if (is_block_device()) return position >= lseek(fd(), 0, SEEK_END);
+  // Seeking to the end would move the current position.
+  struct stat status {};
+  return fstat(fd(), &status) != 0 || position >= status.st_size;
 }
 
 std::optional<int64_t> File::NsSinceChange() const {
@@ -83,7 +90,7 @@ void File::Close(bool unlock) {
   // A kernel worker or a child that is starting may have the file a moment longer, and would keep its lock.
   if (unlock) flock(fd(), LOCK_UN);
   cached_ = Descriptor();
-  if (close(descriptor_.Release()) != 0 && errno != EINTR) Fail(errno, "close");
+  descriptor_.Close();
 }
 
 // A direct write is whole blocks. The page cache is the only way to write part of one without touching the rest.

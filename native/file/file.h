@@ -13,6 +13,9 @@
 
 namespace qpair {
 
+// The position by which preadv2, pwritev2 and io_uring mean a descriptor's current one.
+constexpr uint64_t kCursor = UINT64_MAX;
+
 // An open file, block device or NVMe namespace, and the blocking system calls that carry out requests on it.
 // Any thread may call it.
 class File {
@@ -31,7 +34,7 @@ class File {
   // nothing except on ext4, which answers without sleeping.
   std::optional<int64_t> NsSinceChange() const;
 
-  // Reports the failure of a write-back that closing waits for, as on NFS. No request may be in flight.
+  // Throws as Descriptor::Close() does. No request may be in flight.
   void Close(bool unlock);
 
   int fd() const { return descriptor_.get(); }

@@ -49,6 +49,11 @@ void FileQueue::Adopt(FileEntry& entry, const FileSettings& settings, const Driv
   entry.settings = settings;
 }
 
+std::unique_ptr<FileEntry> FileQueue::Withdraw(FileTable& files, uint32_t id) {
+  if (FileEntry& entry = files.Get(id); entry.queue != nullptr) entry.queue->Release(entry);
+  return files.Remove(id);
+}
+
 void FileQueue::Release(FileEntry& entry) {
   entry.RequireIdle();
   rings_.Release(entry);
@@ -69,6 +74,29 @@ void FileQueue::Note(uint32_t file, Fallback fallback) {
 }
 
 void FileQueue::Stage(const Request& request) {
+  if (!request.Has(kCall | kAtCursor)) [[likely]] {
+    StageOnFile(request);
+  } else if (request.Has(kCall)) {
+    StageCall(request);
+  } else {
+    Request at_cursor = request;
+    at_cursor.position = kCursor;
+    StageOnFile(at_cursor);
+  }
+}
+
+void FileQueue::StageCall(const Request& request) {
+  if (request.slot >= calls_.size()) calls_.resize(request.slot + 1);
+  auto call = std::make_unique<FileCall>(request, *files_);
+  if (call->TryInPlace()) {
+    Complete(request.slot, call->Conclude(0));
+    return;
+  }
+  pool_.Stage(request, *call);
+  calls_[request.slot] = std::move(call);
+}
+
+[[gnu::always_inline]] inline void FileQueue::StageOnFile(const Request& request) {
   FileEntry& entry = files_->Get(table().files[request.slot]);
   if (entry.queue != this) Fail(EBADF, "a file of another queue");
   if (request.slot >= flights_.size()) flights_.resize(request.slot + 1);
@@ -250,6 +278,14 @@ inline void FileQueue::Finish(uint32_t slot, int32_t result) {
   Complete(slot, result);
 }
 
+void FileQueue::FinishPooled(uint32_t slot, int32_t result) {
+  if (slot < calls_.size() && calls_[slot]) {
+    Complete(slot, std::exchange(calls_[slot], nullptr)->Conclude(result));
+  } else {
+    Finish(slot, result);
+  }
+}
+
 void FileQueue::LookAtRings() {
   rings_.Look([this](uint32_t slot, int32_t result) { Finish(slot, result); });
 }
@@ -260,7 +296,7 @@ void FileQueue::Look() {
     if (aio_) aio_->Look([this](uint32_t slot, int32_t result) { FinishAio(slot, result); });
     if (pool_.in_flight() > 0) {
       pool_.Send();
-      for (const PoolClient::Done& done : pool_.Reap()) Finish(done.slot, done.result);
+      for (const PoolClient::Done& done : pool_.Reap()) FinishPooled(done.slot, done.result);
     }
   } while (!holding_.empty() && ReleaseHeld());
 }
@@ -355,10 +391,12 @@ void FileQueue::Settle(const Wait& wait) {
   copied_bytes_ = 0;
   coarse_now_ns_ = 0;
   FileEntry* entry = files_->Find(only_looked && found != kNoFile ? found : wait.file);
-  if (entry == nullptr) return;
-  entry->counts.wakeups += std::exchange(wakeups_, 0);
-  entry->counts.system_calls +=
+  const uint64_t wakeups = std::exchange(wakeups_, 0);
+  const uint64_t system_calls =
       std::exchange(system_calls_, 0) + rings_.TakeSystemCalls() + (aio_ ? aio_->TakeSystemCalls() : 0);
+  if (entry == nullptr) return;
+  entry->counts.wakeups += wakeups;
+  entry->counts.system_calls += system_calls;
 }
 
 inline int64_t FileQueue::CoarseNowNs() {

@@ -8,6 +8,7 @@
 
 #include "aio/context.h"
 #include "file/admission.h"
+#include "file/call.h"
 #include "file/file_table.h"
 #include "threads/pool.h"
 #include "uring/rings.h"
@@ -29,8 +30,8 @@ class FileQueue final : public Queue, private uring::Listener {
 
   // Throws unless the file's requests can now be served in this way.
   void Adopt(FileEntry& entry, const FileSettings& settings, const DriveLimits& limits);
-  // The file is about to be closed, or to move to another queue.
-  void Release(FileEntry& entry);
+  // Takes a file that is about to be closed off its queue, if it has one, and out of the table.
+  static std::unique_ptr<FileEntry> Withdraw(FileTable& files, uint32_t id);
   // The files that have taken a fallback since the last call.
   std::vector<uint32_t> TakeFallbacks();
 
@@ -52,6 +53,9 @@ class FileQueue final : public Queue, private uring::Listener {
   void Settle(const Wait& wait) override;
   void Note(uint32_t file, Fallback fallback) override;
 
+  void Release(FileEntry& entry);
+  void StageCall(const Request& request);
+  void StageOnFile(const Request& request);
   void Admit(const Request& request, FileEntry& entry, bool by_worker);
   bool ReleaseHeld();
   void Send(const Request& request, FileEntry& entry, bool by_worker);
@@ -63,6 +67,7 @@ class FileQueue final : public Queue, private uring::Listener {
   void Put(uint32_t slot, Place place);
   void Lift(uint32_t slot);
   void Finish(uint32_t slot, int32_t result);
+  void FinishPooled(uint32_t slot, int32_t result);
   void FinishAio(uint32_t slot, int32_t result);
   void LookAtRings();
   void Look();
@@ -82,6 +87,8 @@ class FileQueue final : public Queue, private uring::Listener {
   // These two are indexed by slot. A request is kept while AIO has it, since the pool may have to take it over.
   std::vector<Flight> flights_;
   std::vector<Request> aio_requests_;
+  // By slot, the calls that the pool has.
+  std::vector<std::unique_ptr<FileCall>> calls_;
   // How many buffered writes the rings have, all of them for `serial_drive_`.
   uint32_t serial_writes_ = 0;
   const Drive* serial_drive_ = nullptr;

@@ -86,6 +86,8 @@ struct FileEntry {
   uint32_t joint_waits = 0;
   // Set once its file system has refused RWF_NOWAIT.
   bool always_waits = false;
+  // Set by the call that opened it, if nothing can have been written through it.
+  bool is_read_only = false;
   // Bits of `Fallback`.
   uint32_t fallbacks = 0;
   FileCounts counts;

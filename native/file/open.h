@@ -28,6 +28,9 @@ struct FileFacts {
   // The magic number of its file system, as statfs gives it.
   uint64_t file_system;
   uint64_t fd;
+
+  // Whether it is a regular file on a file system that needs no drive and no server for what the kernel has cached.
+  bool IsLocal() const;
 };
 
 struct OpenedFile {
@@ -36,10 +39,13 @@ struct OpenedFile {
 };
 
 // Opens a regular file if that needs no drive and no server: the kernel has its path cached, and it is on a local file
-// system that OpenBlocking() has seen. Otherwise, and on any failure, it returns nothing.
+// system that Inspect() has seen. Otherwise, and on any failure, it returns nothing.
 std::optional<OpenedFile> OpenWithoutBlocking(const std::string& path, int flags);
 
 // With `only_regular` it returns nothing for any other kind of file, which it does not open.
 std::optional<OpenedFile> OpenBlocking(const std::string& path, int flags, bool only_regular);
+
+// Learns the facts of a file that has just been opened, but for a block device's geometry. It may block.
+OpenedFile Inspect(Descriptor descriptor);
 
 }  // namespace qpair

@@ -28,6 +28,11 @@ class Descriptor {
   static Descriptor Duplicate(int fd) { return Descriptor(Check(fcntl(fd, F_DUPFD_CLOEXEC, 0), "dup")); }
   static Descriptor Event() { return Descriptor(Check(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK), "eventfd")); }
 
+  // Reports the failure of a write-back that closing waits for, as on NFS.
+  void Close() {
+    if (close(Release()) != 0 && errno != EINTR) Fail(errno, "close");
+  }
+
   // The caller then owns it.
   int Release() { return std::exchange(fd_, -1); }
 

@@ -67,7 +67,7 @@ class Pool {
     if (threads_ == 0) Grow();
     if (threads_ == 0) return;
     Jobs passed;
-    while (!jobs.empty()) files_.Enter(KeyOf(jobs.front().file), jobs, passed);
+    while (!jobs.empty()) files_.Enter(KeyOf(jobs.front()), jobs, passed);
     EnterDrives(passed);
     // Starting one thread is enough, as each starts the next: the caller may be an event loop.
     if (ready_.size() > idle_) Grow();
@@ -76,7 +76,11 @@ class Pool {
   }
 
  private:
-  static uint64_t KeyOf(const File* file) { return reinterpret_cast<uintptr_t>(file); }
+  // The calls of one queue on one drive count as one file.
+  static uint64_t KeyOf(const PoolJob& job) {
+    return job.file != nullptr ? reinterpret_cast<uintptr_t>(job.file)
+                               : reinterpret_cast<uintptr_t>(job.client) + job.drive;
+  }
 
   void EnterDrives(Jobs& jobs) {
     while (!jobs.empty()) drives_.Enter(jobs.front().drive, jobs, ready_);
@@ -120,7 +124,7 @@ class Pool {
       idle_++;
       Jobs passed;
       drives_.Leave(job.drive, ready_);
-      files_.Leave(KeyOf(job.file), passed);
+      files_.Leave(KeyOf(job), passed);
       EnterDrives(passed);
     }
     idle_--;
@@ -142,9 +146,15 @@ bool IsLoud(const Request& request) { return !request.Has(kQuiet); }
 }  // namespace
 
 void PoolClient::Stage(const Request& request, File& file, uint64_t drive) {
-  staged_.push_back({this, &file, drive, request});
+  Add({this, &file, drive, request, nullptr});
+}
+
+void PoolClient::Stage(const Request& request, FileCall& call) { Add({this, nullptr, call.drive(), request, &call}); }
+
+void PoolClient::Add(const PoolJob& job) {
+  staged_.push_back(job);
   in_flight_++;
-  if (IsLoud(request)) loud_in_flight_++;
+  if (IsLoud(job.request)) loud_in_flight_++;
 }
 
 void PoolClient::Send() {
@@ -177,10 +187,12 @@ bool PoolClient::Arm(const Wait& wait) {
 }
 
 void PoolClient::Serve(const PoolJob& job, int64_t& charged_ns) {
-  const int32_t result = job.file->Perform(job.request);
+  const int32_t result = job.call != nullptr ? job.call->Perform() : job.file->Perform(job.request);
   const int64_t used_ns = ReadClockNs(CLOCK_THREAD_CPUTIME_ID);
-  job.file->pool_cpu_ns.fetch_add(static_cast<uint64_t>(used_ns - charged_ns), std::memory_order_relaxed);
-  job.file->pool_requests.fetch_add(1, std::memory_order_relaxed);
+  if (job.file != nullptr) {
+    job.file->pool_cpu_ns.fetch_add(static_cast<uint64_t>(used_ns - charged_ns), std::memory_order_relaxed);
+    job.file->pool_requests.fetch_add(1, std::memory_order_relaxed);
+  }
   charged_ns = used_ns;
   Finish(job.request, result);
 }

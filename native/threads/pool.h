@@ -6,6 +6,7 @@
 #include <mutex>
 #include <vector>
 
+#include "file/call.h"
 #include "file/file.h"
 #include "queue/queue.h"
 
@@ -15,10 +16,12 @@ class PoolClient;
 
 struct PoolJob {
   PoolClient* client;
+  // Null for a call.
   File* file;
   // The kernel's number for the file's drive.
   uint64_t drive;
   Request request;
+  FileCall* call;
 };
 
 // One queue's share of the process's thread pool, which serves requests with blocking system calls.
@@ -35,6 +38,8 @@ class PoolClient {
 
   // `file` must stay open until the request is reaped.
   void Stage(const Request& request, File& file, uint64_t drive);
+  // `call` must live until the request is reaped.
+  void Stage(const Request& request, FileCall& call);
   void Send();
   // The requests that have finished since the last call. The list is valid until the next.
   const std::vector<Done>& Reap();
@@ -47,6 +52,7 @@ class PoolClient {
   void Serve(const PoolJob& job, int64_t& charged_ns);
 
  private:
+  void Add(const PoolJob& job);
   void Finish(const Request& request, int32_t result);
   bool Satisfied() const;
 

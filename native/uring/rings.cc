@@ -126,7 +126,7 @@ void Rings::Stage(const Request& request, FileEntry& entry, Place place, bool by
       if (request.Has(kDurable)) op_flags = RWF_DSYNC;
       break;
     case Op::kFlush:
-      op_flags = kFsyncDataOnly;
+      op_flags = request.Has(kWithMetadata) ? 0 : kFsyncDataOnly;
       break;
     case Op::kTrim:
     case Op::kWriteZeroes:

@@ -66,6 +66,8 @@ export interface Service {
   readonly warnings: Warnings;
 }
 
+type Adopted = Pick<OpenFile, 'id' | 'sleeps' | 'drive'>;
+
 /** The add-on's queue for files: the one that the thread's files share, or the one of a disk that needs its own. */
 export class FileQueue extends NativeQueue {
   /** By file. */
@@ -85,7 +87,29 @@ export class FileQueue extends NativeQueue {
     this.sendsCommands = namespaceId !== 0;
   }
 
-  noteFallbacks(): void {
+  /** Has the queue serve a file. It throws if it cannot do so in that way. */
+  adopt({ id, sleeps, drive }: Adopted, { serving, direct, blockSize }: Omit<Service, 'warnings'>): void {
+    // A command that finds no tag is handed to a worker, and never sleeps in submission.
+    const tags = this.sendsCommands ? 0 : drive.tags;
+    const [blockShift, requestShift] = [31 - Math.clz32(blockSize), 31 - Math.clz32(drive.requestBytes)];
+    fileCalls().adoptFile(this.handle, id, serving, direct, sleeps, blockShift, drive.number, tags, requestShift);
+  }
+
+  /** As `enter`. The call is charged to `file`. */
+  enterFor(file: number, submitCount: number, wait: Wait): number {
+    const { header } = this.table;
+    header[FILE] = file;
+    const count = this.enter(submitCount, wait);
+    if (header[FALLBACKS] !== 0) this.#noteFallbacks();
+    return count;
+  }
+
+  armFor(file: number, wait: Wait): number {
+    this.table.header[FILE] = file;
+    return this.arm(wait);
+  }
+
+  #noteFallbacks(): void {
     for (const file of fileCalls().takeFallbacks(this.handle)) {
       const warnings = this.warnings[file];
       if (warnings === undefined) continue;
@@ -112,12 +136,10 @@ export class QueuedFile {
   readonly #serving: Serving;
 
   /** It throws if the queue cannot serve the file in that way. */
-  constructor(queue: FileQueue, open: OpenFile, { serving, direct, blockSize, warnings }: Service) {
-    const { id, sleeps, drive } = open;
-    // A command that finds no tag is handed to a worker, and never sleeps in submission.
-    const tags = queue.sendsCommands ? 0 : drive.tags;
-    const [blockShift, requestShift] = [31 - Math.clz32(blockSize), 31 - Math.clz32(drive.requestBytes)];
-    fileCalls().adoptFile(queue.handle, id, serving, direct, sleeps, blockShift, drive.number, tags, requestShift);
+  constructor(queue: FileQueue, open: OpenFile, service: Service) {
+    const { id } = open;
+    const { serving, warnings } = service;
+    queue.adopt(open, service);
     this.table = queue.table;
     this.file = id;
     this.open = open;
@@ -128,16 +150,11 @@ export class QueuedFile {
   }
 
   enter(submitCount: number, wait: Wait): number {
-    const { header } = this.table;
-    header[FILE] = this.file;
-    const count = this.#queue.enter(submitCount, wait);
-    if (header[FALLBACKS] !== 0) this.#queue.noteFallbacks();
-    return count;
+    return this.#queue.enterFor(this.file, submitCount, wait);
   }
 
   arm(wait: Wait): number {
-    this.table.header[FILE] = this.file;
-    return this.#queue.arm(wait);
+    return this.#queue.armFor(this.file, wait);
   }
 
   stats(): BackendStats {

@@ -28,9 +28,18 @@ export function afterPromises(callback: () => void): () => void {
   return () => void resolved.then(hop);
 }
 
-/** What a waiter needs of a disk's scheduler. */
+/** What a waiter needs of a disk's queue. */
+export interface WaitingQueue
+  extends Pick<
+    Queue,
+    'wait' | 'isPassive' | 'hasStaged' | 'hasUnsent' | 'hasWork' | 'warnings' | 'plan' | 'enter' | 'collect' | 'arm'
+  > {
+  readonly tally: { wakeups: number };
+}
+
+/** What a waiter needs of a disk's scheduler. The requests of `qpair/fs` count as one disk. */
 export interface WaitingDisk {
-  readonly queue: Queue;
+  readonly queue: WaitingQueue;
   /** Whether it has a request in its queue. */
   readonly hasCalls: boolean;
   /** Whether it takes part in the next turn. */
@@ -165,13 +174,13 @@ export class EventLoopWaiter {
   }
 
   /** Has each due disk post its requests and plan, and leaves a wait that suits them all in the `wait` of `lead`. */
-  #plan(lead: Queue, readsClock: boolean): void {
+  #plan(lead: WaitingQueue, readsClock: boolean): void {
     if (readsClock && !lead.isPassive && !lead.hasStaged) lead.wait.nowNs = nowNs();
     lead.plan(1);
     if (this.#busy.length > 1) this.#planOthers(lead, readsClock);
   }
 
-  #planOthers(lead: Queue, readsClock: boolean): void {
+  #planOthers(lead: WaitingQueue, readsClock: boolean): void {
     const { wait } = lead;
     for (const { queue, hasCalls } of this.#due) {
       if (queue === lead || !hasCalls) continue;
@@ -206,7 +215,7 @@ export class EventLoopWaiter {
     return again;
   }
 
-  #rest(queue: Queue): void {
+  #rest(queue: WaitingQueue): void {
     const { wait } = queue;
     this.#plan(queue, false);
     if (wait.mode !== WaitMode.sleep) {
@@ -225,13 +234,13 @@ export class EventLoopWaiter {
       this.#scheduled = false;
     } catch (error) {
       const cause = `the event loop looks for completions every ${RETRY_MS} ms, as it cannot wait for them (${messageOf(error)})`;
-      for (const disk of this.#busy) disk.queue.backend.device.warnings.add({ cause, cure: DESCRIPTORS_CURE });
+      for (const disk of this.#busy) disk.queue.warnings.add({ cause, cure: DESCRIPTORS_CURE });
       this.#disarm();
       setTimeout(this.#onTurn, RETRY_MS);
     }
   }
 
-  #runAgain({ wait }: Queue): void {
+  #runAgain({ wait }: WaitingQueue): void {
     if (wait.nowNs - turn.startNs < TURN_NS) this.#runThisTick();
     else this.#runNextTurn();
   }

@@ -1,0 +1,91 @@
+// The requests that are not transfers or flushes. native/file/call.h mirrors the numbers and the layout.
+import { Op } from '../base/operations.js';
+import { Flag } from '../base/request.js';
+import { type Scratch, takeScratch } from '../disk/memory/pool.js';
+import { systemError } from './errors.js';
+import { fsRequests, NO_FILE } from './requests.js';
+
+export const CallKind = {
+  open: 0,
+  /** It opens a file. If that needs a thread and the file fits, the same thread reads it and closes it. */
+  readFile: 1,
+  /** It opens a file, writes the data, syncs if `Field.sync` is 1, and closes the file. */
+  writeFile: 2,
+  close: 3,
+  stat: 4,
+  truncate: 5,
+} as const;
+export type CallKind = (typeof CallKind)[keyof typeof CallKind];
+
+/** Indexes of `FileCall.fields`. A call that leaves a file open describes it in `file`, `mode`, `sizeBytes` and from `fd` on. */
+export const Field = {
+  kind: 0,
+  /** A file's number in the add-on. As a result it is -1 if no file was left open. */
+  file: 1,
+  flags: 2,
+  mode: 3,
+  pathBytes: 4,
+  sizeBytes: 5,
+  sync: 6,
+  /** An index of `STEPS`: the system call that failed. */
+  step: 7,
+  fd: 8,
+  dev: 9,
+  mount: 10,
+  fileSystem: 11,
+  isLocal: 12,
+} as const;
+
+const STEPS = ['open', 'fstat', 'read', 'write', 'fsync', 'ftruncate', 'close'];
+const FIELD_COUNT = 14;
+const STATUS_COUNT = 18;
+export const BLOCK_BYTES = 8 * (FIELD_COUNT + STATUS_COUNT);
+
+/** A path as the kernel is to get it. It has no NUL. */
+export type PlainPath = string | Buffer;
+
+/** One call, and the memory in which its arguments, its data and its results cross. Its maker must `release()` it. */
+export class FileCall {
+  readonly fields: Float64Array;
+  readonly #scratch: Scratch;
+  readonly #bytes: Buffer;
+  readonly #dataOffset: number;
+
+  constructor(kind: CallKind, path: PlainPath = '', dataBytes = 0) {
+    const pathBytes = Buffer.byteLength(path);
+    this.#dataOffset = BLOCK_BYTES + pathBytes;
+    this.#scratch = takeScratch(this.#dataOffset + dataBytes);
+    const { buffer, byteOffset } = this.#scratch.bytes;
+    this.#bytes = Buffer.from(buffer, byteOffset, this.#dataOffset + dataBytes);
+    if (typeof path !== 'string') this.#bytes.set(path, BLOCK_BYTES);
+    else if (pathBytes > 0) this.#bytes.write(path, BLOCK_BYTES);
+    this.fields = new Float64Array(buffer, byteOffset, FIELD_COUNT).fill(0);
+    this.fields[Field.kind] = kind;
+    this.fields[Field.pathBytes] = pathBytes;
+  }
+
+  get data(): Buffer {
+    return this.#bytes.subarray(this.#dataOffset);
+  }
+
+  /** The results of `CallKind.stat`, in the order of the arguments of `fs.Stats`. Each time is seconds and nanoseconds. */
+  get status(): BigInt64Array {
+    return new BigInt64Array(this.fields.buffer, this.fields.byteOffset + 8 * FIELD_COUNT, STATUS_COUNT);
+  }
+
+  /** Resolves to a count of bytes, or to minus an errno. Pass it to `check`. */
+  send(): Promise<number> {
+    return fsRequests().send(NO_FILE, Op.read, Flag.call, 0, this.#bytes.length, this.#scratch);
+  }
+
+  check(result: number): number {
+    if (result >= 0) return result;
+    const syscall = STEPS[this.fields[Field.step]];
+    const path = syscall === 'open' ? this.#bytes.toString('utf8', BLOCK_BYTES, this.#dataOffset) : undefined;
+    throw systemError(result, syscall, path);
+  }
+
+  release(): void {
+    this.#scratch.drop();
+  }
+}

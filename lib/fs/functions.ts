@@ -1,0 +1,101 @@
+// The functions that take the place of Node's. Each passes arguments that it does not know to Node's own.
+import type { PathLike, ReadStream, WriteStream } from 'node:fs';
+import { contentOf, openingOf, wholeFileOptionsOf } from './arguments.js';
+import { BLOCK_BYTES, CallKind, Field } from './call.js';
+import { readContents, writeContents } from './contents.js';
+import { callOnPath, Descriptor, PIECE_BYTES } from './descriptor.js';
+import { throwIfAborted } from './errors.js';
+import { FileHandle } from './handle.js';
+import * as node from './node.js';
+import { streamOfPath } from './streams.js';
+
+/** A file of up to this size takes one trip to a thread, or none. With its call and its path it fills 64 KiB. */
+const SMALL_FILE_BYTES = (60 << 10) - BLOCK_BYTES;
+
+/** If both fail, the error of the work is the one that tells what went wrong. */
+async function closeAfter<T>(file: Descriptor, work: Promise<T>): Promise<T> {
+  let result: T;
+  try {
+    result = await work;
+  } catch (error) {
+    await file.close().catch(() => {});
+    throw error;
+  }
+  await file.close();
+  return result;
+}
+
+export async function open(path: unknown, flags?: unknown, mode?: unknown): Promise<unknown> {
+  const opening = openingOf(path, flags, mode);
+  if (opening === undefined) return Reflect.apply(node.open, undefined, [path, flags, mode]);
+  return new FileHandle(await Descriptor.open(opening), String(opening.path));
+}
+
+export async function readFile(path: unknown, givenOptions?: unknown): Promise<Buffer | string> {
+  if (path instanceof FileHandle) return path.readFile(givenOptions);
+  const options = wholeFileOptionsOf(givenOptions);
+  const opening = options && openingOf(path, options.flag || 'r', undefined);
+  if (!options || !opening) return Reflect.apply(node.readFile, undefined, [path, givenOptions]);
+  throwIfAborted(options.signal);
+  const found = await callOnPath(CallKind.readFile, opening, SMALL_FILE_BYTES, async (call) => {
+    const sizeBytes = call.check(await call.send());
+    if (call.fields[Field.file] >= 0) return new Descriptor(call, opening.flags);
+    throwIfAborted(options.signal);
+    if (options.encoding !== undefined) return call.data.toString(options.encoding, 0, sizeBytes);
+    const contents = Buffer.allocUnsafeSlow(sizeBytes);
+    call.data.copy(contents);
+    return contents;
+  });
+  return found instanceof Descriptor
+    ? await closeAfter(found, readContents(found, found.openedSizeBytes, options))
+    : found;
+}
+
+function writer(defaultFlag: string, nodes: (...args: never[]) => Promise<void>) {
+  return async (path: unknown, data: unknown, givenOptions?: unknown): Promise<void> => {
+    if (path instanceof FileHandle) return path.writeFile(data, givenOptions);
+    const options = wholeFileOptionsOf(givenOptions);
+    const opening = options && openingOf(path, options.flag || defaultFlag, options.mode);
+    const content = opening && contentOf(data, options.encoding);
+    if (!options || !opening || !content) return Reflect.apply(nodes, undefined, [path, data, givenOptions]);
+    throwIfAborted(options.signal);
+    // A signal is looked at again once the file is open, which one trip to a thread would not allow.
+    if (ArrayBuffer.isView(content) && content.length <= PIECE_BYTES && options.signal === undefined) {
+      return await callOnPath(CallKind.writeFile, opening, content.length, async (call) => {
+        call.data.set(content);
+        call.fields[Field.sync] = Number(options.flush);
+        call.check(await call.send());
+      });
+    }
+    const file = await Descriptor.open(opening);
+    const written = writeContents(file, content, options);
+    await closeAfter(file, options.flush ? written.then(() => file.sync(true)) : written);
+  };
+}
+
+export const writeFile = writer('w', node.writeFile);
+export const appendFile = writer('a', node.appendFile);
+
+function streamer<Stream>(
+  make: (path: PathLike, options: object) => Stream,
+  ofHandle: (handle: FileHandle, options: object) => Stream,
+) {
+  return (path: PathLike, givenOptions?: unknown): Stream => {
+    const given = typeof givenOptions === 'string' ? { encoding: givenOptions } : (givenOptions ?? {});
+    if (typeof given !== 'object') return Reflect.apply(make, undefined, [path, given]);
+    // Node also takes the options that an object inherits.
+    const options: Record<string, unknown> = {};
+    for (const key in given) options[key] = Reflect.get(given, key);
+    if (options.fd instanceof FileHandle) return ofHandle(options.fd, options);
+    // Without autoClose the program closes the descriptor itself, through node:fs, which must therefore own it.
+    const isNodes = (options.fd ?? options.fs ?? undefined) !== undefined || !(options.autoClose ?? true);
+    return isNodes ? make(path, options) : streamOfPath(make, path, options);
+  };
+}
+
+export const createReadStream = streamer<ReadStream>(node.createReadStream, (handle, options) =>
+  handle.createReadStream(options),
+);
+export const createWriteStream = streamer<WriteStream>(node.createWriteStream, (handle, options) =>
+  handle.createWriteStream(options),
+);

@@ -1,0 +1,182 @@
+import { EventEmitter } from 'node:events';
+import { type BigIntStats, constants, type ReadStream, type Stats, type WriteStream } from 'node:fs';
+import { createInterface, type Interface } from 'node:readline';
+import { Op } from '../base/operations.js';
+import { Lease } from '../disk/lease.js';
+import * as given from './arguments.js';
+import { readContents, writeContents } from './contents.js';
+import type { Descriptor } from './descriptor.js';
+import { stateError, throwIfAborted } from './errors.js';
+import { byNode, createReadStream, createWriteStream } from './node.js';
+import { SharedFile } from './shared-file.js';
+import { streamOfHandle } from './streams.js';
+import { webStreamOf } from './web-stream.js';
+
+/** A vectored read fills no more buffers than this, which is IOV_MAX. */
+const MAX_READ_VECTORS = 1024;
+
+/** Node's results have no prototype. */
+function bare<T extends object>(result: T): T {
+  return Object.setPrototypeOf(result, null);
+}
+
+/** Behaves as the `FileHandle` of `node:fs/promises`, whose documentation is the contract of every method. */
+export class FileHandle extends EventEmitter {
+  readonly #lease: Lease<SharedFile>;
+  #hasWebStream = false;
+
+  constructor(descriptor: Descriptor, path: string) {
+    super();
+    this.#lease = new Lease(new SharedFile(descriptor, path));
+  }
+
+  get fd(): number {
+    return this.#lease.core.fd;
+  }
+
+  read(first?: unknown, offset?: unknown, length?: unknown, position?: unknown): Promise<object> {
+    return this.#use('read', async (file) => {
+      const span = given.readSpanOf(first, offset, length, position);
+      const { buffer } = span;
+      const bytes = given.bytesIn(span);
+      const at = given.readPositionOf(span.position);
+      let bytesRead = 0;
+      if (bytes === undefined || at === undefined) {
+        bytesRead = await byNode('read', file.fd, buffer, span.offset, span.length, at ?? span.position);
+      } else if (bytes.length > 0) {
+        bytesRead = await file.transfer(Op.read, [bytes], at);
+      }
+      return bare({ bytesRead, buffer });
+    });
+  }
+
+  readv(buffers: unknown, position?: unknown): Promise<object> {
+    return this.#use('readv', async (file) => {
+      const vector = given.vectorOf(buffers)?.slice(0, MAX_READ_VECTORS);
+      const bytesRead = await (vector?.length
+        ? file.transfer(Op.read, vector, given.positionOf(position))
+        : byNode('readv', file.fd, buffers, position));
+      return bare({ bytesRead, buffers });
+    });
+  }
+
+  write(buffer: unknown, second?: unknown, third?: unknown, position?: unknown): Promise<object> {
+    return this.#use('write', async (file) => {
+      let bytesWritten = 0;
+      if (!ArrayBuffer.isView(buffer)) {
+        const bytes = typeof second === 'bigint' ? undefined : given.textBytesOf(buffer, third);
+        bytesWritten = await (bytes === undefined
+          ? byNode('write', file.fd, buffer, second, third)
+          : file.transfer(Op.write, [bytes], given.positionOf(second)));
+      } else if (buffer.byteLength > 0) {
+        const span = given.writeSpanOf(buffer, second, third, position);
+        const bytes = given.bytesIn(span);
+        bytesWritten = await (bytes === undefined
+          ? byNode('write', file.fd, buffer, span.offset, span.length, span.position)
+          : file.transfer(Op.write, [bytes], given.positionOf(span.position)));
+      }
+      return bare({ bytesWritten, buffer });
+    });
+  }
+
+  writev(buffers: unknown, position?: unknown): Promise<object> {
+    return this.#use('writev', async (file) => {
+      const vector = given.vectorOf(buffers);
+      let bytesWritten = 0;
+      if (vector === undefined) bytesWritten = await byNode('writev', file.fd, buffers, position);
+      else if (vector.length > 0) bytesWritten = await file.transfer(Op.write, vector, given.positionOf(position));
+      return bare({ bytesWritten, buffers });
+    });
+  }
+
+  readFile(givenOptions?: unknown): Promise<Buffer | string> {
+    return this.#use('readFile', async (file) => {
+      const options = given.wholeFileOptionsOf(givenOptions);
+      if (options === undefined) return byNode('readFile', file.fd, givenOptions);
+      throwIfAborted(options.signal);
+      const { mode, size } = await file.stat(false);
+      return readContents(file, (Number(mode) & constants.S_IFMT) === constants.S_IFREG ? Number(size) : 0, options);
+    });
+  }
+
+  writeFile(data: unknown, givenOptions?: unknown): Promise<void> {
+    return this.#use('writeFile', async (file) => {
+      const options = given.wholeFileOptionsOf(givenOptions);
+      const content = options && given.contentOf(data, options.encoding);
+      if (options === undefined || content === undefined) return byNode('writeFile', file.fd, data, givenOptions);
+      await writeContents(file, content, options);
+    });
+  }
+
+  appendFile(data: unknown, options?: unknown): Promise<void> {
+    return this.writeFile(data, options);
+  }
+
+  stat(options: { readonly bigint?: unknown } = {}): Promise<Stats | BigIntStats> {
+    return this.#use('fstat', (file) => file.stat(options.bigint === true));
+  }
+
+  truncate(length: unknown = 0): Promise<void> {
+    return this.#use('ftruncate', (file) =>
+      Number.isSafeInteger(length) ? file.truncate(Math.max(0, Number(length))) : byNode('ftruncate', file.fd, length),
+    );
+  }
+
+  sync(): Promise<void> {
+    return this.#use('fsync', (file) => file.sync(true));
+  }
+
+  datasync(): Promise<void> {
+    return this.#use('fdatasync', (file) => file.sync(false));
+  }
+
+  chmod(mode: unknown): Promise<void> {
+    return this.#use('fchmod', (file) => byNode('fchmod', file.fd, mode));
+  }
+
+  chown(uid: unknown, gid: unknown): Promise<void> {
+    return this.#use('fchown', (file) => byNode('fchown', file.fd, uid, gid));
+  }
+
+  utimes(atime: unknown, mtime: unknown): Promise<void> {
+    return this.#use('futimes', (file) => byNode('futimes', file.fd, atime, mtime));
+  }
+
+  createReadStream(options?: object): ReadStream {
+    return streamOfHandle(createReadStream, this, this.#lease.core, options);
+  }
+
+  createWriteStream(options?: object): WriteStream {
+    return streamOfHandle(createWriteStream, this, this.#lease.core, options);
+  }
+
+  readLines(options?: object): Interface {
+    return createInterface({ input: this.createReadStream(options), crlfDelay: Infinity });
+  }
+
+  readableWebStream(options: { readonly autoClose?: unknown } = {}): ReadableStream<Uint8Array> {
+    if (this.fd === -1) throw stateError('closed');
+    if (this.#lease.core.closing !== undefined) throw stateError('closing');
+    if (this.#hasWebStream) throw stateError('locked');
+    this.#hasWebStream = true;
+    return webStreamOf(this, this.#lease.core, options.autoClose === true);
+  }
+
+  /** It is bound, as Node's is. */
+  readonly close = (): Promise<void> => {
+    const file = this.#lease.core;
+    if (file.fd === -1) return Promise.resolve();
+    if (file.closing !== undefined) return file.closing;
+    const closing = file.close();
+    this.emit('close');
+    return closing;
+  };
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  #use<T>(syscall: string, call: (file: Descriptor) => Promise<T>): Promise<T> {
+    return this.#lease.core.use(syscall, call);
+  }
+}
