@@ -44,28 +44,46 @@ export const BLOCK_BYTES = 8 * (FIELD_COUNT + STATUS_COUNT);
 /** A path as the kernel is to get it. It has no NUL. */
 export type PlainPath = string | Buffer;
 
+interface CallViews {
+  readonly bytes: Buffer;
+  readonly fields: Float64Array;
+}
+
+/** The pool hands out the same regions again and again, and making a view costs as much as the rest of a call. */
+const views = new WeakMap<Scratch, CallViews>();
+
+function viewsOf(scratch: Scratch): CallViews {
+  let made = views.get(scratch);
+  if (made === undefined) {
+    const { buffer, byteOffset, length } = scratch.bytes;
+    made = { bytes: Buffer.from(buffer, byteOffset, length), fields: new Float64Array(buffer, byteOffset, FIELD_COUNT) };
+    views.set(scratch, made);
+  }
+  return made;
+}
+
 /** One call, and the memory in which its arguments, its data and its results cross. Its maker must `release()` it. */
 export class FileCall {
   readonly fields: Float64Array;
+  /** The data lies in these bytes, from `dataOffset`. */
+  readonly bytes: Buffer;
+  readonly dataOffset: number;
   readonly #scratch: Scratch;
-  readonly #bytes: Buffer;
-  readonly #dataOffset: number;
+  readonly #length: number;
 
-  constructor(kind: CallKind, path: PlainPath = '', dataBytes = 0) {
-    const pathBytes = Buffer.byteLength(path);
-    this.#dataOffset = BLOCK_BYTES + pathBytes;
-    this.#scratch = takeScratch(this.#dataOffset + dataBytes);
-    const { buffer, byteOffset } = this.#scratch.bytes;
-    this.#bytes = Buffer.from(buffer, byteOffset, this.#dataOffset + dataBytes);
-    if (typeof path !== 'string') this.#bytes.set(path, BLOCK_BYTES);
-    else if (pathBytes > 0) this.#bytes.write(path, BLOCK_BYTES);
-    this.fields = new Float64Array(buffer, byteOffset, FIELD_COUNT).fill(0);
-    this.fields[Field.kind] = kind;
-    this.fields[Field.pathBytes] = pathBytes;
-  }
-
-  get data(): Buffer {
-    return this.#bytes.subarray(this.#dataOffset);
+  constructor(kind: CallKind, path?: PlainPath, dataBytes = 0) {
+    const pathBytes = path === undefined ? 0 : Buffer.byteLength(path);
+    this.dataOffset = BLOCK_BYTES + pathBytes;
+    this.#length = this.dataOffset + dataBytes;
+    this.#scratch = takeScratch(this.#length);
+    const { bytes, fields } = viewsOf(this.#scratch);
+    if (typeof path === 'string') bytes.write(path, BLOCK_BYTES);
+    else if (path !== undefined) bytes.set(path, BLOCK_BYTES);
+    for (let index = 0; index <= Field.step; index++) fields[index] = 0;
+    fields[Field.kind] = kind;
+    fields[Field.pathBytes] = pathBytes;
+    this.bytes = bytes;
+    this.fields = fields;
   }
 
   /** The results of `CallKind.stat`, in the order of the arguments of `fs.Stats`. Each time is seconds and nanoseconds. */
@@ -75,13 +93,13 @@ export class FileCall {
 
   /** Resolves to a count of bytes, or to minus an errno. Pass it to `check`. */
   send(): Promise<number> {
-    return fsRequests().send(NO_FILE, Op.read, Flag.call, 0, this.#bytes.length, this.#scratch);
+    return fsRequests().send(NO_FILE, Op.read, Flag.call, 0, this.#length, this.#scratch);
   }
 
   check(result: number): number {
     if (result >= 0) return result;
     const syscall = STEPS[this.fields[Field.step]];
-    const path = syscall === 'open' ? this.#bytes.toString('utf8', BLOCK_BYTES, this.#dataOffset) : undefined;
+    const path = syscall === 'open' ? this.bytes.toString('utf8', BLOCK_BYTES, this.dataOffset) : undefined;
     throw systemError(result, syscall, path);
   }
 

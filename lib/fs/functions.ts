@@ -41,9 +41,10 @@ export async function readFile(path: unknown, givenOptions?: unknown): Promise<B
     const sizeBytes = call.check(await call.send());
     if (call.fields[Field.file] >= 0) return new Descriptor(call, opening.flags);
     throwIfAborted(options.signal);
-    if (options.encoding !== undefined) return call.data.toString(options.encoding, 0, sizeBytes);
+    const { bytes, dataOffset } = call;
+    if (options.encoding !== undefined) return bytes.toString(options.encoding, dataOffset, dataOffset + sizeBytes);
     const contents = Buffer.allocUnsafeSlow(sizeBytes);
-    call.data.copy(contents);
+    bytes.copy(contents, 0, dataOffset, dataOffset + sizeBytes);
     return contents;
   });
   return found instanceof Descriptor
@@ -62,7 +63,7 @@ function writer(defaultFlag: string, nodes: (...args: never[]) => Promise<void>)
     // A signal is looked at again once the file is open, which one trip to a thread would not allow.
     if (ArrayBuffer.isView(content) && content.length <= PIECE_BYTES && options.signal === undefined) {
       return await callOnPath(CallKind.writeFile, opening, content.length, async (call) => {
-        call.data.set(content);
+        call.bytes.set(content, call.dataOffset);
         call.fields[Field.sync] = Number(options.flush);
         call.check(await call.send());
       });

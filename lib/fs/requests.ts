@@ -36,7 +36,7 @@ class FsRequests implements HubMember, WaitingDisk, WaitingQueue {
   readonly #hub: Hub;
   readonly #waiter: EventLoopWaiter;
   /** By slot. */
-  readonly #resolvers = new Map<number, (result: number) => void>();
+  readonly #resolvers: (((result: number) => void) | undefined)[] = [];
 
   constructor() {
     const files = this.#files;
@@ -46,7 +46,7 @@ class FsRequests implements HubMember, WaitingDisk, WaitingQueue {
   }
 
   get hasCalls(): boolean {
-    return this.#resolvers.size > 0;
+    return this.posted + this.arrived.length > 0;
   }
 
   get hasUnsent(): boolean {
@@ -73,7 +73,9 @@ class FsRequests implements HubMember, WaitingDisk, WaitingQueue {
     table.submissions[hub.unsent++] = slot;
     hub.posted++;
     this.posted++;
-    const result = new Promise<number>((resolve) => this.#resolvers.set(slot, resolve));
+    const result = new Promise<number>((resolve) => {
+ this.#resolvers[slot] = resolve;
+});
     this.schedule();
     return result;
   }
@@ -105,8 +107,8 @@ class FsRequests implements HubMember, WaitingDisk, WaitingQueue {
     const { table, slots } = this.#hub;
     for (let index = 0; index < count; index++) {
       const slot = table.completions[index];
-      this.#resolvers.get(slot)?.(table.results[slot]);
-      this.#resolvers.delete(slot);
+      this.#resolvers[slot]?.(table.results[slot]);
+      this.#resolvers[slot] = undefined;
       slots.give(slot);
     }
   }

@@ -95,7 +95,8 @@ void Export(Napi::Env /*env*/, Napi::Object exports) {
     ExportFunction(exports, name, [files, function](Call call) { return function(call, files); });
   };
   with_files("openFileNow", [](Call call, const Files& table) {
-    std::optional<OpenedFile> opened = OpenWithoutBlocking(call[0].As<Napi::String>(), ToOpenFlags(call[1], call[2]));
+    const int flags = ToOpenFlags(call[1], call[2]);
+    std::optional<OpenedFile> opened = MakeBlocking(OpenNonblocking(call[0].As<Napi::String>(), flags), flags);
     return Add(call.Env(), *table, opened);
   });
   with_files("openFileLater", OpenLater);

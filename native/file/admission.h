@@ -68,10 +68,19 @@ inline bool MayUpdateTimes(const Request& request, FileEntry& entry, int64_t now
   return entry.read_ns != now_ns && MayHaveChanged(entry, now_ns);
 }
 
+inline bool IsStalled(const Drive& drive, int64_t now_ns) {
+  return drive.admitted > 0 && now_ns - drive.progress_ns > kStalledAfterNs;
+}
+
+// Whether any small read could be submitted to the drive within the call, without asking what file it is for.
+inline bool IsCalm(const Drive& drive, int64_t now_ns) {
+  return drive.admitted == 0 || (drive.taken < drive.limits.tags && drive.syncs == 0 && !IsStalled(drive, now_ns));
+}
+
 // Whether a request that has room could still sleep in submission. It is asked before Issue().
 inline bool MaySleep(const Request& request, FileEntry& entry, int64_t now_ns) {
   const Drive& drive = *entry.drive;
-  return entry.settings.sleeps || (drive.admitted > 0 && now_ns - drive.progress_ns > kStalledAfterNs) ||
+  return entry.settings.sleeps || IsStalled(drive, now_ns) ||
          (drive.syncs > 0 && MayUpdateTimes(request, entry, now_ns));
 }
 

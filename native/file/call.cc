@@ -1,6 +1,9 @@
 #include "file/call.h"
 
+#include <linux/magic.h>
+#include <sys/syscall.h>
 #include <sys/sysmacros.h>
+#include <sys/uio.h>
 
 #include <cstring>
 
@@ -57,23 +60,23 @@ FileCall::~FileCall() {
   if (entry_ != nullptr) entry_->in_flight--;
 }
 
-bool FileCall::TryInPlace() {
+std::optional<int32_t> FileCall::TryInPlace(bool& may_read) {
   switch (kind_) {
     case CallKind::kOpen:
     case CallKind::kReadFile:
-      if (flags_ == O_RDONLY || flags_ == O_RDWR) opened_ = OpenWithoutBlocking(path_, flags_);
-      return opened_.has_value();
+      return OpenInPlace(may_read);
     case CallKind::kClose:
-      if (!ClosesWithoutBlocking(*closing_)) return false;
+      if (!ClosesWithoutBlocking(*closing_)) break;
       closing_.reset();
-      return true;
+      return 0;
     case CallKind::kStat:
-      return entry_->file.facts().IsLocal() && Stat(true);
+      if (!entry_->file.facts().IsLocal() || !Stat(true)) break;
+      return 0;
     case CallKind::kWriteFile:
     case CallKind::kTruncate:
       break;
   }
-  return false;
+  return std::nullopt;
 }
 
 int32_t FileCall::Perform() noexcept {
@@ -134,10 +137,29 @@ int32_t FileCall::Conclude(int32_t result) noexcept {
 Descriptor FileCall::Open() { return Descriptor(Check(open(path_.c_str(), flags_ | O_CLOEXEC, mode_), "open")); }
 
 // A file that may not fit in the buffer is only opened.
+bool FileCall::Fits(const FileFacts& facts) const {
+  return S_ISREG(facts.mode) && facts.size_bytes > 0 && facts.size_bytes <= data_.size();
+}
+
+std::optional<int32_t> FileCall::OpenInPlace(bool& may_read) {
+  if (flags_ != O_RDONLY && flags_ != O_RDWR) return std::nullopt;
+  std::optional<OpenedFile> file = OpenNonblocking(path_, flags_);
+  if (file && may_read && flags_ == O_RDONLY && Fits(file->facts)) {
+    const iovec data{data_.data(), file->facts.size_bytes};
+    // tmpfs has no drive to wait for, and refuses the flag.
+    const long flags = file->facts.file_system == TMPFS_MAGIC ? 0 : RWF_NOWAIT;
+    const long count = syscall(SYS_preadv2, file->descriptor.get(), &data, 1L, 0L, 0L, flags);
+    if (count == static_cast<long>(data.iov_len)) return static_cast<int32_t>(count);
+    may_read = false;
+  }
+  opened_ = MakeBlocking(std::move(file), flags_);
+  return opened_ ? std::optional(0) : std::nullopt;
+}
+
 int32_t FileCall::ReadFile() {
   OpenedFile file = Inspect(Open());
   const size_t size_bytes = file.facts.size_bytes;
-  if (!S_ISREG(file.facts.mode) || size_bytes == 0 || size_bytes > data_.size()) {
+  if (!Fits(file.facts)) {
     opened_ = std::move(file);
     return 0;
   }

@@ -44,8 +44,9 @@ class FileCall {
   FileCall& operator=(const FileCall&) = delete;
   ~FileCall();
 
-  // Returns true if the call has succeeded, and false if it is yet to be made.
-  bool TryInPlace();
+  // Returns what Perform() would, or nothing if the call is yet to be made. It reads a file only while `may_read` is set,
+  // and clears that if the data is not cached.
+  std::optional<int32_t> TryInPlace(bool& may_read);
   // Returns a count of bytes, or minus an errno.
   int32_t Perform() noexcept;
   // Adds an opened file to the table, hands the results to JavaScript, and returns the request's result.
@@ -56,6 +57,8 @@ class FileCall {
 
  private:
   Descriptor Open();
+  bool Fits(const FileFacts& facts) const;
+  std::optional<int32_t> OpenInPlace(bool& may_read);
   int32_t ReadFile();
   void WriteFile();
   void Close(Descriptor descriptor);

@@ -91,11 +91,14 @@ bool FileFacts::IsLocal() const {
          file_system == TMPFS_MAGIC;
 }
 
-std::optional<OpenedFile> OpenWithoutBlocking(const std::string& path, int flags) {
+std::optional<OpenedFile> OpenNonblocking(const std::string& path, int flags) {
   // O_PATH finds out what the path leads to without asking its file system or its driver to open it.
   if (!OpenCached(path, O_PATH)) return std::nullopt;
-  // O_NONBLOCK keeps it from waiting for the holder of a lease. It must not stay, as io_uring would honour it.
-  std::optional<OpenedFile> opened = OpenCached(path, flags | O_NONBLOCK);
+  // O_NONBLOCK keeps it from waiting for the holder of a lease.
+  return OpenCached(path, flags | O_NONBLOCK);
+}
+
+std::optional<OpenedFile> MakeBlocking(std::optional<OpenedFile> opened, int flags) {
   if (!opened || fcntl(opened->descriptor.get(), F_SETFL, flags) != 0) return std::nullopt;
   return opened;
 }

@@ -40,7 +40,9 @@ struct OpenedFile {
 
 // Opens a regular file if that needs no drive and no server: the kernel has its path cached, and it is on a local file
 // system that Inspect() has seen. Otherwise, and on any failure, it returns nothing.
-std::optional<OpenedFile> OpenWithoutBlocking(const std::string& path, int flags);
+// The descriptor has O_NONBLOCK, which io_uring would honour, so one that is to stay open goes through MakeBlocking().
+std::optional<OpenedFile> OpenNonblocking(const std::string& path, int flags);
+std::optional<OpenedFile> MakeBlocking(std::optional<OpenedFile> opened, int flags);
 
 // With `only_regular` it returns nothing for any other kind of file, which it does not open.
 std::optional<OpenedFile> OpenBlocking(const std::string& path, int flags, bool only_regular);
