@@ -126,10 +126,10 @@ function spanOf(buffer: unknown, { offset, length, position }: Fields): Span {
   return { buffer, offset: start, length: length ?? rest, position: position ?? null };
 }
 
-export function readSpanOf(first: unknown, offset: unknown, length: unknown, position: unknown): Span {
+export function readSpanOf(first: unknown, offset: unknown, length: unknown, position: unknown): Span | undefined {
   if (ArrayBuffer.isView(first)) return spanOf(first, isFields(offset) ? offset : { offset, length, position });
   const options = first ?? NO_FIELDS;
-  if (!isFields(options) || Array.isArray(options)) return spanOf(first, NO_FIELDS);
+  if (!isFields(options) || Array.isArray(options)) return undefined;
   return spanOf(options.buffer === undefined ? Buffer.alloc(DEFAULT_READ_BYTES) : options.buffer, options);
 }
 

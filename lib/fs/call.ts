@@ -56,7 +56,10 @@ function viewsOf(scratch: Scratch): CallViews {
   let made = views.get(scratch);
   if (made === undefined) {
     const { buffer, byteOffset, length } = scratch.bytes;
-    made = { bytes: Buffer.from(buffer, byteOffset, length), fields: new Float64Array(buffer, byteOffset, FIELD_COUNT) };
+    made = {
+      bytes: Buffer.from(buffer, byteOffset, length),
+      fields: new Float64Array(buffer, byteOffset, FIELD_COUNT),
+    };
     views.set(scratch, made);
   }
   return made;

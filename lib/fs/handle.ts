@@ -37,6 +37,7 @@ export class FileHandle extends EventEmitter {
   read(first?: unknown, offset?: unknown, length?: unknown, position?: unknown): Promise<object> {
     return this.#use('read', async (file) => {
       const span = given.readSpanOf(first, offset, length, position);
+      if (span === undefined) return byNode('read', file.fd, first);
       const { buffer } = span;
       const bytes = given.bytesIn(span);
       const at = given.readPositionOf(span.position);

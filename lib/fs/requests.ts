@@ -74,8 +74,8 @@ class FsRequests implements HubMember, WaitingDisk, WaitingQueue {
     hub.posted++;
     this.posted++;
     const result = new Promise<number>((resolve) => {
- this.#resolvers[slot] = resolve;
-});
+      this.#resolvers[slot] = resolve;
+    });
     this.schedule();
     return result;
   }

@@ -29,7 +29,12 @@ export function webStreamOf(handle: StreamOwner, file: SharedFile, autoClose: bo
       const request = controller.byobRequest;
       if (!request?.view) return;
       const bytes = bytesOf(request.view);
-      const count = await file.use('read', (descriptor) => descriptor.transfer(Op.read, [bytes], CURSOR));
+      const count = await file
+        .use('read', (descriptor) => descriptor.transfer(Op.read, [bytes], CURSOR))
+        .catch((error: unknown) => {
+          isOver = true;
+          throw error;
+        });
       if (isOver) return;
       if (count > 0) return request.respond(count);
       end(controller);

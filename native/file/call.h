@@ -44,8 +44,8 @@ class FileCall {
   FileCall& operator=(const FileCall&) = delete;
   ~FileCall();
 
-  // Returns what Perform() would, or nothing if the call is yet to be made. It reads a file only while `may_read` is set,
-  // and clears that if the data is not cached.
+  // Returns what Perform() would, or nothing if the call is yet to be made. It reads a file only while `may_read` is
+  // set, and clears that if the data is not cached.
   std::optional<int32_t> TryInPlace(bool& may_read);
   // Returns a count of bytes, or minus an errno.
   int32_t Perform() noexcept;
