@@ -55,7 +55,12 @@ export function streamOfHandle<Stream extends { close(): void }>(
     file.drop();
     return handle.close();
   });
-  const stream = make('', { ...options, fd: file.fd, fs: calls });
+  // A handle makes no call for an empty buffer, and so does not fail even if it is not open for writing.
+  const write: typeof calls.write = (fd, buffer, offset, length, position, done) =>
+    buffer.length === 0
+      ? report(Promise.resolve(0), done, buffer)
+      : calls.write(fd, buffer, offset, length, position, done);
+  const stream = make('', { ...options, fd: file.fd, fs: { ...calls, write } });
   file.hold();
   handle.on('close', () => stream.close());
   return stream;

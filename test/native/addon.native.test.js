@@ -6,8 +6,9 @@ import { Serving } from '#lib/backends/file/calls.js';
 import { FILE, NativeQueue } from '#lib/backends/native-queue.js';
 import { addon } from '#lib/base/addon.js';
 import { Op } from '#lib/base/operations.js';
-import { Wait, WaitMode } from '#lib/base/request.js';
+import { Flag, Wait, WaitMode } from '#lib/base/request.js';
 import { nowNs } from '#lib/base/system.js';
+import { BLOCK_BYTES, CallKind, Field } from '#lib/fs/call.js';
 import { noise } from '../conformance/model.js';
 import { newFile } from '../support/files.js';
 
@@ -94,6 +95,29 @@ test('a file with a request in flight can be neither closed nor moved, and no ot
   expect(() => native.closeFile(file, false)).toThrow(/in flight/);
   expect(() => fileQueue(Serving.ring)).toThrow(/in flight/);
   await Promise.all([queue.close(), other.close()]);
+  arena.close();
+});
+
+test('a call is checked, whatever its block holds', () => {
+  const arena = new native.Arena(4096);
+  const fields = new Float64Array(arena.view(0, 4096, 0));
+  const queue = new NativeQueue(fileQueue(Serving.ring), DEPTH);
+  const resultOf = (values, lengths = 4096) => {
+    fields.fill(0);
+    for (const [name, value] of Object.entries(values)) fields[Field[name]] = value;
+    return readOnce(queue, { arenas: arena.id, flags: Flag.call, lengths });
+  };
+  const { EBADF, EINVAL, ENOENT } = constants.errno;
+  expect(resultOf({ kind: CallKind.stat, file })).toBe(0);
+  expect(resultOf({ kind: CallKind.open })).toBe(-ENOENT);
+  expect(resultOf({ kind: CallKind.stat, file }, BLOCK_BYTES - 1)).toBe(-EINVAL);
+  expect(resultOf({ kind: CallKind.open, pathBytes: 4096 - BLOCK_BYTES + 1 })).toBe(-EINVAL);
+  expect(resultOf({ kind: CallKind.close, file: 4000 })).toBe(-EBADF);
+  for (const name of ['kind', 'flags', 'mode', 'pathBytes', 'sizeBytes']) {
+    for (const value of [-1, Number.NaN, Infinity, 2 ** 60]) expect(resultOf({ [name]: value }), name).toBe(-EINVAL);
+  }
+  expect(readOnce(queue, { ops: Op.flush, flags: Flag.call })).toBe(-EINVAL);
+  queue.close();
   arena.close();
 });
 
