@@ -1,6 +1,7 @@
 // `qpair/fs`: the exports of `node:fs/promises`, with those that open a file running on qpair where they can.
-import type fs from 'node:fs';
-import promises from 'node:fs/promises';
+import type * as fs from 'node:fs';
+import type * as promises from 'node:fs/promises';
+import nodePromises from 'node:fs/promises';
 import { uringObstacle } from '../backends/file/uring.js';
 import { failureOf } from '../base/errors.js';
 import { inContext } from '../base/finding.js';
@@ -47,6 +48,24 @@ export const appendFile = chosen.appendFile as typeof promises.appendFile;
 export const createReadStream = chosen.createReadStream as typeof fs.createReadStream;
 export const createWriteStream = chosen.createWriteStream as typeof fs.createWriteStream;
 
-const additions = { createReadStream, createWriteStream, info };
-const all: typeof promises & typeof additions = { ...promises, open, readFile, writeFile, appendFile, ...additions };
+interface FsAdditions {
+  createReadStream: typeof createReadStream;
+  createWriteStream: typeof createWriteStream;
+  readonly info: FsInfo;
+}
+
+const own = { open, readFile, writeFile, appendFile, createReadStream, createWriteStream, info };
+const all = { ...nodePromises, ...own } as typeof promises & FsAdditions;
+
+/** A program may name these through the default export, as in `fs.FileHandle`. */
+declare namespace all {
+  type CreateReadStreamOptions = promises.CreateReadStreamOptions;
+  type CreateWriteStreamOptions = promises.CreateWriteStreamOptions;
+  type FileChangeInfo<T extends string | Buffer> = promises.FileChangeInfo<T>;
+  type FileHandle = promises.FileHandle;
+  type FileReadOptions<T extends NodeJS.ArrayBufferView = Buffer> = promises.FileReadOptions<T>;
+  type FileReadResult<T extends NodeJS.ArrayBufferView> = promises.FileReadResult<T>;
+  type FlagAndOpenMode = promises.FlagAndOpenMode;
+}
+
 export default all;

@@ -2,7 +2,8 @@
 import { readFileSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 
-const DECLARATION = /^(export )?(?:declare )?(?:abstract )?(?:class|interface|type|const|function) (\w+)/;
+const DECLARATION = /^(export )?(?:declare )?(?:abstract )?(?:class|interface|type|const|function|namespace) (\w+)/;
+const DEFAULT = /^export default (\w+);/;
 const LIST = /^(import|export) (?:type )?\{([^}]*)\}(?: from ['"](.*)['"])?;/;
 const STAR = /^export (?:type )?\* from ['"](.*)['"];/;
 
@@ -40,6 +41,11 @@ class Module {
         if (locate(list[3]) !== undefined) this.#borrowed.set(alias, [locate(list[3]), name]);
         if (list[1] === 'export') this.exported.push(alias);
       }
+    } else if (DEFAULT.test(statement)) {
+      this.exported.push('default');
+      this.#declared.set('default', [statement.replace(DEFAULT, 'const default: typeof $1;')]);
+    } else if (star !== null && locate(star[1]) === undefined) {
+      this.exported.push(`* from ${star[1]}`);
     } else if (star !== null) {
       for (const name of Module.load(locate(star[1])).exported) {
         this.#borrowed.set(name, [locate(star[1]), name]);
@@ -72,7 +78,7 @@ export function exportsOf(path) {
 export function declarationsOf(path, names) {
   const found = new Map();
   for (const name of names) Module.load(path).collect(name, found);
-  const missing = names.find((name) => ![...found.values()].includes(name));
+  const missing = names.find((name) => !name.startsWith('* from ') && ![...found.values()].includes(name));
   if (missing !== undefined) throw new Error(`${path} does not declare ${missing}`);
   return [...found].sort(([, a], [, b]) => a.localeCompare(b, 'en')).map(([text]) => text);
 }

@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { expect } from 'vitest';
 
-const DECLARATION = /^(?:abstract )?(?:class|interface|type|const|function) \w+/;
+const DECLARATION = /^(?:abstract )?(?:class|interface|type|const|function|namespace) \w+/;
 
 /** Each line with its owner, which is the declaration or the heading that it is indented under. */
 function entriesOf(text) {
