@@ -27,6 +27,8 @@ interface System {
   readonly clockOriginSeconds: number;
   readonly pageBytes: number;
   Waker: new (onWake: () => void) => Waker;
+  /** The clock that native code reads. The `nowNs` below gives the same time for less. */
+  nowNs(): number;
   /** A precise blocking sleep. A signal may end it early. */
   sleepUntil(untilNs: number): void;
   /** Blocks until a descriptor is readable, the time has come (Infinity for never) or a signal arrives. */
@@ -48,13 +50,25 @@ export function system(): System {
   return addon<System>();
 }
 
-// Taken now, so that a test's fake timers do not stop the clock that native code also reads.
+// Taken now, so that fake timers that a test installs later do not stop the clock.
 const hrtime = process.hrtime;
+/** It is negative until `hrtime` is known to agree with the add-on's clock. */
 let originSeconds = -1;
+
+/** Reads the add-on's clock, and finds out whether `hrtime` can replace it. One that was already a fake never can. */
+function checkedNowNs(): number {
+  const native = system();
+  const beforeNs = native.nowNs();
+  const time = hrtime();
+  const afterNs = native.nowNs();
+  const timeNs = (time[0] - native.clockOriginSeconds) * 1e9 + time[1];
+  if (beforeNs <= timeNs && timeNs <= afterNs) originSeconds = native.clockOriginSeconds;
+  return afterNs;
+}
 
 /** The monotonic clock of all deadlines and timestamps. Its origin is recent, so that a double holds whole ns. */
 export function nowNs(): number {
-  if (originSeconds < 0) originSeconds = system().clockOriginSeconds;
+  if (originSeconds < 0) return checkedNowNs();
   const time = hrtime();
   return (time[0] - originSeconds) * 1e9 + time[1];
 }

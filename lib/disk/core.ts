@@ -1,8 +1,8 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Backend, BackendStats, Controls } from '../backends/backend.js';
 import { codeOf, explain, fromSyscall, invalid, QpairError, unsupported } from '../base/errors.js';
 import { byOp, OP_NAMES, Op } from '../base/operations.js';
 import { origins } from '../base/os/origin.js';
+import { delay, uptimeMs } from '../base/timers.js';
 import type { Policy } from '../policies/policy.js';
 import { Checker } from './checker.js';
 import { stopWatching } from './lease.js';
@@ -107,7 +107,7 @@ export class DiskCore {
     const { lock } = this.queue.backend.controls ?? {};
     const { target } = this.info;
     if (lock === undefined) throw unsupported(`cannot lock ${target}`, 'only a file or a block device has a lock');
-    for (const endMs = performance.now() + timeoutMs; ; await sleep(LOCK_RETRY_MS)) {
+    for (const endMs = uptimeMs() + timeoutMs; ; await delay(LOCK_RETRY_MS)) {
       this.checkUsable();
       try {
         await lock(this.#write);
@@ -117,7 +117,7 @@ export class DiskCore {
       } catch (error) {
         if (codeOf(error) !== 'EAGAIN') throw error;
       }
-      if (performance.now() >= endMs) {
+      if (uptimeMs() >= endMs) {
         throw new QpairError('EBUSY', `${target} is locked by another program or disk`, {
           cure: 'end it ("lslocks" names it)',
           syscall: 'flock',

@@ -1,7 +1,7 @@
 // Closes a disk that the program has dropped.
 import { AsyncResource } from 'node:async_hooks';
-import { setTimeout } from 'node:timers';
 import { messageOf } from '../base/errors.js';
+import { afterDelay } from '../base/timers.js';
 
 /** What is needed of a `DiskCore`. */
 interface Leased {
@@ -38,7 +38,7 @@ function watchRecent(): void {
 /** The timer must not keep the `AsyncLocalStorage` store of the `open()` that started it. */
 const watchSoon = AsyncResource.bind(() => {
   isTimed = true;
-  setTimeout(() => {
+  afterDelay(() => {
     isTimed = false;
     watchRecent();
   }, WATCH_AFTER_MS).unref();

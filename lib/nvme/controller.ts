@@ -1,4 +1,5 @@
 import { QpairError, unsupported } from '../base/errors.js';
+import { uptimeMs } from '../base/timers.js';
 import type { Steps } from './steps.js';
 
 /** Offsets of the registers, which fabrics call properties. `cap`, `asq` and `acq` are 8 bytes, and the rest 4. */
@@ -81,10 +82,10 @@ function* awaitStatus(
   timeoutMs: number,
   reached: (csts: number) => boolean,
 ): Steps<number> {
-  const deadlineMs = performance.now() + timeoutMs;
+  const deadlineMs = uptimeMs() + timeoutMs;
   for (;;) {
     // Taken before the read, so that a thread that was held up looks once more before it gives up.
-    const late = performance.now() > deadlineMs;
+    const late = uptimeMs() > deadlineMs;
     const csts = yield* registers.read32(Register.csts);
     if (csts === Csts.gone) throw gone(registers.name);
     if (reached(csts)) return csts;

@@ -1,4 +1,4 @@
-import { setTimeout } from 'node:timers/promises';
+import { delay } from '../base/timers.js';
 
 /**
  * A sequence of controller operations, written as a generator that yields whenever it has to wait. The same code then
@@ -11,7 +11,7 @@ export type Steps<T> = Generator<Promise<unknown> | undefined, T, void>;
 export async function finish<T>(steps: Steps<T>): Promise<T> {
   for (let step = steps.next(); ; step = steps.next()) {
     if (step.done) return step.value;
-    await (step.value ?? setTimeout(1));
+    await (step.value ?? delay(1));
   }
 }
 

@@ -2,8 +2,8 @@ import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import fs from 'node:fs';
 import { createServer, type Server } from 'node:net';
-import { setTimeout } from 'node:timers/promises';
 import { codeOf, errorOf, explain, failureOf, invalid, QpairError, show } from '../base/errors.js';
+import { delay, uptimeMs } from '../base/timers.js';
 import { formatSize } from '../base/units.js';
 import { open } from '../disk/open.js';
 import type { DeviceShape, MadeDevice } from './maker.js';
@@ -19,7 +19,7 @@ const MAX_WAIT_MS = 600_000;
 async function takeTurn(target: string): Promise<Server> {
   const identity = fs.existsSync(target) ? fs.realpathSync(target) : target;
   const name = `\0qpair-test-device-${createHash('sha256').update(identity).digest('hex')}`;
-  for (const deadlineMs = performance.now() + MAX_WAIT_MS; performance.now() < deadlineMs; await setTimeout(50)) {
+  for (const deadlineMs = uptimeMs() + MAX_WAIT_MS; uptimeMs() < deadlineMs; await delay(50)) {
     const lock = createServer((socket) => socket.destroy()).listen({ path: name, exclusive: true });
     try {
       await once(lock, 'listening');

@@ -84,6 +84,7 @@ void Export(Napi::Env /*env*/, Napi::Object exports) {
   exports.Set("clockOriginSeconds", static_cast<double>(ClockOriginSeconds()));
   exports.Set("pageBytes", static_cast<double>(sysconf(_SC_PAGESIZE)));
   ExportFunction(exports, "fileSizeLimit", FileSizeLimit);
+  ExportFunction(exports, "nowNs", [](Call call) { return ToValue(call, NowNs()); });
   ExportFunction(exports, "sleepUntil", [](Call call) { SleepUntil(ToTime(call[0])); });
   ExportFunction(exports, "waitReadable", WaitForDescriptors);
   ExportFunction(exports, "threadUsage", ThreadUsage);

@@ -1,6 +1,7 @@
 // What is learnt once about the drive under a file: how much an event loop may send it without sleeping.
 import { basename } from 'node:path';
 import { attribute, blockFolder, deviceNumber, entries, requestLimit, wholeDisk } from '../../base/os/sysfs.js';
+import { uptimeMs } from '../../base/timers.js';
 
 /** See `Drive` in native/file/drive.h. */
 export interface DriveLimits {
@@ -67,7 +68,7 @@ function learn(device: bigint): DriveLimits {
 /** The limits for a file on a mounted file system, or with no `mount` for a block device, which are read afresh. */
 export function driveLimits(device: bigint, mount?: bigint): DriveLimits {
   if (mount === undefined) return learn(device);
-  const nowMs = performance.now();
+  const nowMs = uptimeMs();
   const entry = known.get(device);
   if (entry?.mount === mount && nowMs < entry.expiryMs) return entry.limits;
   if (known.size >= MAX_KNOWN) known.clear();

@@ -1,6 +1,5 @@
 import { constants } from 'node:os';
 import { basename } from 'node:path';
-import { setImmediate } from 'node:timers/promises';
 import { arenas } from '../../base/arena.js';
 import { errorOf, UNSUPPORTED } from '../../base/errors.js';
 import type { Finding } from '../../base/finding.js';
@@ -9,6 +8,7 @@ import { Op } from '../../base/operations.js';
 import { attribute } from '../../base/os/sysfs.js';
 import type { PollingWish } from '../../base/request.js';
 import { Flag, Wait } from '../../base/request.js';
+import { nextTurn } from '../../base/timers.js';
 import { FileQueue, type QueuedFile } from './queue.js';
 import { uringObstacle } from './uring.js';
 
@@ -37,7 +37,8 @@ async function takesPolledReads(file: QueuedFile, blockSize: number): Promise<bo
   table.files[0] = file.file;
   table.submissions[0] = 0;
   const look = new Wait();
-  for (let submit = 1; file.enter(submit, look) === 0; submit = 0) await setImmediate();
+  for (let submit = 1; file.enter(submit, look) === 0; submit = 0)
+    await new Promise<void>((resolve) => nextTurn(resolve));
   arena.close();
   return table.results[0] !== -constants.errno.EOPNOTSUPP;
 }

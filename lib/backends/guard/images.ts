@@ -2,6 +2,7 @@
 // until the kernel next announces a change to any device.
 import { existsSync } from 'node:fs';
 import { BLOCK } from '../../base/os/sysfs.js';
+import { uptimeMs } from '../../base/timers.js';
 import { guardCalls } from './calls.js';
 import { type FileId, listLoops } from './loops.js';
 
@@ -33,7 +34,7 @@ function countUevents(): number | undefined {
 /** The count is read before any scan starts, so a loop device that is set up during a scan outdates its result. */
 function currentCache(): ImageCache {
   const ueventCount = countUevents();
-  const nowMs = performance.now();
+  const nowMs = uptimeMs();
   if (ueventCount === undefined || ueventCount !== cache?.ueventCount || nowMs > cache.expiryMs) {
     const hasSysfs = existsSync(BLOCK);
     cache = { ueventCount, expiryMs: nowMs + MAX_AGE_MS, hasSysfs, scans: new Map(), inodes: new Map() };

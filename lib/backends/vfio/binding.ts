@@ -1,10 +1,10 @@
 import { execFileSync, spawnSync } from 'node:child_process';
 import { chmodSync, chownSync, closeSync, existsSync, openSync, statSync, writeFileSync } from 'node:fs';
 import { constants, type FileHandle, open } from 'node:fs/promises';
-import { setTimeout } from 'node:timers/promises';
 import type { Failure } from '../../base/errors.js';
 import { codeOf, errorOf, explain, invalid, QpairError, show } from '../../base/errors.js';
 import { attribute, entries } from '../../base/os/sysfs.js';
+import { delay, uptimeMs } from '../../base/timers.js';
 import { findUse } from '../guard/index.js';
 import { schemeOf } from '../schemes.js';
 import { checkDevice, checkGroup } from './diagnose.js';
@@ -103,8 +103,8 @@ function switchDriver(pci: PciFunction, driver: string): void {
 }
 
 async function settle(done: () => boolean, limitMs = SETTLE_MS): Promise<boolean> {
-  const deadlineMs = performance.now() + limitMs;
-  while (!done() && performance.now() < deadlineMs) await setTimeout(10);
+  const deadlineMs = uptimeMs() + limitMs;
+  while (!done() && uptimeMs() < deadlineMs) await delay(10);
   return done();
 }
 

@@ -1,4 +1,5 @@
 import { errnoName, errorOf, QpairError } from '../../base/errors.js';
+import { uptimeMs } from '../../base/timers.js';
 import type { Admin } from '../../nvme/admin.js';
 import { AdminOp, type Command, type Completion } from '../../nvme/command.js';
 import {
@@ -118,10 +119,10 @@ export class VfioController implements Admin {
   *run(command: Command, data?: Uint8Array, address?: number): Steps<Completion> {
     const timeoutMs =
       command.opcode === AdminOp.abort ? this.#timeoutMs : Math.max(this.#timeoutMs, MIN_ADMIN_TIMEOUT_MS);
-    const deadlineMs = performance.now() + timeoutMs;
+    const deadlineMs = uptimeMs() + timeoutMs;
     this.#adminQueue.send(command, data, address);
     for (;;) {
-      const late = performance.now() > deadlineMs;
+      const late = uptimeMs() > deadlineMs;
       const completion = this.#adminQueue.receive(command, data);
       if (completion !== undefined) return completion;
       if (!this.checkHealth()) throw this.#failure();

@@ -1,3 +1,4 @@
+import { afterDelay, type RealTimer } from '../../base/timers.js';
 import { AdminOp } from '../../nvme/command.js';
 import { immediately, type Steps } from '../../nvme/steps.js';
 import type { VfioController } from './controller.js';
@@ -24,7 +25,7 @@ export class Watchdog {
   readonly #pair: QueuePair;
   readonly #tickNs: number;
   #repair: SharedSteps<void> | undefined;
-  #timer: NodeJS.Timeout | undefined;
+  #timer: RealTimer | undefined;
 
   constructor(controller: VfioController, pair: QueuePair, timeoutNs: number) {
     this.alarmNs = new Float64Array(pair.alarm);
@@ -58,13 +59,16 @@ export class Watchdog {
     if (repair === undefined) return;
     this.#repair = new SharedSteps(repair);
     // The repair holds a lock that other threads need, so it must go on even if this disk falls idle.
-    this.#timer = setInterval(() => this.#step(), STEP_MS).unref();
+    this.#timer = afterDelay(() => {
+      this.#timer?.refresh();
+      this.#step();
+    }, STEP_MS).unref();
   }
 
   #step(): void {
     if (!this.#repair?.step()) return;
     this.#repair = undefined;
-    clearInterval(this.#timer);
+    this.#timer?.close();
     this.alarmNs[0] = 0;
   }
 

@@ -1,8 +1,8 @@
 // The memory that devices read and write. Each thread has one pool, which all of its disks share.
 import { AsyncResource } from 'node:async_hooks';
-import { clearTimeout, setTimeout } from 'node:timers';
 import { type Arena, arenas } from '../../base/arena.js';
 import { explain } from '../../base/errors.js';
+import { afterDelay, type RealTimer } from '../../base/timers.js';
 import { formatSize } from '../../base/units.js';
 
 const PAGE_BYTES = 4096;
@@ -107,9 +107,9 @@ let largeBytes = 0;
 const largeRegions = new FinalizationRegistry<number>((sizeBytes) => {
   largeBytes -= sizeBytes;
 });
-let timer: NodeJS.Timeout | undefined;
+let timer: RealTimer | undefined;
 /** The timer outlives the request that started it, and must not keep that request's `AsyncLocalStorage` store. */
-const startTimer = AsyncResource.bind((delayMs: number) => setTimeout(check, delayMs).unref());
+const startTimer = AsyncResource.bind((delayMs: number) => afterDelay(check, delayMs).unref());
 /** Whether the next check is at most `CHECK_MS` away. A pool with nothing to give back is checked less often. */
 let checksSoon = false;
 
@@ -218,7 +218,7 @@ export function poolStats(): { usedBytes: number; freeBytes: number } {
 }
 
 function scheduleCheck(soon: boolean): void {
-  clearTimeout(timer);
+  timer?.close();
   checksSoon = soon;
   if (slabs.size > 0) timer = startTimer(soon ? CHECK_MS : CHECK_MS * IDLE_CHECKS);
 }

@@ -1,4 +1,5 @@
 import { QpairError } from '../../base/errors.js';
+import { afterDelay } from '../../base/timers.js';
 import type { RequestOptions } from '../types.js';
 
 /** One listener serves all the requests on a signal: Node warns past ten, and scans them all to add one. */
@@ -37,9 +38,9 @@ export function watch(
     cancel(new QpairError('ERR_QPAIR_TIMEOUT', `${describe()} took over its timeoutMs of ${timeoutMs}`, { cure }));
   };
   const unwatch = signal && watchSignal(signal, onAbort);
-  const timer = timeoutMs === undefined ? undefined : setTimeout(onTimeout, timeoutMs);
+  const timer = timeoutMs === undefined ? undefined : afterDelay(onTimeout, timeoutMs);
   return () => {
     unwatch?.();
-    clearTimeout(timer);
+    timer?.close();
   };
 }

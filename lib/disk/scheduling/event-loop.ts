@@ -1,9 +1,9 @@
 import { AsyncResource } from 'node:async_hooks';
-import { setImmediate } from 'node:timers';
 import { READY } from '../../backends/backend.js';
 import { DESCRIPTORS_CURE, messageOf } from '../../base/errors.js';
 import { WaitMode } from '../../base/request.js';
 import { nowNs, system, type Waker } from '../../base/system.js';
+import { afterDelay, nextTick, nextTurn } from '../../base/timers.js';
 import type { Hub } from '../hub.js';
 import type { Queue } from '../queue.js';
 
@@ -15,7 +15,6 @@ const POLL_NS = 50_000;
 const RETRY_MS = 1;
 
 const resolved = Promise.resolve();
-const { nextTick } = process;
 /** A waker outlives the request that needed it, and must not keep that request's `AsyncLocalStorage` store. */
 const makeWaker = AsyncResource.bind((onWake: () => void) => new (system().Waker)(onWake));
 
@@ -227,7 +226,7 @@ export class EventLoopWaiter {
       const cause = `the event loop looks for completions every ${RETRY_MS} ms, as it cannot wait for them (${messageOf(error)})`;
       for (const disk of this.#busy) disk.queue.backend.device.warnings.add({ cause, cure: DESCRIPTORS_CURE });
       this.#disarm();
-      setTimeout(this.#onTurn, RETRY_MS);
+      afterDelay(this.#onTurn, RETRY_MS);
     }
   }
 
@@ -238,7 +237,7 @@ export class EventLoopWaiter {
 
   #runNextTurn(): void {
     this.#disarm();
-    setImmediate(this.#onTurn);
+    nextTurn(this.#onTurn);
   }
 
   #disarm(): void {

@@ -1,5 +1,6 @@
 import type { Device } from '../../backends/backend.js';
 import { fillsBuffer, isFlush, storesBytes } from '../../base/operations.js';
+import { uptimeMs } from '../../base/timers.js';
 import type { Call } from './call.js';
 
 /**
@@ -178,15 +179,15 @@ export class WriteOrder {
   /** As `finishSync`, but it gives up on a target that does not answer. Returns why bytes were lost, if any were. */
   finishAtExit(): string | undefined {
     let cause: string | undefined;
-    let giveUpMs = performance.now() + EXIT_PATIENCE_MS;
+    let giveUpMs = uptimeMs() + EXIT_PATIENCE_MS;
     this.writeOut();
     for (const call of this.#calls.keys()) {
       call.onFinished(() => {
         cause ??= call.error?.message;
-        giveUpMs = performance.now() + EXIT_PATIENCE_MS;
+        giveUpMs = uptimeMs() + EXIT_PATIENCE_MS;
       });
     }
-    while (this.#calls.size > 0 && performance.now() < giveUpMs) this.look();
+    while (this.#calls.size > 0 && uptimeMs() < giveUpMs) this.look();
     return this.#calls.size > 0 ? `the target gave no answer for ${EXIT_PATIENCE_MS} ms` : cause;
   }
 

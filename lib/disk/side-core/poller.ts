@@ -1,6 +1,7 @@
 import type { Backend } from '../../backends/backend.js';
 import { Flag, type Mark, Wait } from '../../base/request.js';
 import { system, type Waker } from '../../base/system.js';
+import { nextTurn } from '../../base/timers.js';
 import { ExactModerator } from '../../policies/moderation/exact.js';
 import { Bell } from './bell.js';
 import type { CoreChannel, CoreSetup, Notice, Opened } from './channel.js';
@@ -34,7 +35,8 @@ export class Poller {
   readonly #described = new Map<number, string | undefined>();
   #warningsSent = 0;
   #undelivered = 0;
-  #resuming: NodeJS.Immediate | undefined;
+  /** Counts the calls of `run` and `close`. Each cancels a `run` that was left for the next turn of the event loop. */
+  #runs = 0;
 
   constructor(backend: Backend, channel: CoreChannel, setup: CoreSetup, ownerBell: Bell) {
     this.#backend = backend;
@@ -56,14 +58,14 @@ export class Poller {
   /** Polls until the queue has been idle for a while, or until a call needs the event loop. */
   run(): void {
     const { openCalls, submissions } = this.#channel;
-    clearImmediate(this.#resuming);
+    const run = ++this.#runs;
     this.#bell.stopListening();
     this.#turn();
     for (let busyNs = this.#wait.nowNs; ; ) {
       const busy = this.#turn();
       if (busy) busyNs = this.#wait.nowNs;
       if (busy && Atomics.load(openCalls, 0) > 0) {
-        this.#resuming = setImmediate(() => this.run());
+        nextTurn(() => run === this.#runs && this.run());
         return;
       }
       if (this.#wait.nowNs - busyNs < LINGER_NS) continue;
@@ -76,7 +78,7 @@ export class Poller {
   }
 
   close(): void {
-    clearImmediate(this.#resuming);
+    this.#runs++;
     this.#waker.close();
     this.#bell.close();
   }

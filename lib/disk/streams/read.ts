@@ -1,6 +1,6 @@
 import { addAbortSignal, Readable } from 'node:stream';
-import { clearTimeout, setTimeout } from 'node:timers';
 import { invalid } from '../../base/errors.js';
+import { afterDelay, type RealTimer } from '../../base/timers.js';
 import { allocate, release } from '../memory/buffers.js';
 import type { RequestOptions } from '../types.js';
 import { AdaptivePace, FixedPace, type Pace } from './pace.js';
@@ -39,7 +39,7 @@ export class DiskReadStream extends Readable {
   #ended = false;
   /** Whether the reader waits for a chunk. */
   #wanted = false;
-  #stallTimer: NodeJS.Timeout | undefined;
+  #stallTimer: RealTimer | undefined;
 
   constructor(disk: StreamDisk, options: ReadStreamOptions) {
     const { highWaterMark, depth, signal } = options;
@@ -67,7 +67,7 @@ export class DiskReadStream extends Readable {
   }
 
   override _destroy(error: Error | null, done: Done): void {
-    clearTimeout(this.#stallTimer);
+    this.#stallTimer?.close();
     this.#abandon().then(() => endStream(this.#disk, this.#autoClose, error ?? undefined, done));
   }
 
@@ -108,7 +108,7 @@ export class DiskReadStream extends Readable {
     const { stallMs } = this.#pace;
     if (stallMs === undefined || this.#ahead.length === 0) return;
     const onStall = () => this.#wanted || this.#abandon();
-    this.#stallTimer = this.#stallTimer?.refresh() ?? setTimeout(onStall, stallMs).unref();
+    this.#stallTimer = this.#stallTimer?.refresh() ?? afterDelay(onStall, stallMs).unref();
   }
 
   /** Gives up what has been read ahead. If the stream goes on, it reads that again. */

@@ -19,7 +19,7 @@ export class DiskWriteStream extends Writable {
   /** `mark` is for a stream with no annotation. */
   constructor(disk: StreamDisk, core: DiskCore, mark: Request['mark'], options: WriteStreamOptions) {
     const { annotation, signal } = options;
-    const onFailure = (error: Error) => queueMicrotask(() => this.destroy(error));
+    const onFailure = (error: Error) => void Promise.resolve().then(() => this.destroy(error));
     const writer = new Writer(core, options, annotation === undefined ? mark : Mark[annotation], onFailure);
     super({ highWaterMark: writer.requestBytes });
     this.#disk = disk;

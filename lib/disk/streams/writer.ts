@@ -1,6 +1,6 @@
-import { clearTimeout, setTimeout } from 'node:timers';
 import { explain, type QpairError } from '../../base/errors.js';
 import { Op } from '../../base/operations.js';
+import { afterDelay, type RealTimer } from '../../base/timers.js';
 import type { DiskCore } from '../core.js';
 import { MAX_POOLED_BYTES, type Scratch, takeScratch } from '../memory/pool.js';
 import type { Request } from '../request.js';
@@ -55,7 +55,7 @@ export class Writer implements BufferingStream {
   #filledLast = false;
   /** The stream has called back for the bytes before this position. */
   #acknowledged: number;
-  #timer: NodeJS.Timeout | undefined;
+  #timer: RealTimer | undefined;
   #idleChecks = 0;
   #lastChecked = 0;
   readonly #wantProgress: (() => void)[] = [];
@@ -126,7 +126,7 @@ export class Writer implements BufferingStream {
   /** Writes out what it holds, and resolves once every request is over. */
   async finish(): Promise<void> {
     this.writeOut();
-    clearTimeout(this.#timer);
+    this.#timer?.close();
     this.#timer = undefined;
     while (this.#calls.size > 0) await this.#progress();
   }
@@ -156,7 +156,7 @@ export class Writer implements BufferingStream {
     this.#filling = { scratch: takeScratch(scratchBytes), base, limit: base + bytes, calls: 0 };
     this.member.order.hold(this);
     this.#idleChecks = 0;
-    this.#timer ??= setTimeout(() => this.#checkIdle(), IDLE_MS);
+    this.#timer ??= afterDelay(() => this.#checkIdle(), IDLE_MS);
     return this.#filling;
   }
 

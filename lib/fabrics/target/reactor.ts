@@ -1,5 +1,6 @@
 import { explain, fromSyscall, messageOf } from '../../base/errors.js';
 import { nowNs, system, type Waker } from '../../base/system.js';
+import { nextTick } from '../../base/timers.js';
 import { Traffic } from '../link.js';
 import { type Endpoint, Event, formatEndpoint, net, type Sockets } from '../sockets.js';
 import { Connection, type ServerContext } from './connection.js';
@@ -77,7 +78,7 @@ export class Reactor implements ServerContext {
     this.warnings++;
     // `onWarning` runs after the current turn, so that it cannot leave the server's state half updated if it throws or
     // closes the server.
-    queueMicrotask(() => this.settings.onWarning(message));
+    nextTick(() => this.settings.onWarning(message));
   }
 
   schedule(connection: Connection): void {
