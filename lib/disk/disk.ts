@@ -16,7 +16,16 @@ import { abortError } from './scheduling/cancel.js';
 import { DiskReadStream } from './streams/read.js';
 import { type ReadStreamOptions, readOptions, type WriteStreamOptions, writeOptions } from './streams/shared.js';
 import { DiskWriteStream } from './streams/write.js';
-import type { Annotation, BlockingOptions, DiskInfo, DiskStats, Position, RequestOptions, Transfer } from './types.js';
+import type {
+  AllocatedBuffer,
+  Annotation,
+  BlockingOptions,
+  DiskInfo,
+  DiskStats,
+  Position,
+  RequestOptions,
+  Transfer,
+} from './types.js';
 
 /** As `Promise.all`, but it rejects only once every promise has settled. */
 async function allOnceSettled(promises: readonly Promise<number>[]): Promise<number[]> {
@@ -52,7 +61,7 @@ export class Disk {
    * A zeroed, page-aligned buffer of up to 1 GiB. I/O on it, or on an aligned part of it, makes no copy. It works with
    * every disk of this thread, and stays valid after `close()`.
    */
-  allocate(bytes: number): Buffer {
+  allocate(bytes: number): AllocatedBuffer {
     return allocate(bytes);
   }
 

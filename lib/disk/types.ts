@@ -90,3 +90,9 @@ export interface DiskStats {
   /** The policy's own figures. */
   policy: PolicyStats;
 }
+
+/**
+ * `Buffer<ArrayBuffer>`, which web APIs such as `Response` take. It is spelt so because `Buffer` has no type parameter
+ * before TypeScript 5.7, where this is a plain `Buffer`.
+ */
+export type AllocatedBuffer = ReturnType<typeof Buffer.alloc>;

@@ -21,7 +21,7 @@ const BUFFER_BYTES = 3 * MAX_PDU_BYTES;
  * the fields describe one PDU, in place, until more bytes go in.
  */
 export class PduReader {
-  readonly bytes = Buffer.alloc(BUFFER_BYTES);
+  readonly bytes: Buffer = Buffer.alloc(BUFFER_BYTES);
   readonly #view = viewOf(this.bytes);
   readonly #net = net();
   /** The digests that were agreed on. */

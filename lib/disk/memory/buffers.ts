@@ -3,13 +3,14 @@ import { isUint8Array } from 'node:util/types';
 import { arenas } from '../../base/arena.js';
 import { invalid, show } from '../../base/errors.js';
 import { integer } from '../../base/input/check.js';
+import type { AllocatedBuffer } from '../types.js';
 import { type Region, releaseView, takeViewed } from './pool.js';
 
 const MAX_ALLOCATION_BYTES = 2 ** 30;
 
 const byMemory = new WeakMap<ArrayBufferLike, Region>();
 
-export function allocate(bytes: number): Buffer {
+export function allocate(bytes: number): AllocatedBuffer {
   integer(0, MAX_ALLOCATION_BYTES)(bytes, 'the size to allocate');
   if (bytes === 0) return Buffer.alloc(0);
   const { region, memory } = takeViewed(bytes);
