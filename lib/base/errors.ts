@@ -1,5 +1,5 @@
 import { constants } from 'node:os';
-import { getSystemErrorMap, inspect } from 'node:util';
+import { getSystemErrorMap, inspect, types } from 'node:util';
 import type { Finding } from './finding.js';
 import { inContext, sentenceOf } from './finding.js';
 
@@ -69,9 +69,14 @@ export function errorOf(failure: Failure, context?: string, options?: ErrorOptio
   return new QpairError(code, cause, { ...options, cure, syscall, path });
 }
 
+/** Under Jest, the errors of Node and of the add-on come from another realm, so `instanceof` alone misses them. */
+function isError(value: unknown): value is Error {
+  return value instanceof Error || types.isNativeError(value);
+}
+
 /** The fields of an error from qpair, from Node or from the add-on. */
 export function failureOf(error: unknown): Failure {
-  const { syscall, path }: NodeJS.ErrnoException = error instanceof Error ? error : new Error();
+  const { syscall, path }: NodeJS.ErrnoException = isError(error) ? error : new Error();
   const code = codeOf(error) ?? 'ERR_QPAIR_INTERNAL';
   if (error instanceof QpairError) return { code, cause: error.reason, cure: error.cure, syscall, path };
   // Node's message repeats the code, the system call and the path around the words that matter.
@@ -115,12 +120,12 @@ export function codeOf(error: unknown): string | undefined {
 }
 
 export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
+  return isError(error) ? error.message : String(error);
 }
 
 /** Gives an error from the add-on the words that `node:fs` has for its errno. Any other error is returned unchanged. */
 export function inNodesWords(error: unknown): unknown {
-  if (!(error instanceof Error && 'errno' in error && typeof error.errno === 'number' && error.errno > 0)) return error;
+  if (!(isError(error) && 'errno' in error && typeof error.errno === 'number' && error.errno > 0)) return error;
   return Object.assign(error, { message: errnoText(error.errno) });
 }
 

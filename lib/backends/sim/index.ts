@@ -108,7 +108,7 @@ class SimBackend implements Backend {
       results[slot] = this.#model.failed ? -EIO : this.#perform(slot, op);
     } catch (error) {
       // No slab could be had, or the request's arena is gone.
-      results[slot] = error instanceof RangeError ? -ENOMEM : -EFAULT;
+      results[slot] = (error as Error).name === 'RangeError' ? -ENOMEM : -EFAULT;
     }
   }
 
