@@ -1,6 +1,7 @@
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
 import { messageOf, QpairError } from './errors.js';
+import { checkRuntime } from './os/runtime.js';
 
 let loaded: unknown;
 
@@ -9,6 +10,7 @@ let loaded: unknown;
  * Its functions throw plain errors with an `errno`: pass them through `explain`.
  */
 export function addon<Part>(): Part {
+  checkRuntime();
   try {
     loaded ??= createRequire(import.meta.url)('node-gyp-build')(fileURLToPath(new URL('../..', import.meta.url)));
   } catch (cause) {

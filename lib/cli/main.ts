@@ -48,6 +48,8 @@ async function runCommand(name: string, words: string[]): Promise<number> {
       process.stdout.write(help(name, command));
       return 0;
     }
+    const { checkRuntime } = await import('../base/os/runtime.js');
+    checkRuntime();
     const { Arguments } = await import('../base/input/arguments.js');
     return await command.run(new Arguments(words, command.options));
   } catch (error) {

@@ -1,5 +1,6 @@
 import { invalid, show } from '../base/errors.js';
 import { type Check, checkOptions, integer, oneOf } from '../base/input/check.js';
+import { checkRuntime } from '../base/os/runtime.js';
 import { MAKERS, makeDisposable, type TestDevice, type TestDeviceKind, toDevice } from './device.js';
 import { MIB, wholeMib } from './maker.js';
 import { takeNamedDrive, VARIABLE } from './named.js';
@@ -26,6 +27,7 @@ const blockSizeCheck: Check<512 | 4096> = (value, what) => {
  * an error, and one that another test holds is waited for.
  */
 export async function createTestDevice(options?: TestDeviceOptions): Promise<TestDevice> {
+  checkRuntime();
   const { size, blockSize, kind } = checkOptions('createTestDevice', options, {
     size: integer(1, 2 ** 40),
     blockSize: blockSizeCheck,
