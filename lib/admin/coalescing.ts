@@ -47,7 +47,7 @@ async function openDrive(target: string): Promise<AdminHandle> {
   );
 }
 
-/** A drive's own interrupt coalescing: NVMe feature 08h. */
+/** Reads NVMe feature 08h. */
 export async function getDriveCoalescing(target: string): Promise<DriveCoalescing> {
   const { admin, close } = await openDrive(target);
   return finish(getCoalescing(admin)).finally(close);
@@ -84,10 +84,7 @@ export async function changeCoalescing(
   }
 }
 
-/**
- * Sets a drive's own interrupt coalescing until `restore()`. It slows or speeds every program that uses the drive,
- * and needs root. A drive that refuses gives `ERR_QPAIR_UNSUPPORTED`.
- */
+/** The public function in lib/index.ts states the contract. */
 export async function setDriveCoalescing(target: string, setting: DriveCoalescing): Promise<CoalescingChange> {
   const checks = { threshold: integer(1, 256), timeoutNs: integer(0, 25_500_000) };
   const { threshold, timeoutNs } = checkOptions('setDriveCoalescing', setting, checks);

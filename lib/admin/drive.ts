@@ -42,10 +42,7 @@ function fromSysfs(folder: string): DriveDescription {
   return { model, firmware, serial, temperatureCelsius: sensorCelsius(folder), health: null };
 }
 
-/**
- * Identifies the NVMe drive behind a target, and reads its health. A file counts as the drive that holds it.
- * It resolves to undefined for any other target, and for one that cannot be reached.
- */
+/** The public function in lib/index.ts states the contract. */
 export async function describeDrive(target: string): Promise<DriveDescription | undefined> {
   const folder = controllerFolder(string(target, 'the target'));
   const described = await fromController(target).catch(() => undefined);

@@ -1,18 +1,13 @@
-import { type BackendOptions, ENGINE_NAMES, type EngineWish } from '../backends/backend.js';
+import { ENGINE_NAMES, type EngineWish } from '../backends/backend.js';
 import { type RwFlagBits, rwFlagBits } from '../backends/file/rw-flags.js';
-import { openBackend } from '../backends/index.js';
 import { invalid } from '../base/errors.js';
 import { boolean, checkOptions, integer, oneOf, string } from '../base/input/check.js';
 import { onDemand } from '../base/on-demand.js';
+import { checkRuntime } from '../base/os/runtime.js';
 import { MAX_DEPTH } from '../base/request.js';
-import { median } from '../base/statistics.js';
-import { nowNs, system } from '../base/system.js';
-import { choosePolicy, type PolicyOption } from '../policies/index.js';
-import { SideCoreChoice } from '../policies/moderation/choice.js';
-import { DiskCore } from './core.js';
-import { Disk } from './disk.js';
-import { Lease } from './lease.js';
-import { MAX_SPARE_SLOTS } from './pieces/split.js';
+import type { PolicyOption } from '../policies/index.js';
+import { interrupt } from '../policies/interrupt.js';
+import type { Disk } from './disk.js';
 
 export interface OpenOptions {
   /** Allows writes and trims. The default is false. A block device that is in use is refused. */
@@ -33,35 +28,27 @@ export interface OpenOptions {
   rwFlags?: RwFlagBits | undefined;
 }
 
+/** The policies load only when one is asked for, so this takes a copy that `choosePolicy` then checks. */
+function notePolicy(option: unknown): unknown {
+  if (typeof option !== 'object' || option === null) return option;
+  return { ...option, name: 'name' in option ? option.name : undefined };
+}
+
 const CHECKS = {
   write: boolean,
   create: boolean,
   direct: boolean,
   depth: integer(1, MAX_DEPTH),
   engine: oneOf(ENGINE_NAMES),
-  policy: choosePolicy,
+  policy: notePolicy,
   maxWaiting: (value: unknown, what: string) => (value === Infinity ? value : integer(0, 2 ** 30)(value, what)),
   rwFlags: rwFlagBits,
 };
 
-const DEFAULT_POLICY = choosePolicy('interrupt');
-const TRIAL_SLEEPS = 15;
-const TRIAL_SLEEP_NS = 20_000;
-let measuredWakeCostNs: number | undefined;
+const DEFAULT_POLICY = interrupt({});
 
-/** The median lateness of a short sleep on this thread. */
-function wakeCostNs(): number {
-  measuredWakeCostNs ??= median(
-    Array.from({ length: TRIAL_SLEEPS }, () => {
-      const dueNs = nowNs() + TRIAL_SLEEP_NS;
-      system().sleepUntil(dueNs);
-      return Math.max(0, nowNs() - dueNs);
-    }),
-  );
-  return measuredWakeCostNs;
-}
-
-const loadSideCore = onDemand(() => import('./side-core/index.js'));
+const loadPolicies = onDemand(() => import('../policies/index.js'));
+const loadAssembly = onDemand(() => import('./assemble.js'));
 
 /**
  * Opens a target: the path of a file, a block device or `/dev/ngXnY`, or `vfio://…`, `nvme+tcp://…`, `sim:…` or
@@ -73,18 +60,14 @@ export function open(target: string, options?: OpenOptions): Promise<Disk> {
 
 /** @internal As `open`, for a benchmark that names one of fio's engines. */
 export async function openWishing(target: string, options?: OpenOptions, engineWish?: EngineWish): Promise<Disk> {
+  checkRuntime();
   string(target, 'the target');
   const given = checkOptions('open()', options, CHECKS);
   const { write = false, create = false, direct = true, depth = 128, engine = 'auto', rwFlags } = given;
-  const { policy = DEFAULT_POLICY, maxWaiting = Infinity } = given;
+  const { policy: option = DEFAULT_POLICY.name, maxWaiting = Infinity } = given;
+  const policy = option === DEFAULT_POLICY.name ? DEFAULT_POLICY : (await loadPolicies()).choosePolicy(option);
   if (create && !write) throw invalid('option create of open() is true and write is not', 'add write: true');
 
-  const slots = Math.min(depth + MAX_SPARE_SLOTS, MAX_DEPTH);
-  const { polling, name: policyName } = policy;
-  const backendOptions: BackendOptions = { write, create, direct, depth: slots, engine, engineWish, rwFlags, polling };
-  const { activePolicy, backend } =
-    policy instanceof SideCoreChoice
-      ? await (await loadSideCore()).openOnSideCore(target, backendOptions, policy)
-      : { activePolicy: policy.create({ depth, wakeCostNs }), backend: await openBackend(target, backendOptions) };
-  return new Disk(new Lease(new DiskCore(backend, activePolicy, { target, policyName, depth, write, maxWaiting })));
+  const settings = { write, create, direct, depth, engine, engineWish, rwFlags, maxWaiting };
+  return (await loadAssembly()).assembleDisk(target, policy, settings);
 }

@@ -71,10 +71,7 @@ async function deviceNotes(target: string): Promise<Finding[]> {
   return [...diskSkews(wholeDisk(folder)), ...(use === undefined ? [] : [shared])];
 }
 
-/**
- * Says which engines and policies work for this kernel, user and target, by opening the target read-only and reading
- * one block through each. It changes nothing. It rejects only for a target that is malformed.
- */
+/** The public function in lib/index.ts states the contract. */
 export async function diagnose(target?: string): Promise<Diagnosis> {
   const subject = target === undefined ? process.execPath : string(target, 'the target');
   const isPath = !hasScheme(subject);

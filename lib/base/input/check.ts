@@ -1,12 +1,27 @@
-import { closest, distance } from 'fastest-levenshtein';
 import { invalid, show } from '../errors.js';
+
+/** The Levenshtein distance: the fewest insertions, deletions and substitutions that turn one text into the other. */
+function editDistance(from: string, to: string): number {
+  let above = Array.from({ length: to.length + 1 }, (_, column) => column);
+  for (let row = 0; row < from.length; row++) {
+    const costs = [row + 1];
+    for (let column = 0; column < to.length; column++) {
+      const substitution = above[column] + (from[row] === to[column] ? 0 : 1);
+      costs.push(Math.min(substitution, above[column + 1] + 1, costs[column] + 1));
+    }
+    above = costs;
+  }
+  return above[to.length];
+}
 
 /** The cure for a wrong name: the nearest right one if any is near, else the whole list. */
 export function suggest(name: string, known: readonly string[], prefix = ''): string {
   if (known.length === 0) return 'it takes none';
   const typed = name.slice(0, 64);
-  const nearest = closest(typed, [...known]);
-  if (distance(typed, nearest) <= Math.max(2, typed.length / 3)) return `did you mean ${prefix}${nearest}?`;
+  const distances = known.map((candidate) => editDistance(typed, candidate));
+  const least = Math.min(...distances);
+  const nearest = known[distances.indexOf(least)];
+  if (least <= Math.max(2, typed.length / 3)) return `did you mean ${prefix}${nearest}?`;
   return known.length > 16 ? `the nearest is ${prefix}${nearest}` : `use ${known.map((k) => prefix + k).join(', ')}`;
 }
 
@@ -60,4 +75,16 @@ export function checkOptions<T>(owner: string, given: unknown, checks: { [K in k
     if (value !== undefined) checked[key] = checks[key](value, `option ${name} of ${owner}`);
   }
   return checked;
+}
+
+/**
+ * Copies what `checkOptions` would read of some options, for a call that checks them only after it has loaded a module.
+ * The caller may have changed them by then. Any value but an array or an ordinary object is returned as it is.
+ */
+export function snapshot<T>(given: T, levels = 2): T {
+  if (Array.isArray(given)) return [...given] as T;
+  if (levels === 0 || Object.prototype.toString.call(given) !== '[object Object]') return given;
+  return Object.fromEntries(
+    Object.entries(given as object).map(([name, value]) => [name, snapshot(value, levels - 1)]),
+  ) as T;
 }

@@ -83,10 +83,7 @@ export async function listSubsystems(remote: Remote, endpoints: readonly Endpoin
   }
 }
 
-/**
- * Lists the NVMe/TCP subsystems that the discovery controller at `nvme+tcp://HOST:PORT` offers this host.
- * The target takes the same settings as in `open()`.
- */
+/** The public function in lib/index.ts states the contract. */
 export async function discover(target: string): Promise<DiscoveredSubsystem[]> {
   const remote = parseRemote(string(target, 'the target of discover()'));
   return listSubsystems(remote, await resolve(remote));

@@ -36,7 +36,7 @@ export interface Server extends AsyncDisposable {
 
 const DISK_METHODS = ['allocate', 'release', 'read', 'write', 'flush', 'trim', 'ready'] as const;
 
-/** Exports an open disk over NVMe/TCP, as namespace 1 of one subsystem: read-only and on loopback by default. */
+/** The public function in lib/index.ts states the contract. */
 export async function serve(disk: ServedDisk, options?: ServeOptions): Promise<Server> {
   if (DISK_METHODS.some((name) => typeof disk?.[name] !== 'function')) {
     throw invalid(`the disk of serve() is ${show(disk)}`, 'give what "await open(target)" returns');
