@@ -1,7 +1,9 @@
-// What `qpair bench` costs: how it scales over cores, its memory, and its start-up.
-// npm run bench -- --suite=footprint [--rounds=5] [--seconds=1] [--only=scaling|memory|start-up]
+// What `qpair bench` costs: how it scales over cores, its memory, and its start-up. Also what importing qpair costs.
+// npm run bench -- --suite=footprint [--rounds=5] [--seconds=1] [--only=scaling|memory|start-up|import]
+//   [--peer=FOLDER], which is another built copy of qpair whose import is timed too
 import { execFile } from 'node:child_process';
-import { join } from 'node:path';
+import { writeFileSync } from 'node:fs';
+import { join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs, promisify } from 'node:util';
 import { median } from '#lib/base/statistics.js';
@@ -10,10 +12,22 @@ import { withScratchDirectory } from '#lib/workload/plan/scratch.js';
 import { atLeast, atMost } from '../bounds.js';
 import { alternate, printTable, ratio } from '../rounds.js';
 
-const CLI = fileURLToPath(new URL('../../../dist/cli/main.js', import.meta.url));
+const ROOT = fileURLToPath(new URL('../../..', import.meta.url));
+const CLI = join(ROOT, 'dist/cli/main.js');
 const JOB = '--name=a --rw=randread --iodepth=128 --time_based --group_reporting --output-format=json';
 /** Loaded before the command, to say at exit what its peak was. */
 const SAY_PEAK = `data:text/javascript,process.on('exit',()=>console.error('peak',process.resourceUsage().maxRSS))`;
+/** Prints the milliseconds from its start to the end of the import, and to the end of a first read of a file. */
+const FIRST_READ = `
+  const startNs = process.hrtime.bigint();
+  const elapsedMs = () => Number(process.hrtime.bigint() - startNs) / 1e6;
+  const { open } = await import('qpair');
+  const importMs = elapsedMs();
+  const disk = await open(process.argv[1]);
+  await disk.read(disk.allocate(4096), 0);
+  const readMs = elapsedMs();
+  await disk.close();
+  console.log(JSON.stringify([importMs, readMs]));`;
 const SCALING_TARGET = 1.7;
 const MAX_RESIDENT_MB = 120;
 const MAX_GROWTH = 1.1;
@@ -22,6 +36,7 @@ const START_UP_TARGET = 2;
 interface FootprintSetup {
   rounds: number;
   seconds: number;
+  peer: string;
 }
 
 const node = (args: string[], cwd?: string) => promisify(execFile)(process.execPath, args, { cwd, maxBuffer: 2 ** 26 });
@@ -88,11 +103,34 @@ async function startUp({ rounds }: FootprintSetup): Promise<void> {
   );
 }
 
+async function importing({ rounds, peer }: FootprintSetup): Promise<void> {
+  const times = await withScratchDirectory(undefined, (directory) => {
+    const path = resolve(directory, 'data');
+    writeFileSync(path, Buffer.alloc(4096), { flush: true });
+    const timed = (root: string) => async (): Promise<number[]> =>
+      JSON.parse((await node(['--input-type=module', '--eval', FIRST_READ, path], root)).stdout);
+    return alternate<string, number[]>(rounds * 4, {
+      qpair: timed(ROOT),
+      ...(peer && { [peer]: timed(peer) }),
+    });
+  });
+  printTable(
+    ['Package', 'Import', 'Import, open and first read'],
+    Object.entries(times).map(([name, trials]) => [
+      name,
+      ...[0, 1].map((step) => `${median(trials.map((trial) => trial[step])).toFixed(1)} ms`),
+    ]),
+  );
+}
+
 export async function run(args: string[]): Promise<void> {
   const text = (value: string) => ({ type: 'string', default: value }) as const;
-  const { values } = parseArgs({ args, options: { rounds: text('5'), seconds: text('1'), only: text('') } });
-  const setup = { rounds: Number(values.rounds), seconds: Number(values.seconds) };
-  for (const [name, part] of Object.entries({ scaling, memory, 'start-up': startUp })) {
+  const { values } = parseArgs({
+    args,
+    options: { rounds: text('5'), seconds: text('1'), only: text(''), peer: text('') },
+  });
+  const setup = { rounds: Number(values.rounds), seconds: Number(values.seconds), peer: values.peer };
+  for (const [name, part] of Object.entries({ scaling, memory, 'start-up': startUp, import: importing })) {
     if (name.includes(values.only)) await part(setup);
   }
 }
