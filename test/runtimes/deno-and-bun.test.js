@@ -54,6 +54,20 @@ describe.each(RUNTIME_NAMES)('%s', { timeout: 240_000 }, (name) => {
     expect({ connections, files: readdirSync(cwd) }).toEqual({ connections: 0, files: [] });
   });
 
+  test("qpair/fs is the runtime's own node:fs", async (context) => {
+    const { runScript } = await otherRuntime(context, name);
+    const source = `
+      import nodeFs from 'node:fs/promises';
+      import fs, { mkdir } from 'qpair/fs';
+      await mkdir('folder');
+      await fs.writeFile('folder/file', 'text');
+      const text = await fs.readFile('folder/file', 'utf8');
+      console.log(JSON.stringify({ text, isOwn: fs.open === nodeFs.open, ...fs.info }));`;
+    const { stdout, stderr } = await runScript(source, { cwd: scratchDirectory(), timeout: 20_000 });
+    const warnings = [expect.stringContaining(name)];
+    expect(JSON.parse(stdout || '{}'), stderr).toEqual({ text: 'text', isOwn: true, engine: 'node:fs', warnings });
+  });
+
   test('the command gives its help, and refuses to run in one line', async (context) => {
     const { runFile } = await otherRuntime(context, name);
     const cwd = scratchDirectory();

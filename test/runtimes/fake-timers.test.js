@@ -33,7 +33,7 @@ describe.each(Object.entries(FAKES))('under fake timers (%s)', { timeout: 240_00
       import { waitsOf } from './test/runtimes/waits.js';
       const require = createRequire(process.cwd() + '/');
       const sinon = require(${JSON.stringify(sinon)});
-      ${order === 'after' ? "await import('qpair');" : ''}
+      ${order === 'after' ? "await import('qpair'); await import('qpair/fs');" : ''}
       ${install};
       require('node:module').syncBuiltinESMExports();
       const { policies, requests, streams } = waitsOf(await import('qpair'), ${JSON.stringify(scratchDirectory())});

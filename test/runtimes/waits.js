@@ -59,6 +59,11 @@ export function waitsOf({ open, serve, discover }, directory) {
         await holder.lock();
         return (await codeOf(using(holder.info.target, {}, (disk) => disk.lock({ timeoutMs: 20 })))) === 'EBUSY';
       }),
+    'qpair/fs': async () => {
+      const [fs, path] = [await import('qpair/fs'), newFile()];
+      await fs.writeFile(path, Buffer.alloc(4 << 20));
+      return (await fs.readFile(path)).length === 4 << 20;
+    },
     'NVMe/TCP': () =>
       using('sim:', { write: true }, async (disk) => {
         const server = await serve(disk, { port: 0, write: true, onWarning: () => {} });
@@ -74,6 +79,11 @@ export function waitsOf({ open, serve, discover }, directory) {
         await once(disk.createWriteStream({ durable: true }).end(written), 'close');
         return Buffer.concat(await disk.createReadStream().toArray()).equals(written);
       }),
+    'the streams of qpair/fs': async () => {
+      const [fs, path] = [await import('qpair/fs'), newFile()];
+      await once(fs.createWriteStream(path).end('text'), 'close');
+      return (await fs.createReadStream(path, 'utf8').toArray()).join('') === 'text';
+    },
     'an idle write stream': () =>
       using(newFile(), WRITABLE, async (disk) => {
         const stream = disk.createWriteStream();
