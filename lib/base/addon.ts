@@ -5,6 +5,7 @@ import { dirname, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { codeOf, DESCRIPTORS_CURE, errorOf, messageOf, QpairError } from './errors.js';
 import type { Finding } from './finding.js';
+import { checkRuntime } from './os/runtime.js';
 
 const SYSTEM_NAMES: Partial<Record<NodeJS.Platform, string>> = { darwin: 'macOS', win32: 'Windows' };
 const REINSTALL_CURE = 'install qpair again, and copy or deploy its folder whole';
@@ -83,6 +84,7 @@ function findAddon(root: string, thisFile: string): string {
 }
 
 function loadAddon(): unknown {
+  checkRuntime();
   if (process.platform !== 'linux') {
     throw addonError({
       cause: `qpair runs only on Linux, and this is ${SYSTEM_NAMES[process.platform] ?? process.platform}`,

@@ -43,9 +43,7 @@ Napi::Value OpenLater(Call call, const Files& files) {
 
 Napi::Value Close(Call call, const Files& files) {
   const bool unlock = ToBool(call[1]);
-  const uint32_t id = ToUint32(call[0]);
-  if (FileEntry& open = files->Get(id); open.queue != nullptr) open.queue->Release(open);
-  const std::shared_ptr<FileEntry> entry = files->Remove(id);
+  const std::shared_ptr<FileEntry> entry = FileQueue::Withdraw(*files, ToUint32(call[0]));
   return RunAsync(call.Env(), [entry, unlock] {
     entry->file.Close(unlock);
     return 0.0;
@@ -97,7 +95,8 @@ void Export(Napi::Env /*env*/, Napi::Object exports) {
     ExportFunction(exports, name, [files, function](Call call) { return function(call, files); });
   };
   with_files("openFileNow", [](Call call, const Files& table) {
-    std::optional<OpenedFile> opened = OpenWithoutBlocking(call[0].As<Napi::String>(), ToOpenFlags(call[1], call[2]));
+    const int flags = ToOpenFlags(call[1], call[2]);
+    std::optional<OpenedFile> opened = MakeBlocking(OpenNonblocking(call[0].As<Napi::String>(), flags), flags);
     return Add(call.Env(), *table, opened);
   });
   with_files("openFileLater", OpenLater);
