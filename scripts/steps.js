@@ -87,8 +87,8 @@ function fingerprint(paths) {
 }
 
 async function installDependencies() {
-  const { dependencies, devDependencies } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
-  const names = Object.keys({ ...dependencies, ...devDependencies });
+  const { devDependencies } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+  const names = Object.keys(devDependencies);
   if (names.every((name) => existsSync(join(ROOT, 'node_modules', name)))) return;
   console.error('Installing the dependencies...');
   // The flags that npm passes down when it packs or installs this package would make that do nothing here.

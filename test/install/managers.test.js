@@ -20,11 +20,9 @@ test.each(Object.keys(MANAGERS))('%s installs it with no warning about qpair, an
   expect(readFileSync(project.path('page.html'), 'utf8')).toContain('<svg');
 });
 
-test('an install has at most five packages', async () => {
+test('an install has no other package', async () => {
   const { stdout } = await (await UserProject.withQpair()).succeed(['npm', 'query', ':root *']);
-  const names = JSON.parse(stdout).map(({ name }) => name);
-  expect(names).toContain('qpair');
-  expect(names.length, names.join()).toBeLessThanOrEqual(5);
+  expect(JSON.parse(stdout).map(({ name }) => name)).toEqual(['qpair']);
 });
 
 // npm's --os flag applies only to an optional dependency, which it leaves out if the manifest refuses that system.

@@ -1,5 +1,5 @@
 // Each cause of a failed load, brought about in a copy of the package, and the cure that its error gives.
-import { cpSync, existsSync, mkdirSync, readFileSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { build } from 'rolldown';
 import { describe, expect, test } from 'vitest';
@@ -12,9 +12,6 @@ function newProject() {
   const installed = join(cwd, 'node_modules/qpair');
   for (const path of ['package.json', 'dist', 'prebuilds']) {
     cpSync(join(ROOT, path), join(installed, path), { recursive: true });
-  }
-  for (const name of Object.keys(JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8')).dependencies)) {
-    symlinkSync(join(ROOT, 'node_modules', name), join(cwd, 'node_modules', name));
   }
   writeFileSync(join(cwd, 'package.json'), '{ "name": "service" }');
   return { cwd, installed, addon: prebuildIn(installed) };

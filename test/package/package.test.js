@@ -33,10 +33,8 @@ const qpair = (...words) => succeed(process.execPath, [join(installed, manifest.
 // The tarball has this machine's add-on in place of the prebuilds.
 beforeAll(async () => {
   await succeed('tar', ['xf', await pack(join(ROOT, 'prebuilds'), cwd)]);
-  for (const name of [...Object.keys(manifest.dependencies), '@types/node']) {
-    mkdirSync(dirname(join(cwd, 'node_modules', name)), { recursive: true });
-    symlinkSync(join(ROOT, 'node_modules', name), join(cwd, 'node_modules', name));
-  }
+  mkdirSync(join(cwd, 'node_modules/@types'), { recursive: true });
+  symlinkSync(join(ROOT, 'node_modules/@types/node'), join(cwd, 'node_modules/@types/node'));
   renameSync(join(cwd, 'package'), installed);
   writeFileSync(join(cwd, 'package.json'), '{ "type": "module" }');
 });
@@ -59,16 +57,17 @@ test('the tarball has the licences of what is bundled, also of what a bundled pa
   }
 });
 
-test('no shipped module or declaration imports a package that is not installed', () => {
+test('no shipped module or declaration imports another package', () => {
   const imported = readdirSync(join(installed, 'dist'), { recursive: true })
     .filter((file) => /\.(js|d\.ts)$/.test(file))
     .flatMap((file) => [
       ...readFileSync(join(installed, 'dist', file), 'utf8').matchAll(
-        /(?:^(?:import|export) .*from |^import |\bimport\()['"](?!\.|node:)([^'"]+)['"]/gm,
+        /(?:^(?:import|export) .*from |^import |\bimport\()['"]([^'"]+)['"]/gm,
       ),
     ])
     .map(([, name]) => name);
-  expect([...new Set(imported)].sort()).toEqual(Object.keys(manifest.dependencies));
+  expect(imported).toContain('node:fs');
+  expect(imported.filter((name) => !/^(\.|node:)/.test(name))).toEqual([]);
 });
 
 test("the shipped add-on has no part of the tests' model of a controller", () => {
