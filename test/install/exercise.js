@@ -2,9 +2,10 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { isMainThread, parentPort, Worker } from 'node:worker_threads';
 import { open, serve } from 'qpair';
+import fs from 'qpair/fs';
 
 const FILE = 'exercise.bin';
 const BLOCK_BYTES = 65_536;
@@ -48,6 +49,18 @@ async function provokeErrors(addonPath) {
   assert.equal(addon.exports.crc32c(Buffer.from('123456789'), 0, 9) >>> 0, 0xe3069283);
 }
 
+/** qpair/fs makes system calls of its own, whose numbers and structures differ between processors. */
+async function useFs() {
+  const bytes = randomBytes(6000);
+  await fs.writeFile('whole.bin', bytes.subarray(0, 1000));
+  await fs.appendFile('whole.bin', bytes.subarray(1000));
+  assert.ok(readFileSync('whole.bin').equals(bytes));
+  assert.ok(bytes.equals(await fs.readFile('whole.bin')));
+  const handle = await fs.open('whole.bin');
+  assert.deepEqual({ ...(await handle.stat()) }, { ...statSync('whole.bin') });
+  await handle.close();
+}
+
 async function crossLoopback() {
   const disk = await open(FILE, { write: true, direct });
   const server = await serve(disk, { port: 0, write: true });
@@ -76,6 +89,7 @@ if (isMainThread) {
   const { header, sharedObjects } = process.report.getReport();
   const addonPath = sharedObjects.find((path) => path.endsWith('.node'));
   await provokeErrors(addonPath);
+  await useFs();
   await crossLoopback();
   await terminateBusyWorker();
   const addon = addonPath.slice(addonPath.lastIndexOf('prebuilds/'));
