@@ -32,7 +32,7 @@ function addonError(finding: Finding, options?: ErrorOptions): QpairError {
 function bundledError(): QpairError {
   return addonError({
     cause: 'qpair was bundled into this program, away from its add-on',
-    cure: 'mark "qpair" as external in the bundler, and deploy node_modules/qpair with the bundle',
+    cure: 'mark "qpair" as external in the bundler, "qpair/fs" too, and deploy node_modules/qpair with the bundle',
   });
 }
 

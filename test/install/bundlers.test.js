@@ -5,7 +5,9 @@ import { TOOLS, UserProject } from './project.js';
 
 const PROGRAM = `
   import { open } from 'qpair';
-  open('null:').then(() => console.log('opened'), (error) => console.log(error.code, error.cure));`;
+  import { info } from 'qpair/fs';
+  const onFs = info.engine === 'node:fs' ? 'fell back:' : 'on qpair:';
+  open('null:').then(() => console.log(onFs, 'opened'), (error) => console.log(onFs, error.code, error.cure));`;
 
 const tool = (name) => join(TOOLS, 'node_modules', name);
 
@@ -24,10 +26,11 @@ const BUNDLERS = {
   ],
   ncc: (extension, isExternal) => [
     ...[tool('.bin/ncc'), 'build', `main.${extension}`, '--no-cache', '--out', 'bundle'],
-    ...(isExternal ? ['--external', 'qpair'] : []),
+    ...(isExternal ? ['--external', 'qpair', '--external', 'qpair/fs'] : []),
   ],
   webpack(extension, isExternal) {
     const module = extension === 'mjs';
+    const type = module ? 'module' : 'commonjs';
     const config = {
       mode: 'production',
       target: 'node20',
@@ -35,7 +38,7 @@ const BUNDLERS = {
       optimization: { minimize: false },
       experiments: { outputModule: module },
       output: { filename: `index.${extension}`, module },
-      externals: isExternal ? { qpair: `${module ? 'module' : 'commonjs'} qpair` } : {},
+      externals: isExternal ? { qpair: `${type} qpair`, 'qpair/fs': `${type} qpair/fs` } : {},
     };
     const source = `
       const config = ${JSON.stringify(config)};
@@ -57,8 +60,8 @@ describe.each(Object.keys(BUNDLERS))('%s', (bundler) => {
     project.write(`main.${extension}`, PROGRAM);
 
     await project.succeed(BUNDLERS[bundler](extension, false));
-    expect(await runBundle()).toMatch(/^ERR_QPAIR_ADDON mark "qpair" as external/);
+    expect(await runBundle()).toMatch(/^fell back: ERR_QPAIR_ADDON mark "qpair" as external/);
     await project.succeed(BUNDLERS[bundler](extension, true));
-    expect(await runBundle()).toBe('opened\n');
+    expect(await runBundle()).toBe('on qpair: opened\n');
   });
 });

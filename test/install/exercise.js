@@ -90,7 +90,8 @@ if (isMainThread) {
   const addonPath = sharedObjects.find((path) => path.endsWith('.node'));
   await provokeErrors(addonPath);
   await useFs();
-  await crossLoopback();
+  // A connection has timeouts, which a test at idle priority could miss.
+  if (process.argv.includes('--loopback')) await crossLoopback();
   await terminateBusyWorker();
   const addon = addonPath.slice(addonPath.lastIndexOf('prebuilds/'));
   console.log(JSON.stringify({ addon, engines, glibc: header.glibcVersionRuntime }));

@@ -26,7 +26,7 @@ test.each([
   ['x64', 'musl', x64MuslNode],
   ['arm64', 'glibc', glibcNode],
 ])('a Node for %s and %s loads its own prebuild, and does I/O', async (arch, libc, node) => {
-  expect(await project.exercise(node(arch))).toEqual({
+  expect(await project.exercise(node(arch), '--loopback')).toEqual({
     addon: `prebuilds/linux-${arch}/qpair.${libc}.node`,
     // qemu-user has neither io_uring nor Linux AIO.
     engines: arch === 'x64' ? enginesHere : ['threads'],

@@ -50,7 +50,7 @@ export class UserProject {
   }
 
   /** Runs exercise.js with the Node that `node` starts, and returns what it reports. */
-  async exercise(node = ['node']) {
-    return JSON.parse((await this.succeed([...node, this.path('exercise.mjs')])).stdout);
+  async exercise(node = ['node'], ...flags) {
+    return JSON.parse((await this.succeed([...node, this.path('exercise.mjs'), ...flags])).stdout);
   }
 }

@@ -9,7 +9,7 @@ export default defineConfig({
     globalSetup: ['test/install/setup.js'],
     pool: 'forks',
     maxWorkers: '100%',
-    // CI runs them at idle priority, where they may wait minutes for a CPU. Its own time limit ends one that hangs.
+    // CI runs most of them at idle priority, where they may wait minutes for a CPU. Its own time limit ends one that hangs.
     testTimeout: 0,
     hookTimeout: 0,
   },

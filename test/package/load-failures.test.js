@@ -1,11 +1,15 @@
 // Each cause of a failed load, brought about in a copy of the package, and the cure that its error gives.
-import { cpSync, existsSync, mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, cpSync, existsSync, mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { build } from 'rolldown';
 import { describe, expect, test } from 'vitest';
 import { prebuildIn } from '../../scripts/addon.js';
 import { ROOT, runCommand, runScript } from '../support/child.js';
 import { scratchDirectory } from '../support/scratch.js';
+
+const PERMISSION_MODEL = process.allowedNodeEnvironmentFlags.has('--permission')
+  ? '--permission'
+  : '--experimental-permission';
 
 function newProject() {
   const cwd = join(scratchDirectory(), "a user's project");
@@ -160,11 +164,27 @@ test('a Node that forbids add-ons is told which flag does so', async () => {
 test("Node's permission model is told which flag allows add-ons, and then the prebuild loads without /proc", async () => {
   const { cwd, addon } = newProject();
   renameSync(addon, join(dirname(addon), 'qpair.glibc.node'));
-  const model = process.allowedNodeEnvironmentFlags.has('--permission') ? '--permission' : '--experimental-permission';
-  const flags = [model, `--allow-fs-read=${ROOT}*`, '--input-type=module', '--eval', openAndReport('null:')];
+  const flags = [PERMISSION_MODEL, `--allow-fs-read=${ROOT}*`, '--input-type=module', '--eval', openAndReport('null:')];
   expect(failureIn(await runCommand(process.execPath, flags, { cwd })).cure).toContain('--allow-addons');
   const { stdout } = await runCommand(process.execPath, ['--allow-addons', ...flags], { cwd });
   expect(stdout).toBe('{"code":"opened"}\n');
+});
+
+test("Node's permission model is told to let the add-on be read", async () => {
+  const { cwd, installed } = newProject();
+  const readable = [join(installed, 'dist/*'), join(installed, 'package.json')].map(
+    (path) => `--allow-fs-read=${path}`,
+  );
+  const source = openAndReport('null:').replace("'qpair'", JSON.stringify(join(installed, 'dist/index.js')));
+  const flags = [PERMISSION_MODEL, '--allow-addons', ...readable, '--input-type=module', '--eval', source];
+  expect(failureIn(await runCommand(process.execPath, flags, { cwd })).cure).toContain('--allow-fs-read');
+});
+
+test('a user who may not read the add-on is told so', async () => {
+  const { cwd, addon } = newProject();
+  chmodSync(addon, 0);
+  const prefix = process.getuid() === 0 ? ['setpriv', '--bounding-set=-dac_override,-dac_read_search'] : [];
+  expect((await failureOfOpen(cwd, { prefix })).cure).toContain('let this user read');
 });
 
 test('a file system that is mounted noexec is named as the cause', async ({ skip }) => {
