@@ -46,6 +46,8 @@ export async function buildPrebuilds() {
     mkdirSync(dirname(output), { recursive: true });
     await run(zig, [
       ...['c++', '-target', target, ...compilerArguments(), '-O3', '-fPIC', '-fvisibility=hidden', '-Wall', '-Wextra'],
+      // zig turns -O3 into -O2 and keeps frame pointers, unless it is told otherwise.
+      ...['-Xclang', '-O3', '-fomit-frame-pointer'],
       ...['-shared', '-s', '-Wl,-z,nodelete', '-Wl,--gc-sections', `-Wl,--version-script=${versionScript}`],
       // zig's runtime library would replace the C library's memcpy and memset with its own, which are far slower.
       '-rtlib=none',
