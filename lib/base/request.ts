@@ -23,6 +23,8 @@ export const Flag = {
   withMetadata: 32,
   /** The read's buffer describes a call such as `open`, and receives its results. See native/file/call.h. */
   call: 64,
+  /** The pool makes the write after the file's earlier ones that have this flag, and resumes it if it comes up short. */
+  ordered: 128,
 } as const;
 
 export const WaitMode = {

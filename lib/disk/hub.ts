@@ -174,12 +174,26 @@ export class Hub {
   enter(member: HubMember): number {
     const isAlone = member.posted === this.posted && member.arrived.length === 0;
     if (member.arrived.length > 0) member.wait.mode = WaitMode.look;
-    const count = member.backend.enter(this.unsent, member.wait);
-    this.unsent = 0;
-    this.posted -= count;
-    if (!isAlone) return this.#route(member, count);
+    if (!isAlone) {
+      this.submit(member);
+      return this.collect(member);
+    }
+    const count = this.#exchange(member);
     member.posted -= count;
     return count;
+  }
+
+  /** As `enter`, but the member's own completions also stay in its `arrived`. */
+  submit(member: HubMember): void {
+    const count = this.#exchange(member);
+    const { completions, files } = this.table;
+    for (let index = 0; index < count; index++) {
+      const slot = completions[index];
+      const owner = (this.#members[files[slot]] ?? this.#general) as HubMember;
+      owner.posted--;
+      if (owner.arrived.push(slot) === 1 && owner !== member) owner.onArrival?.schedule();
+    }
+    this.onDisturbed?.();
   }
 
   /** Lists the slots that have arrived for a disk in `table.completions`, and returns their number. */
@@ -190,16 +204,11 @@ export class Hub {
     return count;
   }
 
-  #route(member: HubMember, count: number): number {
-    const { completions, files } = this.table;
-    for (let index = 0; index < count; index++) {
-      const slot = completions[index];
-      const owner = (this.#members[files[slot]] ?? this.#general) as HubMember;
-      owner.posted--;
-      if (owner.arrived.push(slot) === 1 && owner !== member) owner.onArrival?.schedule();
-    }
-    this.onDisturbed?.();
-    return this.collect(member);
+  #exchange({ backend, wait }: HubMember): number {
+    const count = backend.enter(this.unsent, wait);
+    this.unsent = 0;
+    this.posted -= count;
+    return count;
   }
 }
 

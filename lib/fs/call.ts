@@ -3,6 +3,7 @@ import { Op } from '../base/operations.js';
 import { Flag } from '../base/request.js';
 import { type Scratch, takeScratch } from '../disk/memory/pool.js';
 import { systemError } from './errors.js';
+import { TaskGate } from './gate.js';
 import { fsRequests, NO_FILE } from './requests.js';
 
 export const CallKind = {
@@ -94,9 +95,12 @@ export class FileCall {
     return new BigInt64Array(this.fields.buffer, this.fields.byteOffset + 8 * FIELD_COUNT, STATUS_COUNT);
   }
 
-  /** Resolves to a count of bytes, or to minus an errno. Pass it to `check`. */
+  /** Resolves to a count of bytes, or to minus an errno, for `check`. A call on a path starts at once. */
   send(): Promise<number> {
-    return fsRequests().send(NO_FILE, Op.read, Flag.call, 0, this.#length, this.#scratch);
+    const requests = fsRequests();
+    const result = requests.send(NO_FILE, Op.read, Flag.call, 0, this.#length, this.#scratch);
+    if (this.dataOffset > BLOCK_BYTES) requests.submit();
+    return result;
   }
 
   check(result: number): number {
@@ -109,4 +113,33 @@ export class FileCall {
   release(): void {
     this.#scratch.drop();
   }
+}
+
+export interface Opening {
+  readonly path: PlainPath;
+  readonly flags: number;
+  readonly mode: number;
+}
+
+/** With these shares, 128 small calls on paths are in flight at once. The pool would run no more. */
+const LEAST_SHARE_BYTES = 64 << 10;
+const pathCalls = new TaskGate(128 * LEAST_SHARE_BYTES);
+
+/** Makes a call on a path. `use` sends it and takes its results. */
+export function callOnPath<T>(
+  kind: CallKind,
+  { path, flags, mode }: Opening,
+  dataBytes: number,
+  use: (call: FileCall) => Promise<T>,
+): Promise<T> {
+  return pathCalls.run(Math.max(dataBytes, LEAST_SHARE_BYTES), async () => {
+    const call = new FileCall(kind, path, dataBytes);
+    call.fields[Field.flags] = flags >>> 0;
+    call.fields[Field.mode] = mode;
+    try {
+      return await use(call);
+    } finally {
+      call.release();
+    }
+  });
 }

@@ -1,8 +1,7 @@
 // Reads or writes all of an open file, from its current position.
-import { Op } from '../base/operations.js';
 import { bytesOf, type Chunks, type WholeFileOptions } from './arguments.js';
 import { CURSOR, type Descriptor, PIECE_BYTES } from './descriptor.js';
-import { throwIfAborted, tooLargeError } from './errors.js';
+import { detachedError, throwIfAborted, tooLargeError } from './errors.js';
 
 const MAX_FILE_BYTES = 2 ** 31 - 1;
 /** How much to ask at a time of a file that does not know its size, such as a pipe or one in /proc. */
@@ -12,7 +11,7 @@ async function readUnsized(file: Descriptor, signal: AbortSignal | undefined): P
   const piece = Buffer.allocUnsafeSlow(UNSIZED_READ_BYTES);
   const chunks: Buffer[] = [];
   for (;;) {
-    const count = await file.transfer(Op.read, [piece], CURSOR);
+    const count = await file.read([piece], CURSOR);
     if (count === 0) return Buffer.concat(chunks);
     throwIfAborted(signal);
     chunks.push(Buffer.from(piece.subarray(0, count)));
@@ -30,7 +29,7 @@ export async function readContents(
   let contents = sizeBytes === 0 ? await readUnsized(file, signal) : Buffer.allocUnsafeSlow(sizeBytes);
   for (let done = 0; done < sizeBytes; ) {
     const piece = sizeBytes <= PIECE_BYTES && done === 0 ? contents : contents.subarray(done, done + PIECE_BYTES);
-    const count = await file.transfer(Op.read, [piece], CURSOR);
+    const count = await file.read([piece], CURSOR);
     if (count === 0) {
       contents = contents.subarray(0, done);
       break;
@@ -42,10 +41,10 @@ export async function readContents(
 }
 
 async function writeAll(file: Descriptor, bytes: Uint8Array, signal: AbortSignal | undefined): Promise<void> {
-  // The length is taken first, so that a buffer that is detached meanwhile fails the write and does not shorten it.
   for (let done = 0, total = bytes.length; done < total; ) {
     throwIfAborted(signal);
-    done += await file.transfer(Op.write, [bytes.subarray(done, done + PIECE_BYTES)], CURSOR);
+    if (bytes.length < total) throw detachedError();
+    done += await file.write([bytes.subarray(done, done + PIECE_BYTES)], CURSOR);
   }
 }
 

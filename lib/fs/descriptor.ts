@@ -3,84 +3,52 @@ import { Serving } from '../backends/file/calls.js';
 import { type DriveLimits, driveLimits } from '../backends/file/drive.js';
 import { FileQueue } from '../backends/file/queue.js';
 import { uringObstacle } from '../backends/file/uring.js';
-import { type DataOp, fillsBuffer, Op, SYSCALLS } from '../base/operations.js';
+import { Op } from '../base/operations.js';
 import { Flag } from '../base/request.js';
-import { MAX_POOLED_BYTES, type Region, takeScratch, takeViewed } from '../disk/memory/pool.js';
-import { CallKind, Field, FileCall, type PlainPath } from './call.js';
+import { MAX_POOLED_BYTES, type Region } from '../disk/memory/pool.js';
+import { gather, scatter, takeBounce } from './bounce.js';
+import { CallKind, callOnPath, Field, FileCall, type Opening } from './call.js';
 import { systemError } from './errors.js';
 import { TaskGate } from './gate.js';
 import { fsRequests } from './requests.js';
 import { statsOf } from './stats.js';
 
-const { O_APPEND, O_CREAT, O_EXCL, O_NOFOLLOW, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY } = constants;
+const { O_APPEND, O_CREAT, O_DIRECT, O_EXCL, O_NOFOLLOW, O_RDONLY, O_RDWR, O_SYNC, O_TRUNC, O_WRONLY } = constants;
 const { S_IFBLK, S_IFCHR, S_IFMT, S_IFREG } = constants;
 
 /** As a position, it means the descriptor's current one. */
 export const CURSOR = -1;
-/** A transfer is copied on the event loop, this much at a time. */
+/** A read is copied on the event loop, this much at a time. */
 export const PIECE_BYTES = 512 << 10;
 /** An append is one piece up to this size, so that another writer's bytes cannot land inside it. */
 const MAX_APPEND_BYTES = 2 ** 30;
-/** The most requests of one file, and the most calls on paths, that have memory at once. The pool runs no more. */
-const MAX_IN_FLIGHT = 128;
+/** The most bounce memory for one file system's transfers. It also bounds what one turn of the event loop copies. */
+const BUDGET_BYTES = 16 << 20;
+const LEAST_SHARE_BYTES = 16 << 10;
+/** The capacity of a file's line, and so the share of a call that must run alone. */
+const WHOLE_LINE = 1024;
 /** With any other flag, such as O_DIRECT or O_NONBLOCK, only a blocking call behaves as Node's does. */
 const PLAIN_FLAGS = O_WRONLY | O_RDWR | O_APPEND | O_CREAT | O_EXCL | O_TRUNC | O_NOFOLLOW;
 const TMPFS = 0x01021994;
 /** It is added to a device's number for files that only the pool serves, so that pipes take no threads from a drive. */
 const POOLED_DRIVES = 2 ** 40;
 
-const pathCalls = new TaskGate(MAX_IN_FLIGHT);
+/** By device, so that a drive that hangs takes no memory from another. */
+const budgets = new Map<number, TaskGate>();
 
-export interface Opening {
-  readonly path: PlainPath;
-  readonly flags: number;
-  readonly mode: number;
+function lengthOf(buffers: readonly Uint8Array[]): number {
+  let length = 0;
+  for (const buffer of buffers) length += buffer.length;
+  return length;
 }
 
-/** Makes a call on a path. `use` sends it and takes its results. */
-export function callOnPath<T>(
-  kind: CallKind,
-  { path, flags, mode }: Opening,
-  dataBytes: number,
-  use: (call: FileCall) => Promise<T>,
-): Promise<T> {
-  return pathCalls.run(async () => {
-    const call = new FileCall(kind, path, dataBytes);
-    call.fields[Field.flags] = flags >>> 0;
-    call.fields[Field.mode] = mode;
-    try {
-      return await use(call);
-    } finally {
-      call.release();
-    }
-  });
-}
-
-/** Copies between a piece and the part of a list of buffers that starts `skip` bytes in. */
-function copy(op: DataOp, piece: Uint8Array, length: number, buffers: readonly Uint8Array[], skip: number): void {
-  let done = 0;
-  for (const buffer of buffers) {
-    const count = Math.min(buffer.length - skip, length - done);
-    if (count > 0 && fillsBuffer(op)) buffer.set(piece.subarray(done, done + count), skip);
-    else if (count > 0) piece.set(count === buffer.length ? buffer : buffer.subarray(skip, skip + count), done);
-    done += Math.max(count, 0);
-    skip = Math.max(skip - buffer.length, 0);
-  }
-  // The rest of the piece holds some earlier request's bytes, which must not reach the file.
-  if (done < length && !fillsBuffer(op))
-    throw new TypeError('A buffer was detached or shrunk while it was being written');
-}
-
-function takePiece(length: number): { region: Region; bytes: Uint8Array } {
-  if (length <= MAX_POOLED_BYTES) {
-    const region = takeScratch(length);
-    return { region, bytes: region.bytes };
-  }
-  const { region, memory } = takeViewed(length);
-  return { region, bytes: new Uint8Array(memory) };
-}
-
-/** A file that the add-on has open, with one method for each system call. Its errors are those of `node:fs`. */
+/**
+ * A file that the add-on has open, with one method for each system call. Its errors are those of `node:fs`.
+ *
+ * Node's pool nearly always starts calls in their order, and programs that do not await them rely on that. So calls that
+ * change the file, or move its position, pass through a line. Writes of one piece pass together, since qpair's pool keeps
+ * their order.
+ */
 export class Descriptor {
   readonly fd: number;
   /** The size that it had when it was opened, or 0 unless it is a regular file. */
@@ -89,13 +57,13 @@ export class Descriptor {
   readonly #id: number;
   readonly #flags: number;
   readonly #kind: number;
+  /** Whether it is a regular file or a block device. A call on anything else may wait for ever. */
+  readonly #isStorage: boolean;
   readonly #dev: number;
   readonly #mount: number;
   readonly #serving: Serving;
   #isAdopted = false;
-  /** Transfers that use or move the current position run one at a time, in the order of their calls. */
-  #ordered: TaskGate | undefined;
-  #unordered: TaskGate | undefined;
+  #line: TaskGate | undefined;
 
   static open(opening: Opening): Promise<Descriptor> {
     return callOnPath(CallKind.open, opening, 0, async (call) => {
@@ -110,6 +78,7 @@ export class Descriptor {
     this.#id = fields[Field.file] | 0;
     this.#flags = flags;
     this.#kind = fields[Field.mode] & S_IFMT;
+    this.#isStorage = this.#kind === S_IFREG || this.#kind === S_IFBLK;
     this.#dev = fields[Field.dev];
     this.#mount = fields[Field.mount];
     this.openedSizeBytes = this.#kind === S_IFREG ? fields[Field.sizeBytes] : 0;
@@ -119,30 +88,42 @@ export class Descriptor {
     else this.#serving = flags === O_RDONLY && uringObstacle() === undefined ? Serving.ring : Serving.standIn;
   }
 
-  /** One `readv` or `writev`. It comes up short only where Node's would. */
-  transfer(op: DataOp, buffers: readonly Uint8Array[], position: number): Promise<number> {
-    const appends = !fillsBuffer(op) && (this.#flags & O_APPEND) !== 0;
-    const task = () => this.#transfer(op, buffers, position, appends ? MAX_APPEND_BYTES : PIECE_BYTES);
-    // A read of a pipe or a terminal may wait for a write through the same handle, so theirs are not put in order.
-    if ((position === CURSOR || appends) && (this.#kind === S_IFREG || this.#kind === S_IFBLK)) {
-      this.#ordered ??= new TaskGate(1);
-      return this.#ordered.run(task);
-    }
-    this.#unordered ??= new TaskGate(MAX_IN_FLIGHT);
-    return this.#unordered.run(task);
+  /** One `readv`. It comes up short only where Node's would. */
+  read(buffers: readonly Uint8Array[], position: number): Promise<number> {
+    const total = lengthOf(buffers);
+    const pieceBytes = Math.min(total, PIECE_BYTES);
+    const task = () => this.#withinBudget(pieceBytes, () => this.#read(buffers, position, total, pieceBytes));
+    // A read of a pipe or a terminal may be waiting for a write through the same handle.
+    return position === CURSOR && this.#isStorage ? this.#inLine(WHOLE_LINE, task) : task();
+  }
+
+  /** One `writev`. It comes up short only if a part of it fails. */
+  write(buffers: readonly Uint8Array[], position: number): Promise<number> {
+    const total = lengthOf(buffers);
+    const appends = (this.#flags & O_APPEND) !== 0;
+    const pieceBytes = Math.min(total, appends ? MAX_APPEND_BYTES : MAX_POOLED_BYTES);
+    // Writes that each wait for the drive gain from overlapping. The page cache takes a file's one at a time anyway.
+    const overlaps = position !== CURSOR && !appends && (this.#flags & (O_DIRECT | O_SYNC)) !== 0;
+    const flags = overlaps ? 0 : Flag.ordered;
+    return this.#inLine(pieceBytes === total ? 1 : WHOLE_LINE, () =>
+      this.#withinBudget(pieceBytes, () => this.#write(buffers, position, total, pieceBytes, flags)),
+    );
   }
 
   async sync(withMetadata: boolean): Promise<void> {
+    if (this.#hasLine) await this.#afterLine();
     const result = await this.#send(Op.flush, withMetadata ? Flag.withMetadata : 0, 0, 0);
     if (result < 0) throw systemError(result, withMetadata ? 'fsync' : 'fdatasync');
   }
 
-  stat(bigint: boolean): Promise<Stats | BigIntStats> {
-    return this.#call(CallKind.stat, 0, (call) => statsOf(call.status, bigint));
+  async stat(bigint: boolean): Promise<Stats | BigIntStats> {
+    if (this.#hasLine) await this.#afterLine();
+    return await this.#call(CallKind.stat, 0, (call) => statsOf(call.status, bigint));
   }
 
   truncate(sizeBytes: number): Promise<void> {
-    return this.#call(CallKind.truncate, sizeBytes, () => {});
+    const task = () => this.#call(CallKind.truncate, sizeBytes, () => {});
+    return this.#isStorage ? this.#inLine(WHOLE_LINE, task) : task();
   }
 
   /** No other call may be unfinished, and none may follow. */
@@ -162,23 +143,67 @@ export class Descriptor {
     }
   }
 
-  async #transfer(op: DataOp, buffers: readonly Uint8Array[], position: number, pieceBytes: number): Promise<number> {
-    let total = 0;
-    for (const buffer of buffers) total += buffer.length;
-    const { region, bytes } = takePiece(Math.min(total, pieceBytes));
+  get #hasLine(): boolean {
+    return this.#isStorage && this.#line?.isIdle === false;
+  }
+
+  #afterLine(): Promise<void> {
+    return this.#inLine(WHOLE_LINE, async () => {});
+  }
+
+  #inLine<T>(share: number, task: () => Promise<T>): Promise<T> {
+    this.#line ??= new TaskGate(WHOLE_LINE);
+    return this.#line.run(share, task);
+  }
+
+  #withinBudget(bytes: number, task: () => Promise<number>): Promise<number> {
+    if (!this.#isStorage) return task();
+    let budget = budgets.get(this.#dev);
+    if (budget === undefined) {
+      budget = new TaskGate(BUDGET_BYTES);
+      budgets.set(this.#dev, budget);
+    }
+    return budget.run(Math.max(bytes, LEAST_SHARE_BYTES), task);
+  }
+
+  // In these two, as in the kernel, a failure after some progress is left for the next call to meet.
+  async #read(buffers: readonly Uint8Array[], position: number, total: number, pieceBytes: number): Promise<number> {
+    const { region, bytes } = takeBounce(pieceBytes);
     try {
       for (let done = 0; ; ) {
         const length = Math.min(total - done, pieceBytes);
-        if (!fillsBuffer(op)) copy(op, bytes, length, buffers, done);
-        const result = await (position === CURSOR
-          ? this.#send(op, Flag.atCursor, 0, length, region)
-          : this.#send(op, 0, position + done, length, region));
-        // As in the kernel, a failure after some progress is left for the next call to meet.
-        if (result < 0 && done === 0) throw systemError(result, SYSCALLS[op]);
+        const result = await this.#send(Op.read, 0, position === CURSOR ? CURSOR : position + done, length, region);
+        if (result < 0 && done === 0) throw systemError(result, 'read');
         if (result <= 0) return done;
-        if (fillsBuffer(op)) copy(op, bytes, result, buffers, done);
+        scatter(bytes, result, buffers, done);
         done += result;
-        if (done === total || (fillsBuffer(op) && !this.#readsOn(result === length))) return done;
+        if (done === total || !this.#readsOn(result === length)) return done;
+      }
+    } finally {
+      region.drop();
+    }
+  }
+
+  async #write(
+    buffers: readonly Uint8Array[],
+    position: number,
+    total: number,
+    pieceBytes: number,
+    flags: number,
+  ): Promise<number> {
+    const { region, bytes } = takeBounce(pieceBytes);
+    try {
+      for (let done = 0; ; ) {
+        const length = Math.min(total - done, pieceBytes);
+        gather(bytes, length, buffers, done);
+        const written = this.#send(Op.write, flags, position === CURSOR ? CURSOR : position + done, length, region);
+        fsRequests().submit();
+        const result = await written;
+        if (result < 0 && done === 0) throw systemError(result, 'write');
+        if (result <= 0) return done;
+        done += result;
+        // The pool has resumed an ordered write for as long as it could.
+        if (done === total || (result < length && flags === Flag.ordered)) return done;
       }
     } finally {
       region.drop();
@@ -189,7 +214,7 @@ export class Descriptor {
   #readsOn(wasWhole: boolean): boolean {
     // A read that may not wait stops at the first page that is not cached.
     if (this.#serving === Serving.ring || this.#serving === Serving.standIn) return true;
-    return wasWhole && (this.#kind === S_IFREG || this.#kind === S_IFBLK || this.#kind === S_IFCHR);
+    return wasWhole && (this.#isStorage || this.#kind === S_IFCHR);
   }
 
   #send(op: Op, flags: number, position: number, length: number, region?: Region): Promise<number> {
@@ -198,7 +223,8 @@ export class Descriptor {
       FileQueue.shared().adopt(file, { serving: this.#serving, direct: false, blockSize: 1 });
       this.#isAdopted = true;
     }
-    return fsRequests().send(this.#id, op, flags, position, length, region);
+    const allFlags = position === CURSOR ? flags | Flag.atCursor : flags;
+    return fsRequests().send(this.#id, op, allFlags, Math.max(position, 0), length, region);
   }
 
   #drive(): DriveLimits {

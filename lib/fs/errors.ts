@@ -20,6 +20,11 @@ export function stateError(state: 'closed' | 'closing' | 'locked'): Error {
   return Object.assign(new Error(`Invalid state: The FileHandle is ${state}`), { code: 'ERR_INVALID_STATE' });
 }
 
+export function detachedError(): Error {
+  const text = 'Invalid state: A buffer was detached or shrunk before it was written; await the write first';
+  return Object.assign(new TypeError(text), { code: 'ERR_INVALID_STATE' });
+}
+
 export function tooLargeError(sizeBytes: number): Error {
   const error = new RangeError(`File size (${sizeBytes}) is greater than 2 GiB`);
   return Object.assign(error, { code: 'ERR_FS_FILE_TOO_LARGE' });

@@ -1,9 +1,10 @@
 // The functions that take the place of Node's. Each passes arguments that it does not know to Node's own.
-import type { PathLike, ReadStream, WriteStream } from 'node:fs';
+import { constants, type PathLike } from 'node:fs';
 import { contentOf, openingOf, wholeFileOptionsOf } from './arguments.js';
-import { BLOCK_BYTES, CallKind, Field } from './call.js';
+import { gather } from './bounce.js';
+import { BLOCK_BYTES, CallKind, callOnPath, Field } from './call.js';
 import { readContents, writeContents } from './contents.js';
-import { callOnPath, Descriptor, PIECE_BYTES } from './descriptor.js';
+import { Descriptor, PIECE_BYTES } from './descriptor.js';
 import { throwIfAborted } from './errors.js';
 import { FileHandle } from './handle.js';
 import * as node from './node.js';
@@ -52,51 +53,57 @@ export async function readFile(path: unknown, givenOptions?: unknown): Promise<B
     : found;
 }
 
-function writer(defaultFlag: string, nodes: (...args: never[]) => Promise<void>) {
-  return async (path: unknown, data: unknown, givenOptions?: unknown): Promise<void> => {
-    if (path instanceof FileHandle) return path.writeFile(data, givenOptions);
-    const options = wholeFileOptionsOf(givenOptions);
-    const opening = options && openingOf(path, options.flag || defaultFlag, options.mode);
-    const content = opening && contentOf(data, options.encoding);
-    if (!options || !opening || !content) return Reflect.apply(nodes, undefined, [path, data, givenOptions]);
-    throwIfAborted(options.signal);
-    // A signal is looked at again once the file is open, which one trip to a thread would not allow.
-    if (ArrayBuffer.isView(content) && content.length <= PIECE_BYTES && options.signal === undefined) {
-      return await callOnPath(CallKind.writeFile, opening, content.length, async (call) => {
-        call.bytes.set(content, call.dataOffset);
-        call.fields[Field.sync] = Number(options.flush);
-        call.check(await call.send());
-      });
-    }
-    const file = await Descriptor.open(opening);
-    const written = writeContents(file, content, options);
-    await closeAfter(file, options.flush ? written.then(() => file.sync(true)) : written);
-  };
+async function write(
+  nodes: (...args: never[]) => Promise<void>,
+  defaultFlag: string,
+  [path, data, givenOptions]: readonly unknown[],
+): Promise<void> {
+  if (path instanceof FileHandle) return path.writeFile(data, givenOptions);
+  const options = wholeFileOptionsOf(givenOptions);
+  const opening = options && openingOf(path, options.flag || defaultFlag, options.mode);
+  const content = opening && contentOf(data, options.encoding);
+  if (!options || !opening || !content) return Reflect.apply(nodes, undefined, [path, data, givenOptions]);
+  throwIfAborted(options.signal);
+  // In one trip to a thread, a signal could not be looked at once the file is open, and the data is not aligned.
+  const takesOneTrip = options.signal === undefined && (opening.flags & constants.O_DIRECT) === 0;
+  if (takesOneTrip && ArrayBuffer.isView(content) && content.length <= PIECE_BYTES) {
+    const { length } = content;
+    return await callOnPath(CallKind.writeFile, opening, length, async (call) => {
+      gather(call.bytes, length, [content], 0, call.dataOffset);
+      call.fields[Field.sync] = Number(options.flush);
+      call.check(await call.send());
+    });
+  }
+  const file = await Descriptor.open(opening);
+  const written = writeContents(file, content, options);
+  await closeAfter(file, options.flush ? written.then(() => file.sync(true)) : written);
 }
 
-export const writeFile = writer('w', node.writeFile);
-export const appendFile = writer('a', node.appendFile);
-
-function streamer<Stream>(
-  make: (path: PathLike, options: object) => Stream,
-  ofHandle: (handle: FileHandle, options: object) => Stream,
-) {
-  return (path: PathLike, givenOptions?: unknown): Stream => {
-    const given = typeof givenOptions === 'string' ? { encoding: givenOptions } : (givenOptions ?? {});
-    if (typeof given !== 'object') return Reflect.apply(make, undefined, [path, given]);
-    // Node also takes the options that an object inherits.
-    const options: Record<string, unknown> = {};
-    for (const key in given) options[key] = Reflect.get(given, key);
-    if (options.fd instanceof FileHandle) return ofHandle(options.fd, options);
-    // Without autoClose the program closes the descriptor itself, through node:fs, which must therefore own it.
-    const isNodes = (options.fd ?? options.fs ?? undefined) !== undefined || !(options.autoClose ?? true);
-    return isNodes ? make(path, options) : streamOfPath(make, path, options);
-  };
+export function writeFile(path: unknown, data: unknown, options?: unknown): Promise<void> {
+  return write(node.writeFile, 'w', [path, data, options]);
 }
 
-export const createReadStream = streamer<ReadStream>(node.createReadStream, (handle, options) =>
-  handle.createReadStream(options),
-);
-export const createWriteStream = streamer<WriteStream>(node.createWriteStream, (handle, options) =>
-  handle.createWriteStream(options),
-);
+export function appendFile(path: unknown, data: unknown, options?: unknown): Promise<void> {
+  return write(node.appendFile, 'a', [path, data, options]);
+}
+
+function createStream(name: 'createReadStream' | 'createWriteStream', path: PathLike, givenOptions: unknown): unknown {
+  const make: (path: PathLike, options: object) => unknown = node[name];
+  const given = typeof givenOptions === 'string' ? { encoding: givenOptions } : (givenOptions ?? {});
+  if (typeof given !== 'object') return Reflect.apply(make, undefined, [path, given]);
+  // Node also takes the options that an object inherits.
+  const options: Record<string, unknown> = {};
+  for (const key in given) options[key] = Reflect.get(given, key);
+  if (options.fd instanceof FileHandle && !options.fs) return options.fd[name](options);
+  // Without autoClose the program closes the descriptor itself, through node:fs, which must therefore own it.
+  const isNodes = (options.fd ?? options.fs ?? undefined) !== undefined || !(options.autoClose ?? true);
+  return isNodes ? make(path, options) : streamOfPath(make, path, options);
+}
+
+export function createReadStream(path: PathLike, options?: unknown): unknown {
+  return createStream('createReadStream', path, options);
+}
+
+export function createWriteStream(path: PathLike, options?: unknown): unknown {
+  return createStream('createWriteStream', path, options);
+}

@@ -1,35 +1,50 @@
 interface Waiting {
+  readonly share: number;
   readonly start: () => void;
   next: Waiting | undefined;
 }
 
-/** Lets a limited number of tasks run at a time. The others start in the order of their arrival. */
+/** Runs tasks that each take a share of some capacity. They start in the order of their arrival. */
 export class TaskGate {
-  #room: number;
+  readonly #capacity: number;
+  #taken = 0;
   #first: Waiting | undefined;
   #last: Waiting | undefined;
 
-  constructor(limit: number) {
-    this.#room = limit;
+  constructor(capacity: number) {
+    this.#capacity = capacity;
   }
 
-  /** If there is room, `task` starts within this call. */
-  async run<T>(task: () => Promise<T>): Promise<T> {
-    if (this.#room > 0) this.#room--;
-    else await new Promise<void>((start) => this.#append({ start, next: undefined }));
+  get isIdle(): boolean {
+    return this.#taken === 0;
+  }
+
+  /** If there is room, `task` starts within this call. A share of more than the capacity has the gate to itself. */
+  run<T>(share: number, task: () => Promise<T>): Promise<T> {
+    if (this.#first === undefined && this.#fits(share)) return this.#start(share, task);
+    return new Promise((resolve) => {
+      const waiting = { share, start: () => resolve(this.#start(share, task)), next: undefined };
+      if (this.#last === undefined) this.#first = waiting;
+      else this.#last.next = waiting;
+      this.#last = waiting;
+    });
+  }
+
+  #fits(share: number): boolean {
+    return this.#taken === 0 || this.#taken + share <= this.#capacity;
+  }
+
+  async #start<T>(share: number, task: () => Promise<T>): Promise<T> {
+    this.#taken += share;
     try {
       return await task();
     } finally {
-      const next = this.#first;
-      this.#first = next?.next;
-      if (next === undefined) this.#room++;
-      else next.start();
+      this.#taken -= share;
+      for (let first = this.#first; first !== undefined && this.#fits(first.share); first = this.#first) {
+        this.#first = first.next;
+        if (first.next === undefined) this.#last = undefined;
+        first.start();
+      }
     }
-  }
-
-  #append(waiting: Waiting): void {
-    if (this.#first === undefined || this.#last === undefined) this.#first = waiting;
-    else this.#last.next = waiting;
-    this.#last = waiting;
   }
 }

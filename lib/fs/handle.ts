@@ -1,7 +1,6 @@
 import { EventEmitter } from 'node:events';
 import { type BigIntStats, constants, type ReadStream, type Stats, type WriteStream } from 'node:fs';
 import { createInterface, type Interface } from 'node:readline';
-import { Op } from '../base/operations.js';
 import { Lease } from '../disk/lease.js';
 import * as given from './arguments.js';
 import { readContents, writeContents } from './contents.js';
@@ -15,6 +14,10 @@ import { webStreamOf } from './web-stream.js';
 /** A vectored read fills no more buffers than this, which is IOV_MAX. */
 const MAX_READ_VECTORS = 1024;
 
+// Private fields would not work through a proxy, such as one that traces a handle's calls.
+const LEASE = Symbol('lease');
+const HAS_WEB_STREAM = Symbol('hasWebStream');
+
 /** Node's results have no prototype. */
 function bare<T extends object>(result: T): T {
   return Object.setPrototypeOf(result, null);
@@ -22,20 +25,20 @@ function bare<T extends object>(result: T): T {
 
 /** Behaves as the `FileHandle` of `node:fs/promises`, whose documentation is the contract of every method. */
 export class FileHandle extends EventEmitter {
-  readonly #lease: Lease<SharedFile>;
-  #hasWebStream = false;
+  readonly [LEASE]: Lease<SharedFile>;
+  [HAS_WEB_STREAM] = false;
 
   constructor(descriptor: Descriptor, path: string) {
     super();
-    this.#lease = new Lease(new SharedFile(descriptor, path));
+    this[LEASE] = new Lease(new SharedFile(descriptor, path));
   }
 
   get fd(): number {
-    return this.#lease.core.fd;
+    return this[LEASE].core.fd;
   }
 
   read(first?: unknown, offset?: unknown, length?: unknown, position?: unknown): Promise<object> {
-    return this.#use('read', async (file) => {
+    return this[LEASE].core.use('read', async (file) => {
       const span = given.readSpanOf(first, offset, length, position);
       if (span === undefined) return byNode('read', file.fd, first);
       const { buffer } = span;
@@ -45,53 +48,53 @@ export class FileHandle extends EventEmitter {
       if (bytes === undefined || at === undefined) {
         bytesRead = await byNode('read', file.fd, buffer, span.offset, span.length, at ?? span.position);
       } else if (bytes.length > 0) {
-        bytesRead = await file.transfer(Op.read, [bytes], at);
+        bytesRead = await file.read([bytes], at);
       }
       return bare({ bytesRead, buffer });
     });
   }
 
   readv(buffers: unknown, position?: unknown): Promise<object> {
-    return this.#use('readv', async (file) => {
+    return this[LEASE].core.use('readv', async (file) => {
       const vector = given.vectorOf(buffers)?.slice(0, MAX_READ_VECTORS);
       const bytesRead = await (vector?.length
-        ? file.transfer(Op.read, vector, given.positionOf(position))
+        ? file.read(vector, given.positionOf(position))
         : byNode('readv', file.fd, buffers, position));
       return bare({ bytesRead, buffers });
     });
   }
 
   write(buffer: unknown, second?: unknown, third?: unknown, position?: unknown): Promise<object> {
-    return this.#use('write', async (file) => {
+    return this[LEASE].core.use('write', async (file) => {
       let bytesWritten = 0;
       if (!ArrayBuffer.isView(buffer)) {
         const bytes = typeof second === 'bigint' ? undefined : given.textBytesOf(buffer, third);
         bytesWritten = await (bytes === undefined
           ? byNode('write', file.fd, buffer, second, third)
-          : file.transfer(Op.write, [bytes], given.positionOf(second)));
+          : file.write([bytes], given.positionOf(second)));
       } else if (buffer.byteLength > 0) {
         const span = given.writeSpanOf(buffer, second, third, position);
         const bytes = given.bytesIn(span);
         bytesWritten = await (bytes === undefined
           ? byNode('write', file.fd, buffer, span.offset, span.length, span.position)
-          : file.transfer(Op.write, [bytes], given.positionOf(span.position)));
+          : file.write([bytes], given.positionOf(span.position)));
       }
       return bare({ bytesWritten, buffer });
     });
   }
 
   writev(buffers: unknown, position?: unknown): Promise<object> {
-    return this.#use('writev', async (file) => {
+    return this[LEASE].core.use('writev', async (file) => {
       const vector = given.vectorOf(buffers);
       let bytesWritten = 0;
       if (vector === undefined) bytesWritten = await byNode('writev', file.fd, buffers, position);
-      else if (vector.length > 0) bytesWritten = await file.transfer(Op.write, vector, given.positionOf(position));
+      else if (vector.length > 0) bytesWritten = await file.write(vector, given.positionOf(position));
       return bare({ bytesWritten, buffers });
     });
   }
 
   readFile(givenOptions?: unknown): Promise<Buffer | string> {
-    return this.#use('readFile', async (file) => {
+    return this[LEASE].core.use('readFile', async (file) => {
       const options = given.wholeFileOptionsOf(givenOptions);
       if (options === undefined) return byNode('readFile', file.fd, givenOptions);
       throwIfAborted(options.signal);
@@ -101,7 +104,7 @@ export class FileHandle extends EventEmitter {
   }
 
   writeFile(data: unknown, givenOptions?: unknown): Promise<void> {
-    return this.#use('writeFile', async (file) => {
+    return this[LEASE].core.use('writeFile', async (file) => {
       const options = given.wholeFileOptionsOf(givenOptions);
       const content = options && given.contentOf(data, options.encoding);
       if (options === undefined || content === undefined) return byNode('writeFile', file.fd, data, givenOptions);
@@ -114,41 +117,41 @@ export class FileHandle extends EventEmitter {
   }
 
   stat(options: { readonly bigint?: unknown } = {}): Promise<Stats | BigIntStats> {
-    return this.#use('fstat', (file) => file.stat(options.bigint === true));
+    return this[LEASE].core.use('fstat', (file) => file.stat(options.bigint === true));
   }
 
   truncate(length: unknown = 0): Promise<void> {
-    return this.#use('ftruncate', (file) =>
+    return this[LEASE].core.use('ftruncate', (file) =>
       Number.isSafeInteger(length) ? file.truncate(Math.max(0, Number(length))) : byNode('ftruncate', file.fd, length),
     );
   }
 
   sync(): Promise<void> {
-    return this.#use('fsync', (file) => file.sync(true));
+    return this[LEASE].core.use('fsync', (file) => file.sync(true));
   }
 
   datasync(): Promise<void> {
-    return this.#use('fdatasync', (file) => file.sync(false));
+    return this[LEASE].core.use('fdatasync', (file) => file.sync(false));
   }
 
   chmod(mode: unknown): Promise<void> {
-    return this.#use('fchmod', (file) => byNode('fchmod', file.fd, mode));
+    return this[LEASE].core.use('fchmod', (file) => byNode('fchmod', file.fd, mode));
   }
 
   chown(uid: unknown, gid: unknown): Promise<void> {
-    return this.#use('fchown', (file) => byNode('fchown', file.fd, uid, gid));
+    return this[LEASE].core.use('fchown', (file) => byNode('fchown', file.fd, uid, gid));
   }
 
   utimes(atime: unknown, mtime: unknown): Promise<void> {
-    return this.#use('futimes', (file) => byNode('futimes', file.fd, atime, mtime));
+    return this[LEASE].core.use('futimes', (file) => byNode('futimes', file.fd, atime, mtime));
   }
 
   createReadStream(options?: object): ReadStream {
-    return streamOfHandle(createReadStream, this, this.#lease.core, options);
+    return streamOfHandle(createReadStream, this, this[LEASE].core, options);
   }
 
   createWriteStream(options?: object): WriteStream {
-    return streamOfHandle(createWriteStream, this, this.#lease.core, options);
+    return streamOfHandle(createWriteStream, this, this[LEASE].core, options);
   }
 
   readLines(options?: object): Interface {
@@ -157,15 +160,15 @@ export class FileHandle extends EventEmitter {
 
   readableWebStream(options: { readonly autoClose?: unknown } = {}): ReadableStream<Uint8Array> {
     if (this.fd === -1) throw stateError('closed');
-    if (this.#lease.core.closing !== undefined) throw stateError('closing');
-    if (this.#hasWebStream) throw stateError('locked');
-    this.#hasWebStream = true;
-    return webStreamOf(this, this.#lease.core, options.autoClose === true);
+    if (this[LEASE].core.closing !== undefined) throw stateError('closing');
+    if (this[HAS_WEB_STREAM]) throw stateError('locked');
+    this[HAS_WEB_STREAM] = true;
+    return webStreamOf(this, this[LEASE].core, options.autoClose === true);
   }
 
   /** It is bound, as Node's is. */
   readonly close = (): Promise<void> => {
-    const file = this.#lease.core;
+    const file = this[LEASE].core;
     if (file.fd === -1) return Promise.resolve();
     if (file.closing !== undefined) return file.closing;
     const closing = file.close();
@@ -175,9 +178,5 @@ export class FileHandle extends EventEmitter {
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
-  }
-
-  #use<T>(syscall: string, call: (file: Descriptor) => Promise<T>): Promise<T> {
-    return this.#lease.core.use(syscall, call);
   }
 }

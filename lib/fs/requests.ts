@@ -80,6 +80,15 @@ class FsRequests implements HubMember, WaitingDisk, WaitingQueue {
     return result;
   }
 
+  /**
+   * Starts what has been sent, which otherwise waits for the end of the tick. Node starts a call at once, so a program
+   * may go on to remove the file, to block or to exit. The results still come in a turn of the waiter.
+   */
+  submit(): void {
+    this.wait.mode = WaitMode.look;
+    this.#hub.submit(this);
+  }
+
   schedule(): void {
     this.#waiter.schedule(this);
   }
@@ -117,7 +126,7 @@ class FsRequests implements HubMember, WaitingDisk, WaitingQueue {
 let requests: FsRequests | undefined;
 
 /** It makes the thread's queue at its first call, and throws if it cannot. */
-export function fsRequests(): Pick<FsRequests, 'send'> {
+export function fsRequests(): Pick<FsRequests, 'send' | 'submit'> {
   requests ??= new FsRequests();
   return requests;
 }

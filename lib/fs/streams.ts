@@ -1,7 +1,6 @@
 // The streams are Node's own. Their option `fs` replaces the calls that they make.
 import type { EventEmitter } from 'node:events';
 import fs from 'node:fs';
-import { type DataOp, Op, SYSCALLS } from '../base/operations.js';
 import { nextTick } from '../base/timers.js';
 import { bytesOf, openingOf, positionOf } from './arguments.js';
 import { Descriptor } from './descriptor.js';
@@ -25,16 +24,17 @@ function report(outcome: Promise<unknown>, callback: Callback, data?: unknown): 
 
 /** A stream's calls on an open file, in the form that they have in `node:fs`. `close` gives the file up. */
 function callsOn(file: SharedFile, close: () => Promise<void>) {
-  const transfer = (op: DataOp, vector: Uint8Array[], position: unknown) =>
-    file.use(SYSCALLS[op], (descriptor) => descriptor.transfer(op, vector, positionOf(position)));
+  const transfer = (op: 'read' | 'write', vector: Uint8Array[], position: unknown) =>
+    file.use(op, (descriptor) => descriptor[op](vector, positionOf(position)));
   const single =
-    (op: DataOp) => (_fd: number, buffer: Buffer, offset: number, length: number, position: unknown, done: Callback) =>
+    (op: 'read' | 'write') =>
+    (_fd: number, buffer: Buffer, offset: number, length: number, position: unknown, done: Callback) =>
       report(transfer(op, [bytesOf(buffer, offset, length)], position), done, buffer);
   return {
-    read: single(Op.read),
-    write: single(Op.write),
+    read: single('read'),
+    write: single('write'),
     writev: (_fd: number, buffers: Buffer[], position: unknown, done: Callback) =>
-      report(transfer(Op.write, buffers, position), done, buffers),
+      report(transfer('write', buffers, position), done, buffers),
     fsync: (_fd: number, done: Callback) =>
       report(
         file.use('fsync', (descriptor) => descriptor.sync(true)),

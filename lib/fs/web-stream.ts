@@ -1,4 +1,3 @@
-import { Op } from '../base/operations.js';
 import { bytesOf } from './arguments.js';
 import { CURSOR } from './descriptor.js';
 import type { SharedFile } from './shared-file.js';
@@ -30,7 +29,7 @@ export function webStreamOf(handle: StreamOwner, file: SharedFile, autoClose: bo
       if (!request?.view) return;
       const bytes = bytesOf(request.view);
       const count = await file
-        .use('read', (descriptor) => descriptor.transfer(Op.read, [bytes], CURSOR))
+        .use('read', (descriptor) => descriptor.read([bytes], CURSOR))
         .catch((error: unknown) => {
           isOver = true;
           throw error;

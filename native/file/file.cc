@@ -36,6 +36,19 @@ ssize_t Write(int fd, const Request& request, uint32_t flags) {
   return syscall(SYS_pwritev2, fd, &data, 1L, request.position, 0L, flags);
 }
 
+// A failure after some progress is left for the next write to meet.
+ssize_t WriteWhole(int fd, Request rest, uint32_t flags) {
+  for (ssize_t done = 0;;) {
+    const ssize_t count = Write(fd, rest, flags);
+    if (count <= 0) return done > 0 ? done : count;
+    done += count;
+    rest.length -= static_cast<uint32_t>(count);
+    if (rest.length == 0) return done;
+    rest.data += count;
+    if (rest.position != kCursor) rest.position += static_cast<uint64_t>(count);
+  }
+}
+
 // A failed fallocate keeps what it got, which on ext4 is all the free space. So a range that cannot fit is refused
 // first.
 bool HasRoom(int fd, const Request& request) {
@@ -52,6 +65,7 @@ int32_t File::Perform(const Request& request) {
     case Op::kRead:
       return ResultOf(Read(fd(), request, FlagsOf(request)));
     case Op::kWrite:
+      if (request.Has(kOrdered)) return ResultOf(WriteWhole(fd(), request, FlagsOf(request)));
       return ResultOf(request.Has(kCached) ? WriteThroughCache(request) : Write(fd(), request, FlagsOf(request)));
     case Op::kFlush:
       return ResultOf(request.Has(kWithMetadata) ? fsync(fd()) : fdatasync(fd()));

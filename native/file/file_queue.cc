@@ -88,15 +88,16 @@ void FileQueue::Stage(const Request& request) {
 void FileQueue::StageCall(const Request& request) {
   if (request.slot >= calls_.size()) calls_.resize(request.slot + 1);
   auto call = std::make_unique<FileCall>(request, *files_);
-  // A read that misses the page cache starts readahead, which takes a tag that no drive counts. So a submission risks
-  // that only once, and not while a drive is in trouble. The files that are left go through admission.
-  if (!may_read_in_place_) {
-    may_read_in_place_ = std::ranges::all_of(drives_, [this](const auto& each) {
-      const std::shared_ptr<Drive> drive = each.second.lock();
-      return !drive || admission::IsCalm(*drive, CoarseNowNs());
-    });
-  }
-  if (const std::optional<int32_t> result = call->TryInPlace(*may_read_in_place_)) {
+  // A read that misses the page cache starts readahead, which takes a tag that no drive counts. So that is risked only
+  // once in a tick of the coarse clock, and not while a drive is in trouble. Other files are read through admission.
+  const bool might_read = CoarseNowNs() != missed_ns_ && std::ranges::all_of(drives_, [this](const auto& each) {
+                            const std::shared_ptr<Drive> drive = each.second.lock();
+                            return !drive || admission::IsCalm(*drive, CoarseNowNs());
+                          });
+  bool may_read = might_read;
+  const std::optional<int32_t> result = call->TryInPlace(may_read);
+  if (may_read != might_read) missed_ns_ = CoarseNowNs();
+  if (result) {
     Complete(request.slot, call->Conclude(*result));
     return;
   }
@@ -397,7 +398,6 @@ void FileQueue::Settle(const Wait& wait) {
   const bool only_looked = !std::exchange(staged_, false) && wait.mode == WaitMode::kLook;
   submission_++;
   copied_bytes_ = 0;
-  may_read_in_place_.reset();
   coarse_now_ns_ = 0;
   FileEntry* entry = files_->Find(only_looked && found != kNoFile ? found : wait.file);
   const uint64_t wakeups = std::exchange(wakeups_, 0);

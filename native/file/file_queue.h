@@ -92,11 +92,12 @@ class FileQueue final : public Queue, private uring::Listener {
   // How many buffered writes the rings have, all of them for `serial_drive_`.
   uint32_t serial_writes_ = 0;
   const Drive* serial_drive_ = nullptr;
-  // These six describe the present call from JavaScript. The time is 0, and the option empty, until it is needed.
+  // When a call's read in place last missed the page cache, by the coarse clock.
+  int64_t missed_ns_ = 0;
+  // These five describe the present call from JavaScript. The time is 0 until it is needed.
   uint64_t submission_ = 1;
   uint64_t copied_bytes_ = 0;
   int64_t coarse_now_ns_ = 0;
-  std::optional<bool> may_read_in_place_;
   bool staged_ = false;
   uint32_t last_finished_ = kNoFile;
   std::vector<uint32_t> fallen_back_;

@@ -18,6 +18,7 @@ constexpr uint32_t kBlocking = 8;
 constexpr uint32_t kAtCursor = 16;
 constexpr uint32_t kWithMetadata = 32;
 constexpr uint32_t kCall = 64;
+constexpr uint32_t kOrdered = 128;
 constexpr uint32_t kMarks = 3;
 constexpr uint32_t kMaxDepth = 4096;
 constexpr uint32_t kSharedSlots = 1'000'000;

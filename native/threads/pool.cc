@@ -6,6 +6,7 @@
 #include <chrono>
 #include <condition_variable>
 #include <csignal>
+#include <cstdlib>
 #include <unordered_map>
 
 namespace qpair {
@@ -17,6 +18,7 @@ constexpr size_t kMaxThreadsPerDrive = 160;
 constexpr size_t kMaxThreads = 4096;
 constexpr size_t kStackBytes = size_t{256} << 10;
 constexpr std::chrono::seconds kIdleLife{10};
+constexpr std::chrono::seconds kExitPatience{1};
 
 using Jobs = std::list<PoolJob>;
 
@@ -40,6 +42,8 @@ class Gate {
     if (!line.waiting.empty()) MoveFirst(line.waiting, to);
     if (--line.count == 0) lines_.erase(found);
   }
+
+  bool empty() const { return lines_.empty(); }
 
  private:
   struct Line {
@@ -67,8 +71,9 @@ class Pool {
     if (threads_ == 0) Grow();
     if (threads_ == 0) return;
     Jobs passed;
-    while (!jobs.empty()) files_.Enter(KeyOf(jobs.front()), jobs, passed);
-    EnterDrives(passed);
+    while (!jobs.empty()) EnterLine(jobs, passed);
+    EnterFiles(passed);
+    if (ready_.empty()) return;
     // Starting one thread is enough, as each starts the next: the caller may be an event loop.
     if (ready_.size() > idle_) Grow();
     lock.unlock();
@@ -80,6 +85,29 @@ class Pool {
   static uint64_t KeyOf(const PoolJob& job) {
     return job.file != nullptr ? reinterpret_cast<uintptr_t>(job.file)
                                : reinterpret_cast<uintptr_t>(job.client) + job.drive;
+  }
+
+  void EnterLine(Jobs& from, Jobs& to) {
+    if (from.front().line == 0) {
+      MoveFirst(from, to);
+      return;
+    }
+    if (!std::exchange(waits_at_exit_, true)) (void)std::atexit([] { Get().FinishLines(); });
+    lines_.Enter(from.front().line, from, to);
+  }
+
+  // The jobs in lines are writes that a program may not have awaited, and which libuv's pool would finish as the
+  // process exits. One may be waiting for a pipe's reader, so this gives up once they stop finishing.
+  void FinishLines() {
+    std::unique_lock lock(mutex_);
+    while (!lines_.empty() && left_line_.wait_for(lock, kExitPatience) == std::cv_status::no_timeout) {
+    }
+  }
+
+  void EnterFiles(Jobs& jobs) {
+    Jobs passed;
+    while (!jobs.empty()) files_.Enter(KeyOf(jobs.front()), jobs, passed);
+    EnterDrives(passed);
   }
 
   void EnterDrives(Jobs& jobs) {
@@ -126,6 +154,10 @@ class Pool {
       drives_.Leave(job.drive, ready_);
       files_.Leave(KeyOf(job), passed);
       EnterDrives(passed);
+      if (job.line == 0) continue;
+      lines_.Leave(job.line, passed);
+      EnterFiles(passed);
+      left_line_.notify_all();
     }
     idle_--;
     threads_--;
@@ -133,12 +165,15 @@ class Pool {
 
   std::mutex mutex_;
   std::condition_variable work_;
+  std::condition_variable left_line_;
+  Gate lines_{1};
   Gate files_{kMaxThreadsPerFile};
   Gate drives_{kMaxThreadsPerDrive};
-  // The jobs that have passed both gates.
+  // The jobs that have passed every gate.
   Jobs ready_;
   size_t threads_ = 0;
   size_t idle_ = 0;
+  bool waits_at_exit_ = false;
 };
 
 bool IsLoud(const Request& request) { return !request.Has(kQuiet); }
@@ -146,10 +181,12 @@ bool IsLoud(const Request& request) { return !request.Has(kQuiet); }
 }  // namespace
 
 void PoolClient::Stage(const Request& request, File& file, uint64_t drive) {
-  Add({this, &file, drive, request, nullptr});
+  Add({this, &file, drive, request, nullptr, request.Has(kOrdered) ? reinterpret_cast<uintptr_t>(&file) : 0});
 }
 
-void PoolClient::Stage(const Request& request, FileCall& call) { Add({this, nullptr, call.drive(), request, &call}); }
+void PoolClient::Stage(const Request& request, FileCall& call) {
+  Add({this, nullptr, call.drive(), request, &call, call.line()});
+}
 
 void PoolClient::Add(const PoolJob& job) {
   staged_.push_back(job);

@@ -22,6 +22,8 @@ struct PoolJob {
   uint64_t drive;
   Request request;
   FileCall* call;
+  // The jobs of one line run one at a time, in their order. It is 0 for a job that is in none.
+  uint64_t line;
 };
 
 // One queue's share of the process's thread pool, which serves requests with blocking system calls.

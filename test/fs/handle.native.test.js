@@ -9,6 +9,7 @@ import { Worker } from 'node:worker_threads';
 import fs from 'qpair/fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { system } from '#lib/base/system.js';
+import { poolStats } from '#lib/disk/memory/pool.js';
 import { noise } from '../conformance/model.js';
 import { runScript } from '../support/child.js';
 import { newFile, newLoopDevice, newPath, openForTest } from '../support/files.js';
@@ -149,16 +150,24 @@ test('a block device is a file like any other', async (context) => {
   expect(readFileSync(file).toString('utf8', 0, 13)).toBe('first, second');
 });
 
-test('a buffer that is detached before its write is over puts no other bytes in the file', async () => {
+test('a buffer that is detached before its write is over is written whole, or fails the write', async () => {
   await fs.writeFile(newPath(), Buffer.alloc(512 << 10, 'secret'));
   const path = newPath();
-  const handle = await opened(path, 'w');
-  for (const method of ['write', 'writeFile']) {
-    const bytes = new Uint8Array(2 << 20).fill(1);
+  const handle = await opened(path, 'w+');
+  const detached = (method, length) => {
+    const bytes = new Uint8Array(length).fill(1);
     const writing = handle[method](bytes);
     structuredClone(bytes.buffer, { transfer: [bytes.buffer] });
-    await expect(writing).rejects.toThrow(/detached/);
-  }
+    return writing.then(
+      (result) => result?.bytesWritten,
+      ({ code }) => code,
+    );
+  };
+  expect(await Promise.all([detached('write', 1000), detached('write', 1000)])).toEqual([1000, 1000]);
+  // The write must wait for the read, and so has not copied its buffer.
+  expect((await Promise.all([handle.read(), detached('write', 1000)]))[1]).toBe('ERR_INVALID_STATE');
+  expect(await detached('write', 6 << 20)).toBe('ERR_INVALID_STATE');
+  expect(await detached('writeFile', 2 << 20)).toBe('ERR_INVALID_STATE');
   expect(new Set(readFileSync(path))).toEqual(new Set([1]));
 });
 
@@ -247,4 +256,87 @@ test('a handle that is dropped is closed with a warning', async () => {
     await (async () => void (await fs.open('${path}')))();
     while (openFiles('${path}').length > 0) await new Promise((resolve) => setTimeout(resolve, 10)).then(() => gc());`);
   expect({ status, stderr }).toEqual({ status: 0, stderr: expect.stringContaining(`${path} was garbage collected`) });
+});
+
+test.for([
+  ['exits', 'process.exit(1);'],
+  ['throws', "throw new Error('the end');"],
+])('the writes that were started before the program %s reach their files', async ([, end]) => {
+  const prefix = newPath();
+  await runScript(`
+    import { once } from 'node:events';
+    import fs from 'qpair/fs';
+    const [handle, stream] = [await fs.open('${prefix}0', 'w'), fs.createWriteStream('${prefix}1')];
+    await once(stream, 'ready');
+    await new Promise(setImmediate);
+    setTimeout(() => {
+      for (let index = 0; index < 50; index++) handle.write(Buffer.alloc(100_000, index));
+      stream.write('last words');
+      fs.appendFile('${prefix}2', 'last words');
+      ${end}
+    });`);
+  expect(readFileSync(`${prefix}0`).equals(Buffer.concat(times(50, (index) => Buffer.alloc(100_000, index))))).toBe(
+    true,
+  );
+  expect([1, 2].map((index) => readFileSync(prefix + index, 'utf8'))).toEqual(['last words', 'last words']);
+});
+
+test('a write that can never finish does not keep the process from exiting', async () => {
+  const script = `import fs from 'qpair/fs'; fs.writeFile('${newPipe()}', 'text'); process.exit(3);`;
+  expect(await runScript(script)).toMatchObject({ status: 3 });
+});
+
+test('a call on a path starts at once, and not at the end of the tick', async () => {
+  const [path, other] = [newFile('text'), newPath()];
+  const calls = Promise.all([fs.readFile(path, 'utf8'), fs.writeFile(other, 'text')]);
+  execFileSync('sh', ['-c', `until [ -s ${other} ]; do sleep 0.01; done; sleep 0.1; rm ${path}`], { timeout: 10_000 });
+  expect(await calls).toEqual(['text', undefined]);
+});
+
+test('calls that are not awaited take effect in their order', async () => {
+  const [path, pipe] = [newPath(), await opened(newPipe(), 'r+')];
+  const handle = await opened(newPath(), 'w+');
+  const digits = [...'0123456789'];
+  for (let round = 0; round < 20; round++) {
+    const resizing = [handle.truncate(), handle.write('abc', 0)];
+    expect((await handle.stat()).size).toBe(3);
+    await Promise.all([...resizing, ...digits.flatMap((digit) => [fs.appendFile(path, digit), pipe.write(digit)])]);
+    expect((await pipe.read(Buffer.alloc(10))).buffer.toString()).toBe('0123456789');
+  }
+  expect(readFileSync(path, 'utf8')).toBe('0123456789'.repeat(20));
+});
+
+test("a write of 4 MiB is not mixed with another handle's", async () => {
+  const path = newFile('');
+  const handles = [await opened(path, 'r+'), await opened(path, 'r+')];
+  for (let round = 0; round < 10; round++) {
+    await Promise.all(
+      handles.map((handle, index) => handle.write(Buffer.alloc(4 << 20, 'ab'[index]), { position: 0 })),
+    );
+    expect(readFileSync(path, 'latin1').replace(/a+|b+/g, '.')).toBe('.');
+  }
+});
+
+test('a burst of large transfers takes a bounded amount of memory', async () => {
+  const handles = await Promise.all(times(200, () => opened(newFile(Buffer.alloc(1000)), 'r+')));
+  const before = poolStats().usedBytes;
+  const buffer = Buffer.alloc(500_000);
+  const reads = Promise.all(handles.map((handle) => handle.read(buffer, { position: 0 })));
+  expect(poolStats().usedBytes - before).toBeLessThan(40 << 20);
+  await reads;
+});
+
+test('writeFile works with O_DIRECT', async () => {
+  const path = newPath();
+  const flag = constants.O_WRONLY | constants.O_CREAT | constants.O_DIRECT;
+  await fs.writeFile(path, Buffer.alloc(8192, 'direct'), { flag });
+  expect(readFileSync(path)).toEqual(Buffer.alloc(8192, 'direct'));
+});
+
+test("the functions have Node's names, and work with new and through a proxy", async () => {
+  const names = ['open', 'readFile', 'writeFile', 'appendFile', 'createReadStream', 'createWriteStream'];
+  expect(names.map((name) => fs[name].name)).toEqual(names);
+  const path = newFile('text');
+  expect(await text(new fs.createReadStream(path))).toBe('text');
+  expect(await new Proxy(await opened(path), {}).readFile('utf8')).toBe('text');
 });
