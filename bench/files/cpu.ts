@@ -8,7 +8,7 @@ import { alternate, ratio, tune } from '../rounds.js';
 import { type FilesRow, runTrial } from './row.js';
 import type { StepCost } from './trials/cost.js';
 
-/** No row waits for a drive with several requests, so on two cores more threads than libuv's default cannot help. */
+/** These rows give libuv's pool one request at a time, so more threads than its default cannot help. */
 const FS_THREADS = ['1', '4'];
 const TRIAL_SECONDS = 0.5;
 const MAX_OPEN_RATIO = 1;
@@ -19,22 +19,18 @@ interface CpuContenders {
   fs(seconds: number, env: NodeJS.ProcessEnv): Promise<StepCost>;
 }
 
-const cpu = (costs: StepCost[]) => costs.map(({ cpuNs }) => cpuNs);
+export const cpu = (costs: StepCost[]) => costs.map(({ cpuNs }) => cpuNs);
 
-function cell(costs: StepCost[]): string {
+export function cell(costs: StepCost[]): string {
   const elapsed = costs.map(({ elapsedNs }) => elapsedNs);
   return `${formatDuration(median(cpu(costs)))} of CPU in ${formatDuration(median(elapsed))}`;
 }
 
-export function cpuRow(
-  name: string,
-  most: number,
-  prepare: (path: string) => CpuContenders | Promise<CpuContenders>,
-): FilesRow {
+function cpuRow(name: string, most: number, prepare: (path: string) => CpuContenders): FilesRow {
   return {
     name,
     async measure({ rounds, seconds, directory }) {
-      const { qpair, fs } = await prepare(join(directory, 'data'));
+      const { qpair, fs } = prepare(join(directory, 'data'));
       const env = await tune(
         FS_THREADS.map((threads) => ({ UV_THREADPOOL_SIZE: threads })),
         async (tried) => -(await fs(TRIAL_SECONDS, tried)).cpuNs,

@@ -3,8 +3,8 @@
 import { constants } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { isUint8Array } from 'node:util/types';
-import type { Opening, PlainPath } from './call.js';
-import { CURSOR } from './descriptor.js';
+import type { Opening, PlainPath } from './queue/call.js';
+import { CURSOR } from './queue/descriptor.js';
 
 const { O_APPEND, O_CREAT, O_EXCL, O_RDONLY, O_RDWR, O_SYNC, O_TRUNC, O_WRONLY } = constants;
 

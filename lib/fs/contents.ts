@@ -1,7 +1,7 @@
 // Reads or writes all of an open file, from its current position.
 import { bytesOf, type Chunks, type WholeFileOptions } from './arguments.js';
-import { CURSOR, type Descriptor, PIECE_BYTES } from './descriptor.js';
 import { detachedError, throwIfAborted, tooLargeError } from './errors.js';
+import { CURSOR, type Descriptor, PIECE_BYTES } from './queue/descriptor.js';
 
 const MAX_FILE_BYTES = 2 ** 31 - 1;
 /** How much to ask at a time of a file that does not know its size, such as a pipe or one in /proc. */

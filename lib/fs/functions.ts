@@ -1,14 +1,14 @@
 // The functions that take the place of Node's. Each passes arguments that it does not know to Node's own.
 import { constants, type PathLike } from 'node:fs';
 import { contentOf, openingOf, wholeFileOptionsOf } from './arguments.js';
-import { gather } from './bounce.js';
-import { BLOCK_BYTES, CallKind, callOnPath, Field } from './call.js';
 import { readContents, writeContents } from './contents.js';
-import { Descriptor, PIECE_BYTES } from './descriptor.js';
 import { throwIfAborted } from './errors.js';
 import { FileHandle } from './handle.js';
 import * as node from './node.js';
-import { streamOfPath } from './streams.js';
+import { gather } from './queue/bounce.js';
+import { BLOCK_BYTES, CallKind, callOnPath, Field } from './queue/call.js';
+import { Descriptor, PIECE_BYTES } from './queue/descriptor.js';
+import { streamOfPath, withWriteBuffer } from './streams.js';
 
 /** A file of up to this size takes one trip to a thread, or none. With its call and its path it fills 64 KiB. */
 const SMALL_FILE_BYTES = (60 << 10) - BLOCK_BYTES;
@@ -87,23 +87,25 @@ export function appendFile(path: unknown, data: unknown, options?: unknown): Pro
   return write(node.appendFile, 'a', [path, data, options]);
 }
 
-function createStream(name: 'createReadStream' | 'createWriteStream', path: PathLike, givenOptions: unknown): unknown {
-  const make: (path: PathLike, options: object) => unknown = node[name];
+function createStream(isRead: boolean, path: PathLike, givenOptions: unknown): unknown {
+  const make: (path: PathLike, options: object) => unknown = isRead ? node.createReadStream : node.createWriteStream;
   const given = typeof givenOptions === 'string' ? { encoding: givenOptions } : (givenOptions ?? {});
   if (typeof given !== 'object') return Reflect.apply(make, undefined, [path, given]);
   // Node also takes the options that an object inherits.
   const options: Record<string, unknown> = {};
   for (const key in given) options[key] = Reflect.get(given, key);
-  if (options.fd instanceof FileHandle && !options.fs) return options.fd[name](options);
+  const { fd } = options;
+  if (fd instanceof FileHandle && !options.fs)
+    return isRead ? fd.createReadStream(options) : fd.createWriteStream(options);
   // Without autoClose the program closes the descriptor itself, through node:fs, which must therefore own it.
-  const isNodes = (options.fd ?? options.fs ?? undefined) !== undefined || !(options.autoClose ?? true);
-  return isNodes ? make(path, options) : streamOfPath(make, path, options);
+  const isNodes = (fd ?? options.fs ?? undefined) !== undefined || !(options.autoClose ?? true);
+  return isNodes ? make(path, options) : streamOfPath(make, path, isRead ? options : withWriteBuffer(options));
 }
 
 export function createReadStream(path: PathLike, options?: unknown): unknown {
-  return createStream('createReadStream', path, options);
+  return createStream(true, path, options);
 }
 
 export function createWriteStream(path: PathLike, options?: unknown): unknown {
-  return createStream('createWriteStream', path, options);
+  return createStream(false, path, options);
 }

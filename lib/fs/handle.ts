@@ -4,11 +4,11 @@ import { createInterface, type Interface } from 'node:readline';
 import { Lease } from '../disk/lease.js';
 import * as given from './arguments.js';
 import { readContents, writeContents } from './contents.js';
-import type { Descriptor } from './descriptor.js';
 import { stateError, throwIfAborted } from './errors.js';
 import { byNode, createReadStream, createWriteStream } from './node.js';
+import type { Descriptor } from './queue/descriptor.js';
 import { SharedFile } from './shared-file.js';
-import { streamOfHandle } from './streams.js';
+import { streamOfHandle, withWriteBuffer } from './streams.js';
 import { webStreamOf } from './web-stream.js';
 
 /** A vectored read fills no more buffers than this, which is IOV_MAX. */
@@ -151,7 +151,7 @@ export class FileHandle extends EventEmitter {
   }
 
   createWriteStream(options?: object): WriteStream {
-    return streamOfHandle(createWriteStream, this, this[LEASE].core, options);
+    return streamOfHandle(createWriteStream, this, this[LEASE].core, withWriteBuffer(options));
   }
 
   readLines(options?: object): Interface {

@@ -7,7 +7,7 @@ import { failureOf } from '../base/errors.js';
 import { inContext } from '../base/finding.js';
 import * as functions from './functions.js';
 import * as node from './node.js';
-import { fsRequests, warnings } from './requests.js';
+import { fsRequests, warnings } from './queue/requests.js';
 
 export * from 'node:fs/promises';
 

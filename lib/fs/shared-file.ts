@@ -1,6 +1,6 @@
 import { stopWatching } from '../disk/lease.js';
-import type { Descriptor } from './descriptor.js';
 import { closedError } from './errors.js';
+import type { Descriptor } from './queue/descriptor.js';
 
 /** A descriptor that a handle, its calls and its streams share. It closes once all of them have let go. */
 export class SharedFile {

@@ -3,7 +3,7 @@ import type { EventEmitter } from 'node:events';
 import fs from 'node:fs';
 import { nextTick } from '../base/timers.js';
 import { bytesOf, openingOf, positionOf } from './arguments.js';
-import { Descriptor } from './descriptor.js';
+import { Descriptor } from './queue/descriptor.js';
 import { SharedFile } from './shared-file.js';
 
 type Callback = (error: unknown, ...results: unknown[]) => void;
@@ -12,6 +12,13 @@ type StreamMaker<Stream> = (path: fs.PathLike, options: object) => Stream;
 /** What a stream needs of the handle that it was made from. */
 export interface StreamOwner extends EventEmitter {
   close(): Promise<void>;
+}
+
+/** With room for several chunks, a stream writes them in one trip to a thread. Node's default has room for one. */
+const WRITE_BUFFER_BYTES = 256 << 10;
+
+export function withWriteBuffer(options: { readonly highWaterMark?: unknown } | undefined): object {
+  return { ...options, highWaterMark: options?.highWaterMark ?? WRITE_BUFFER_BYTES };
 }
 
 /** The callback runs outside the promise, so that what a listener throws is an uncaught exception. */

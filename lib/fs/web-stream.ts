@@ -1,5 +1,5 @@
 import { bytesOf } from './arguments.js';
-import { CURSOR } from './descriptor.js';
+import { CURSOR } from './queue/descriptor.js';
 import type { SharedFile } from './shared-file.js';
 import type { StreamOwner } from './streams.js';
 

@@ -11,7 +11,7 @@
 
 namespace qpair {
 
-// These three mirror lib/fs/call.ts, which says what they mean.
+// These three mirror lib/fs/queue/call.ts, which says what they mean.
 enum class CallKind : uint32_t { kOpen, kReadFile, kWriteFile, kClose, kStat, kTruncate };
 enum class CallStep : uint32_t { kOpen, kStat, kRead, kWrite, kSync, kTruncate, kClose };
 struct CallBlock {

@@ -7,7 +7,10 @@
 #include <condition_variable>
 #include <csignal>
 #include <cstdlib>
+#include <thread>
 #include <unordered_map>
+
+#include "threads/write_batcher.h"
 
 namespace qpair {
 namespace {
@@ -20,9 +23,22 @@ constexpr size_t kStackBytes = size_t{256} << 10;
 constexpr std::chrono::seconds kIdleLife{10};
 constexpr std::chrono::seconds kExitPatience{1};
 
-using Jobs = std::list<PoolJob>;
+using Jobs = PoolJobs;
 
-void MoveFirst(Jobs& from, Jobs& to) { to.splice(to.end(), from, from.begin()); }
+// Performs a job, and charges its file with the thread's CPU time since `charged_ns`.
+void Serve(PoolJob& job, int64_t& charged_ns) {
+  job.result = job.call != nullptr ? job.call->Perform() : job.file->Perform(job.request);
+  const int64_t used_ns = ReadClockNs(CLOCK_THREAD_CPUTIME_ID);
+  if (job.file != nullptr) {
+    job.file->pool_cpu_ns.fetch_add(static_cast<uint64_t>(used_ns - charged_ns), std::memory_order_relaxed);
+    job.file->pool_requests.fetch_add(1, std::memory_order_relaxed);
+  }
+  charged_ns = used_ns;
+}
+
+void Report(const Jobs& done) {
+  for (const PoolJob& job : done) job.client->Finish(job.request, job.result);
+}
 
 // Lets at most `limit` jobs of each key through at a time. The others wait in the order of their arrival.
 class Gate {
@@ -70,12 +86,13 @@ class Pool {
     std::unique_lock lock(mutex_);
     if (threads_ == 0) Grow();
     if (threads_ == 0) return;
+    const size_t wanted_before = ThreadsWanted();
     Jobs passed;
     while (!jobs.empty()) EnterLine(jobs, passed);
     EnterFiles(passed);
-    if (ready_.empty()) return;
     // Starting one thread is enough, as each starts the next: the caller may be an event loop.
-    if (ready_.size() > idle_) Grow();
+    if (ThreadsWanted() > idle_) Grow();
+    if (ThreadsWanted() == wanted_before) return;
     lock.unlock();
     work_.notify_one();
   }
@@ -111,8 +128,29 @@ class Pool {
   }
 
   void EnterDrives(Jobs& jobs) {
-    while (!jobs.empty()) drives_.Enter(jobs.front().drive, jobs, ready_);
+    Jobs passed;
+    while (!jobs.empty()) drives_.Enter(jobs.front().drive, jobs, passed);
+    EnterBatcher(passed);
   }
+
+  void EnterBatcher(Jobs& jobs) {
+    while (!jobs.empty()) batcher_.Enter(jobs, ready_);
+  }
+
+  void LeaveGates(const PoolJob& job) {
+    Jobs passed;
+    drives_.Leave(job.drive, passed);
+    EnterBatcher(passed);
+    files_.Leave(KeyOf(job), passed);
+    EnterDrives(passed);
+    if (job.line == 0) return;
+    lines_.Leave(job.line, passed);
+    EnterFiles(passed);
+    left_line_.notify_all();
+  }
+
+  // One thread for each job that is ready, and one to watch the batcher.
+  size_t ThreadsWanted() const { return ready_.size() + (batcher_.needs_watch() && !is_watched_ ? 1 : 0); }
 
   void Grow() {
     if (threads_ == kMaxThreads) return;
@@ -139,28 +177,58 @@ class Pool {
     pthread_setname_np(pthread_self(), "qpair-io");
     int64_t charged_ns = 0;
     std::unique_lock lock(mutex_);
-    while (work_.wait_for(lock, kIdleLife, [this] { return !ready_.empty(); })) {
-      const PoolJob job = ready_.front();
-      ready_.pop_front();
+    while (work_.wait_for(lock, kIdleLife, [this] { return ThreadsWanted() > 0; })) {
       idle_--;
-      const bool more = !ready_.empty();
-      if (more && idle_ == 0) Grow();
-      lock.unlock();
-      if (more) work_.notify_one();
-      job.client->Serve(job, charged_ns);
-      lock.lock();
-      idle_++;
-      Jobs passed;
-      drives_.Leave(job.drive, ready_);
-      files_.Leave(KeyOf(job), passed);
-      EnterDrives(passed);
-      if (job.line == 0) continue;
-      lines_.Leave(job.line, passed);
-      EnterFiles(passed);
-      left_line_.notify_all();
+      if (ready_.empty()) {
+        Watch(lock);
+      } else {
+        RunFirst(lock, charged_ns);
+      }
     }
     idle_--;
     threads_--;
+  }
+
+  // These two count the thread as idle again before they return.
+  void RunFirst(std::unique_lock<std::mutex>& lock, int64_t& charged_ns) {
+    Jobs done;
+    MoveFirst(ready_, done);
+    PoolJob& job = done.front();
+    const bool more = ThreadsWanted() > 0;
+    if (more && idle_ == 0) Grow();
+    lock.unlock();
+    if (more) work_.notify_one();
+    Serve(job, charged_ns);
+    if (job.turn == 0) Report(done);
+    lock.lock();
+    idle_++;
+    LeaveGates(job);
+    if (job.turn == 0) return;
+    batcher_.Leave(done, ready_, is_watched_);
+    ReportUnlocked(lock, done);
+  }
+
+  void Watch(std::unique_lock<std::mutex>& lock) {
+    is_watched_ = true;
+    for (bool has_released = false; batcher_.needs_watch() && !has_released;) {
+      lock.unlock();
+      std::this_thread::sleep_for(WriteBatcher::kWatchPeriod);
+      lock.lock();
+      Jobs done;
+      const size_t ready_before = ready_.size();
+      batcher_.Watch(done, ready_);
+      has_released = ready_.size() > ready_before;
+      ReportUnlocked(lock, done);
+    }
+    is_watched_ = false;
+    idle_++;
+  }
+
+  static void ReportUnlocked(std::unique_lock<std::mutex>& lock, const Jobs& done) {
+    if (done.empty()) return;
+    lock.unlock();
+    Report(done);
+    lock.lock();
   }
 
   std::mutex mutex_;
@@ -169,6 +237,8 @@ class Pool {
   Gate lines_{1};
   Gate files_{kMaxThreadsPerFile};
   Gate drives_{kMaxThreadsPerDrive};
+  WriteBatcher batcher_;
+  bool is_watched_ = false;
   // The jobs that have passed every gate.
   Jobs ready_;
   size_t threads_ = 0;
@@ -221,17 +291,6 @@ bool PoolClient::Arm(const Wait& wait) {
   if (wanted_loud_ == 0 && wanted_count_ == 0 && wait.until_ns == kNever) wanted_count_ = 1;
   armed_ = !Satisfied();
   return armed_;
-}
-
-void PoolClient::Serve(const PoolJob& job, int64_t& charged_ns) {
-  const int32_t result = job.call != nullptr ? job.call->Perform() : job.file->Perform(job.request);
-  const int64_t used_ns = ReadClockNs(CLOCK_THREAD_CPUTIME_ID);
-  if (job.file != nullptr) {
-    job.file->pool_cpu_ns.fetch_add(static_cast<uint64_t>(used_ns - charged_ns), std::memory_order_relaxed);
-    job.file->pool_requests.fetch_add(1, std::memory_order_relaxed);
-  }
-  charged_ns = used_ns;
-  Finish(job.request, result);
 }
 
 // The owner may destroy this object as soon as the lock is let go, so the signal is sent under it.

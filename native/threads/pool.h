@@ -2,29 +2,13 @@
 
 #include <atomic>
 #include <cstdint>
-#include <list>
 #include <mutex>
 #include <vector>
 
-#include "file/call.h"
-#include "file/file.h"
 #include "queue/queue.h"
+#include "threads/job.h"
 
 namespace qpair {
-
-class PoolClient;
-
-struct PoolJob {
-  PoolClient* client;
-  // Null for a call.
-  File* file;
-  // The kernel's number for the file's drive.
-  uint64_t drive;
-  Request request;
-  FileCall* call;
-  // The jobs of one line run one at a time, in their order. It is 0 for a job that is in none.
-  uint64_t line;
-};
 
 // One queue's share of the process's thread pool, which serves requests with blocking system calls.
 // Only the queue's thread calls it, and destroys it only once every request is reaped.
@@ -50,18 +34,17 @@ class PoolClient {
 
   uint32_t in_flight() const { return in_flight_; }
 
-  // For the pool's threads: performs a request, and charges the thread's CPU time since `charged_ns`.
-  void Serve(const PoolJob& job, int64_t& charged_ns);
+  // For the pool's threads.
+  void Finish(const Request& request, int32_t result);
 
  private:
   void Add(const PoolJob& job);
-  void Finish(const Request& request, int32_t result);
   bool Satisfied() const;
 
   const int event_;
   uint32_t in_flight_ = 0;
   uint32_t loud_in_flight_ = 0;
-  std::list<PoolJob> staged_;
+  PoolJobs staged_;
   std::vector<Done> reaped_;
   // Lets a spinning owner look without the lock.
   std::atomic<bool> any_done_{false};

@@ -8,7 +8,7 @@ import { addon } from '#lib/base/addon.js';
 import { Op } from '#lib/base/operations.js';
 import { Flag, Wait, WaitMode } from '#lib/base/request.js';
 import { nowNs } from '#lib/base/system.js';
-import { BLOCK_BYTES, CallKind, Field } from '#lib/fs/call.js';
+import { BLOCK_BYTES, CallKind, Field } from '#lib/fs/queue/call.js';
 import { noise } from '../conformance/model.js';
 import { newFile } from '../support/files.js';
 

@@ -1,12 +1,12 @@
 import { constants } from 'node:os';
-import { READY } from '../backends/backend.js';
-import { FileQueue } from '../backends/file/queue.js';
-import type { Op } from '../base/operations.js';
-import { SHARED_SLOTS, Wait, WaitMode } from '../base/request.js';
-import { Warnings } from '../base/warnings.js';
-import { Hub, type HubMember } from '../disk/hub.js';
-import type { Region } from '../disk/memory/pool.js';
-import { EventLoopWaiter, type WaitingDisk, type WaitingQueue } from '../disk/scheduling/event-loop.js';
+import { READY } from '../../backends/backend.js';
+import { FileQueue } from '../../backends/file/queue.js';
+import type { Op } from '../../base/operations.js';
+import { SHARED_SLOTS, Wait, WaitMode } from '../../base/request.js';
+import { Warnings } from '../../base/warnings.js';
+import { Hub, type HubMember } from '../../disk/hub.js';
+import type { Region } from '../../disk/memory/pool.js';
+import { EventLoopWaiter, type WaitingDisk, type WaitingQueue } from '../../disk/scheduling/event-loop.js';
 
 /** `kNoFile` in native/queue/queue.h. */
 export const NO_FILE = 2 ** 32 - 1;

@@ -1,8 +1,8 @@
 // The requests that are not transfers or flushes. native/file/call.h mirrors the numbers and the layout.
-import { Op } from '../base/operations.js';
-import { Flag } from '../base/request.js';
-import { type Scratch, takeScratch } from '../disk/memory/pool.js';
-import { systemError } from './errors.js';
+import { Op } from '../../base/operations.js';
+import { Flag } from '../../base/request.js';
+import { type Scratch, takeScratch } from '../../disk/memory/pool.js';
+import { systemError } from '../errors.js';
 import { TaskGate } from './gate.js';
 import { fsRequests, NO_FILE } from './requests.js';
 

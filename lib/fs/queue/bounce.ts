@@ -1,6 +1,6 @@
 // A program's buffer can be detached at any moment, so the kernel sees only a bounce buffer from the thread's pool.
-import { MAX_POOLED_BYTES, type Region, takeScratch, takeViewed } from '../disk/memory/pool.js';
-import { detachedError } from './errors.js';
+import { MAX_POOLED_BYTES, type Region, takeScratch, takeViewed } from '../../disk/memory/pool.js';
+import { detachedError } from '../errors.js';
 
 /** The caller must `drop()` the region. */
 export function takeBounce(length: number): { region: Region; bytes: Uint8Array } {
