@@ -18,11 +18,6 @@ const MAX_READ_VECTORS = 1024;
 const LEASE = Symbol('lease');
 const HAS_WEB_STREAM = Symbol('hasWebStream');
 
-/** Node's results have no prototype. */
-function bare<T extends object>(result: T): T {
-  return Object.setPrototypeOf(result, null);
-}
-
 /** Behaves as the `FileHandle` of `node:fs/promises`, whose documentation is the contract of every method. */
 export class FileHandle extends EventEmitter {
   readonly [LEASE]: Lease<SharedFile>;
@@ -50,7 +45,7 @@ export class FileHandle extends EventEmitter {
       } else if (bytes.length > 0) {
         bytesRead = await file.read([bytes], at);
       }
-      return bare({ bytesRead, buffer });
+      return { __proto__: null, bytesRead, buffer };
     });
   }
 
@@ -60,7 +55,7 @@ export class FileHandle extends EventEmitter {
       const bytesRead = await (vector?.length
         ? file.read(vector, given.positionOf(position))
         : byNode('readv', file.fd, buffers, position));
-      return bare({ bytesRead, buffers });
+      return { __proto__: null, bytesRead, buffers };
     });
   }
 
@@ -79,7 +74,7 @@ export class FileHandle extends EventEmitter {
           ? byNode('write', file.fd, buffer, span.offset, span.length, span.position)
           : file.write([bytes], given.positionOf(span.position)));
       }
-      return bare({ bytesWritten, buffer });
+      return { __proto__: null, bytesWritten, buffer };
     });
   }
 
@@ -89,7 +84,7 @@ export class FileHandle extends EventEmitter {
       let bytesWritten = 0;
       if (vector === undefined) bytesWritten = await byNode('writev', file.fd, buffers, position);
       else if (vector.length > 0) bytesWritten = await file.write(vector, given.positionOf(position));
-      return bare({ bytesWritten, buffers });
+      return { __proto__: null, bytesWritten, buffers };
     });
   }
 

@@ -73,7 +73,10 @@ export function streamOfHandle<Stream extends { close(): void }>(
   return stream;
 }
 
-/** The calls are Node's unless qpair opens the file. Node may have to, or a library that has patched the stream. */
+/**
+ * It adds to `options`. The calls are Node's unless qpair opens the file. Node may have to, or a library that has patched
+ * the stream.
+ */
 export function streamOfPath<Stream>(make: StreamMaker<Stream>, path: fs.PathLike, options: object): Stream {
   const { read, write, writev, fsync, close } = fs;
   const calls = { read, write, writev, fsync, close, open };
@@ -93,5 +96,5 @@ export function streamOfPath<Stream>(make: StreamMaker<Stream>, path: fs.PathLik
     });
     report(opened, done);
   }
-  return make(path, { ...options, fs: calls });
+  return make(path, Object.assign(options, { fs: calls }));
 }
