@@ -130,15 +130,17 @@ export class FileHandle extends EventEmitter {
   }
 
   chmod(mode: unknown): Promise<void> {
-    return this[LEASE].core.use('fchmod', (file) => byNode('fchmod', file.fd, mode));
+    return this[LEASE].core.use('fchmod', (file) => file.settled().then(() => byNode('fchmod', file.fd, mode)));
   }
 
   chown(uid: unknown, gid: unknown): Promise<void> {
-    return this[LEASE].core.use('fchown', (file) => byNode('fchown', file.fd, uid, gid));
+    return this[LEASE].core.use('fchown', (file) => file.settled().then(() => byNode('fchown', file.fd, uid, gid)));
   }
 
   utimes(atime: unknown, mtime: unknown): Promise<void> {
-    return this[LEASE].core.use('futimes', (file) => byNode('futimes', file.fd, atime, mtime));
+    return this[LEASE].core.use('futimes', (file) =>
+      file.settled().then(() => byNode('futimes', file.fd, atime, mtime)),
+    );
   }
 
   createReadStream(options?: object): ReadStream {

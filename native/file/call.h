@@ -54,8 +54,10 @@ class FileCall {
 
   // The number by which the pool keeps one drive from taking all of its threads.
   uint64_t drive() const { return drive_; }
-  // See `PoolJob`. Writes to one path keep their order, unless they sync, and so gain from overlapping.
+  // See `PoolJob`. A truncation joins its file's writes. Writes to one path keep their order, unless they sync, and so
+  // gain from overlapping.
   uint64_t line() const {
+    if (kind_ == CallKind::kTruncate) return reinterpret_cast<uintptr_t>(&entry_->file);
     return kind_ == CallKind::kWriteFile && block_.sync == 0 ? std::hash<std::string>{}(path_) | 1 : 0;
   }
 

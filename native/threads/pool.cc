@@ -93,11 +93,12 @@ class Pool {
     // Starting one thread is enough, as each starts the next: the caller may be an event loop.
     if (ThreadsWanted() > idle_) Grow();
     if (ThreadsWanted() == wanted_before) return;
-    lock.unlock();
-    work_.notify_one();
+    UnlockAndWake(lock);
   }
 
  private:
+  using Alarm = std::shared_ptr<std::condition_variable>;
+
   // The calls of one queue on one drive count as one file.
   static uint64_t KeyOf(const PoolJob& job) {
     return job.file != nullptr ? reinterpret_cast<uintptr_t>(job.file)
@@ -177,7 +178,8 @@ class Pool {
     pthread_setname_np(pthread_self(), "qpair-io");
     int64_t charged_ns = 0;
     std::unique_lock lock(mutex_);
-    while (work_.wait_for(lock, kIdleLife, [this] { return ThreadsWanted() > 0; })) {
+    const auto alarm = std::make_shared<std::condition_variable>();
+    while (AwaitWork(lock, alarm)) {
       idle_--;
       if (ready_.empty()) {
         Watch(lock);
@@ -189,6 +191,28 @@ class Pool {
     threads_--;
   }
 
+  // Returns false if the thread has been idle for so long that it should end.
+  bool AwaitWork(std::unique_lock<std::mutex>& lock, const Alarm& alarm) {
+    for (bool timed_out = false; ThreadsWanted() == 0;) {
+      if (timed_out) return false;
+      sleepers_.push_back(alarm);
+      timed_out = alarm->wait_for(lock, kIdleLife) == std::cv_status::timeout;
+      std::erase(sleepers_, alarm);
+    }
+    return true;
+  }
+
+  // It wakes the thread that fell asleep last, so that those which a burst has left over stay idle, and end.
+  void UnlockAndWake(std::unique_lock<std::mutex>& lock) {
+    Alarm alarm;
+    if (!sleepers_.empty()) {
+      alarm = std::move(sleepers_.back());
+      sleepers_.pop_back();
+    }
+    lock.unlock();
+    if (alarm) alarm->notify_one();
+  }
+
   // These two count the thread as idle again before they return.
   void RunFirst(std::unique_lock<std::mutex>& lock, int64_t& charged_ns) {
     Jobs done;
@@ -196,8 +220,11 @@ class Pool {
     PoolJob& job = done.front();
     const bool more = ThreadsWanted() > 0;
     if (more && idle_ == 0) Grow();
-    lock.unlock();
-    if (more) work_.notify_one();
+    if (more) {
+      UnlockAndWake(lock);
+    } else {
+      lock.unlock();
+    }
     Serve(job, charged_ns);
     if (job.turn == 0) Report(done);
     lock.lock();
@@ -232,7 +259,7 @@ class Pool {
   }
 
   std::mutex mutex_;
-  std::condition_variable work_;
+  std::vector<Alarm> sleepers_;
   std::condition_variable left_line_;
   Gate lines_{1};
   Gate files_{kMaxThreadsPerFile};

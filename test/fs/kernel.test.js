@@ -3,11 +3,12 @@ import { mkdirSync, utimesSync, writeFileSync } from 'node:fs';
 import nodeFs from 'node:fs/promises';
 import fs from 'qpair/fs';
 import { afterAll, describe, expect, test } from 'vitest';
-import { jsonOfScript } from '../support/child.js';
+import { jsonOfScript, THREADS_NAMED } from '../support/child.js';
 import { confined } from '../support/confine.js';
 import { sharedFaultyDevice } from '../support/faulty-device.js';
 import { newFile, newPath, system } from '../support/files.js';
 import { callsOn, MEASURED, tracer } from '../support/strace.js';
+import { newPipe } from './fixtures.js';
 
 const DEVICES = Object.fromEntries(['fuse', 'ext4'].map((kind) => [kind, sharedFaultyDevice(afterAll, { kind })]));
 
@@ -167,4 +168,23 @@ test.for([
   device.fail({ ops: [op] });
   const [ours, theirs] = await errorsOf((library) => call(library, device.target)).finally(() => device.heal());
   expect(ours).toEqual({ ...theirs, code: 'EIO' });
+});
+
+// A thread ends after ten idle seconds, which it never has if the work goes to each in turn.
+test('after a burst, a trickle of writes keeps to the same few threads', async (context) => {
+  const trace = tracer(context, ['write']);
+  const [pipes, path] = [Array.from({ length: 20 }, newPipe), newPath()];
+  const threads = await jsonOfScript(
+    `${THREADS_NAMED}
+    import { setTimeout as sleep } from 'node:timers/promises';
+    import fs from 'qpair/fs';
+    const pipes = ${JSON.stringify(pipes)};
+    const reads = pipes.map((pipe) => fs.readFile(pipe));
+    await Promise.all([...reads, ...pipes.map((pipe) => fs.writeFile(pipe, 'text'))]);
+    for (let count = 0; count < 20; count++) await sleep(10).then(() => fs.appendFile('${path}', 'text'));
+    console.log(await threadsNamed('qpair-io'));`,
+    trace,
+  );
+  expect(threads).toBeGreaterThanOrEqual(10);
+  expect(new Set(callsOn(path, trace.calls()).map(({ threadId }) => threadId)).size).toBeLessThan(8);
 });

@@ -105,3 +105,38 @@ test('a write that blocks holds up neither the writes behind it nor the results 
     await Promise.all(blocked);
   }
 });
+
+test.for([
+  ['between syncs', 'for (const text of "abc") handle.write(text), handle.datasync(), handle.stat();', 3],
+  ['after a truncation', 'handle.write("abc"); handle.truncate(1); handle.write("d"); handle.write("e");', 3],
+  ['by the thousand', 'for (let index = 0; index < 5000; index++) handle.write("ab");', 10_000],
+  [
+    'past the limit on memory',
+    'for (let index = 0; index < 24; index++) handle.write(Buffer.alloc(1 << 20));',
+    24 << 20,
+  ],
+])('writes that were called %s survive an exit', async ([, calls, sizeBytes]) => {
+  const path = newPath();
+  await runScript(`import fs from 'qpair/fs'; const handle = await fs.open('${path}', 'a'); ${calls} process.exit();`);
+  expect(readFileSync(path).length).toBe(sizeBytes);
+});
+
+test('an exit does not cut a large write short', async () => {
+  const path = newPath();
+  await runScript(`
+    import fs from 'qpair/fs';
+    const handle = await fs.open('${path}', 'w');
+    for (const letter of 'ab') handle.write(Buffer.alloc(9 << 20, letter));
+    handle.write('c');
+    process.exit();`);
+  expect(readFileSync(path).equals(Buffer.from(`${'a'.repeat(9 << 20)}${'b'.repeat(9 << 20)}c`))).toBe(true);
+});
+
+test('a write does not wait for a sync before it, and utimes waits for a write', async () => {
+  const path = newPath();
+  const handle = await opened(path, 'w');
+  const calls = [handle.write('a'), handle.sync(), handle.truncate(1), handle.write('b')];
+  execFileSync('sh', ['-c', `until grep -q ab ${path}; do sleep 0.01; done`], { timeout: 5000 });
+  await Promise.all([...calls, handle.write(Buffer.alloc(9 << 20)), handle.utimes(1, 1)]);
+  expect((await handle.stat()).mtimeMs).toBe(1000);
+});

@@ -15,6 +15,7 @@ import { dirname, join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { pack } from '../../scripts/pack.js';
 import { ROOT, runCommand, runScript } from '../support/child.js';
+import { installPackage } from '../support/packages.js';
 
 // Within the clone, Node and tsc would find the packages that an install lacks.
 const cwd = mkdtempSync(join(tmpdir(), 'qpair-package-'));
@@ -136,4 +137,18 @@ test('the types accept a right program and refuse a wrong one', async () => {
     'node',
   ];
   expect(await succeed(join(ROOT, 'node_modules/.bin/tsc'), [...flags, 'user.ts'])).toBe('');
+});
+
+test('a CommonJS project finds the types of every entry, though it ignores "exports"', { timeout: 240_000 }, async ({
+  skip,
+}) => {
+  const typescript = (await installPackage('typescript', '5.9.3')) ?? skip('TypeScript 5.9.3 is not on npm here');
+  writeFileSync(
+    join(cwd, 'older.ts'),
+    `import fs from 'qpair/fs';
+     import { createTestDevice } from 'qpair/testing';
+     export const made: Promise<fs.FileHandle> = createTestDevice().then(({ target }) => fs.open(target));`,
+  );
+  const flags = ['--strict', '--noEmit', '--skipLibCheck', '--module', 'commonjs', '--target', 'es2022', 'older.ts'];
+  expect(await succeed(process.execPath, [join(typescript, 'bin/tsc'), ...flags])).toBe('');
 });

@@ -95,11 +95,12 @@ export class FileCall {
     return new BigInt64Array(this.fields.buffer, this.fields.byteOffset + 8 * FIELD_COUNT, STATUS_COUNT);
   }
 
-  /** Resolves to a count of bytes, or to minus an errno, for `check`. A call on a path starts at once. */
+  /** Resolves to a count of bytes, or to minus an errno, for `check`. It starts at once if others could tell. */
   send(): Promise<number> {
     const requests = fsRequests();
+    const kind = this.fields[Field.kind];
     const result = requests.send(NO_FILE, Op.read, Flag.call, 0, this.#length, this.#scratch);
-    if (this.dataOffset > BLOCK_BYTES) requests.submit();
+    if (kind !== CallKind.close && kind !== CallKind.stat) requests.submit();
     return result;
   }
 

@@ -9,6 +9,7 @@ import { MAX_POOLED_BYTES, type Region } from '../../disk/memory/pool.js';
 import { systemError } from '../errors.js';
 import { gather, scatter, takeBounce } from './bounce.js';
 import { CallKind, callOnPath, Field, FileCall, type Opening } from './call.js';
+import { atExit, isExiting } from './exit.js';
 import { TaskGate } from './gate.js';
 import { fsRequests } from './requests.js';
 import { statsOf } from './stats.js';
@@ -21,7 +22,7 @@ export const CURSOR = -1;
 /** A read is copied on the event loop, this much at a time. */
 export const PIECE_BYTES = 512 << 10;
 /** An append is one piece up to this size, so that another writer's bytes cannot land inside it. */
-const MAX_APPEND_BYTES = 2 ** 30;
+const MAX_PIECE_BYTES = 2 ** 30;
 /** The most bounce memory for one file system's transfers. It also bounds what one turn of the event loop copies. */
 const BUDGET_BYTES = 16 << 20;
 const LEAST_SHARE_BYTES = 16 << 10;
@@ -46,7 +47,7 @@ function lengthOf(buffers: readonly Uint8Array[]): number {
  * A file that the add-on has open, with one method for each system call. Its errors are those of `node:fs`.
  *
  * Node's pool nearly always starts calls in their order, and programs that do not await them rely on that. So calls that
- * change the file, or move its position, pass through a line. Writes of one piece pass together, since qpair's pool keeps
+ * change the file, or move its position, pass through a line. Writes of one piece and truncations pass together, since qpair's pool keeps
  * their order.
  */
 export class Descriptor {
@@ -64,6 +65,7 @@ export class Descriptor {
   readonly #serving: Serving;
   #isAdopted = false;
   #line: TaskGate | undefined;
+  #lastInLine: Promise<unknown> | undefined;
 
   static open(opening: Opening): Promise<Descriptor> {
     return callOnPath(CallKind.open, opening, 0, async (call) => {
@@ -101,29 +103,35 @@ export class Descriptor {
   write(buffers: readonly Uint8Array[], position: number): Promise<number> {
     const total = lengthOf(buffers);
     const appends = (this.#flags & O_APPEND) !== 0;
-    const pieceBytes = Math.min(total, appends ? MAX_APPEND_BYTES : MAX_POOLED_BYTES);
-    // Writes that each wait for the drive gain from overlapping. The page cache takes a file's one at a time anyway.
-    const overlaps = position !== CURSOR && !appends && (this.#flags & (O_DIRECT | O_SYNC)) !== 0;
-    const flags = overlaps ? 0 : Flag.ordered;
+    const pieceBytes = Math.min(total, appends ? MAX_PIECE_BYTES : MAX_POOLED_BYTES);
+    const flags = position !== CURSOR && !appends && this.#overlapsWrites ? 0 : Flag.ordered;
     return this.#inLine(pieceBytes === total ? 1 : WHOLE_LINE, () =>
       this.#withinBudget(pieceBytes, () => this.#write(buffers, position, total, pieceBytes, flags)),
     );
   }
 
   async sync(withMetadata: boolean): Promise<void> {
-    if (this.#hasLine) await this.#afterLine();
+    if (this.#hasLine) await this.settled();
     const result = await this.#send(Op.flush, withMetadata ? Flag.withMetadata : 0, 0, 0);
     if (result < 0) throw systemError(result, withMetadata ? 'fsync' : 'fdatasync');
   }
 
   async stat(bigint: boolean): Promise<Stats | BigIntStats> {
-    if (this.#hasLine) await this.#afterLine();
+    if (this.#hasLine) await this.settled();
     return await this.#call(CallKind.stat, 0, (call) => statsOf(call.status, bigint));
   }
 
   truncate(sizeBytes: number): Promise<void> {
     const task = () => this.#call(CallKind.truncate, sizeBytes, () => {});
-    return this.#isStorage ? this.#inLine(WHOLE_LINE, task) : task();
+    if (!this.#isStorage) return task();
+    // The pool orders it only among the writes that the pool orders.
+    const share = this.#overlapsWrites || this.#serving === Serving.sync ? WHOLE_LINE : 1;
+    return this.#inLine(share, () => this.#withinBudget(0, task));
+  }
+
+  /** Resolves once the calls that are now in line are over. It holds up no later one. */
+  async settled(): Promise<void> {
+    if (this.#hasLine) await this.#lastInLine?.catch(() => {});
   }
 
   /** No other call may be unfinished, and none may follow. */
@@ -147,16 +155,19 @@ export class Descriptor {
     return this.#isStorage && this.#line?.isIdle === false;
   }
 
-  #afterLine(): Promise<void> {
-    return this.#inLine(WHOLE_LINE, async () => {});
+  /** Writes that each wait for the drive gain from overlapping. The page cache takes a file's one at a time anyway. */
+  get #overlapsWrites(): boolean {
+    return (this.#flags & (O_DIRECT | O_SYNC)) !== 0;
   }
 
   #inLine<T>(share: number, task: () => Promise<T>): Promise<T> {
     this.#line ??= new TaskGate(WHOLE_LINE);
-    return this.#line.run(share, task);
+    const result = this.#line.run(share, task);
+    this.#lastInLine = result;
+    return result;
   }
 
-  #withinBudget(bytes: number, task: () => Promise<number>): Promise<number> {
+  #withinBudget<T>(bytes: number, task: () => Promise<T>): Promise<T> {
     if (!this.#isStorage) return task();
     let budget = budgets.get(this.#dev);
     if (budget === undefined) {
@@ -184,28 +195,36 @@ export class Descriptor {
     }
   }
 
+  /** It writes from `start` bytes into the buffers. */
   async #write(
     buffers: readonly Uint8Array[],
     position: number,
     total: number,
-    pieceBytes: number,
+    usualPieceBytes: number,
     flags: number,
+    start = 0,
   ): Promise<number> {
+    const pieceBytes = isExiting ? Math.min(total - start, MAX_PIECE_BYTES) : usualPieceBytes;
     const { region, bytes } = takeBounce(pieceBytes);
+    let sent = start;
+    const sendRest = () => sent < total && void this.#write(buffers, position, total, pieceBytes, flags, sent);
+    if (pieceBytes < total) atExit.started.add(sendRest);
     try {
-      for (let done = 0; ; ) {
+      for (let done = start; ; ) {
         const length = Math.min(total - done, pieceBytes);
         gather(bytes, length, buffers, done);
         const written = this.#send(Op.write, flags, position === CURSOR ? CURSOR : position + done, length, region);
         fsRequests().submit();
+        sent = done + length;
         const result = await written;
         if (result < 0 && done === 0) throw systemError(result, 'write');
         if (result <= 0) return done;
         done += result;
         // The pool has resumed an ordered write for as long as it could.
-        if (done === total || (result < length && flags === Flag.ordered)) return done;
+        if (done === total || isExiting || (result < length && flags === Flag.ordered)) return done;
       }
     } finally {
+      if (pieceBytes < total) atExit.started.delete(sendRest);
       region.drop();
     }
   }

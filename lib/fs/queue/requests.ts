@@ -7,6 +7,7 @@ import { Warnings } from '../../base/warnings.js';
 import { Hub, type HubMember } from '../../disk/hub.js';
 import type { Region } from '../../disk/memory/pool.js';
 import { EventLoopWaiter, type WaitingDisk, type WaitingQueue } from '../../disk/scheduling/event-loop.js';
+import { watchForExit } from './exit.js';
 
 /** `kNoFile` in native/queue/queue.h. */
 export const NO_FILE = 2 ** 32 - 1;
@@ -43,6 +44,7 @@ class FsRequests implements HubMember, WaitingDisk, WaitingQueue {
     this.backend = { table: files.table, enter: (submitCount, wait) => files.enterFor(NO_FILE, submitCount, wait) };
     this.#hub = Hub.join(this, SHARED_SLOTS);
     this.#waiter = EventLoopWaiter.of(this.#hub);
+    watchForExit();
   }
 
   get hasCalls(): boolean {
