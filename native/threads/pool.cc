@@ -8,8 +8,8 @@
 #include <csignal>
 #include <cstdlib>
 #include <thread>
-#include <unordered_map>
 
+#include "threads/gate.h"
 #include "threads/write_batcher.h"
 
 namespace qpair {
@@ -23,8 +23,6 @@ constexpr size_t kStackBytes = size_t{256} << 10;
 constexpr std::chrono::seconds kIdleLife{10};
 constexpr std::chrono::seconds kExitPatience{1};
 
-using Jobs = PoolJobs;
-
 // Performs a job, and charges its file with the thread's CPU time since `charged_ns`.
 void Serve(PoolJob& job, int64_t& charged_ns) {
   job.result = job.call != nullptr ? job.call->Perform() : job.file->Perform(job.request);
@@ -36,41 +34,9 @@ void Serve(PoolJob& job, int64_t& charged_ns) {
   charged_ns = used_ns;
 }
 
-void Report(const Jobs& done) {
+void Report(const PoolJobs& done) {
   for (const PoolJob& job : done) job.client->Finish(job.request, job.result);
 }
-
-// Lets at most `limit` jobs of each key through at a time. The others wait in the order of their arrival.
-class Gate {
- public:
-  explicit Gate(size_t limit) : limit_(limit) {}
-
-  // Moves the first job of `from` to `to`, unless it must wait.
-  void Enter(uint64_t key, Jobs& from, Jobs& to) {
-    Line& line = lines_[key];
-    MoveFirst(from, line.count++ < limit_ ? to : line.waiting);
-  }
-
-  // A job that had passed is over. If another waits, that one moves to `to`.
-  void Leave(uint64_t key, Jobs& to) {
-    const auto found = lines_.find(key);
-    Line& line = found->second;
-    if (!line.waiting.empty()) MoveFirst(line.waiting, to);
-    if (--line.count == 0) lines_.erase(found);
-  }
-
-  bool empty() const { return lines_.empty(); }
-
- private:
-  struct Line {
-    // It counts the waiting jobs too.
-    size_t count = 0;
-    Jobs waiting;
-  };
-
-  const size_t limit_;
-  std::unordered_map<uint64_t, Line> lines_;
-};
 
 // Starts threads as the depth calls for them, and lets idle ones end.
 class Pool {
@@ -82,12 +48,12 @@ class Pool {
   }
 
   // Takes all of `jobs`, unless there is no thread and none can be started.
-  void Push(Jobs& jobs) {
+  void Push(PoolJobs& jobs) {
     std::unique_lock lock(mutex_);
     if (threads_ == 0) Grow();
     if (threads_ == 0) return;
     const size_t wanted_before = ThreadsWanted();
-    Jobs passed;
+    PoolJobs passed;
     while (!jobs.empty()) EnterLine(jobs, passed);
     EnterFiles(passed);
     // Starting one thread is enough, as each starts the next: the caller may be an event loop.
@@ -105,7 +71,7 @@ class Pool {
                                : reinterpret_cast<uintptr_t>(job.client) + job.drive;
   }
 
-  void EnterLine(Jobs& from, Jobs& to) {
+  void EnterLine(PoolJobs& from, PoolJobs& to) {
     if (from.front().line == 0) {
       MoveFirst(from, to);
       return;
@@ -122,24 +88,24 @@ class Pool {
     }
   }
 
-  void EnterFiles(Jobs& jobs) {
-    Jobs passed;
+  void EnterFiles(PoolJobs& jobs) {
+    PoolJobs passed;
     while (!jobs.empty()) files_.Enter(KeyOf(jobs.front()), jobs, passed);
     EnterDrives(passed);
   }
 
-  void EnterDrives(Jobs& jobs) {
-    Jobs passed;
+  void EnterDrives(PoolJobs& jobs) {
+    PoolJobs passed;
     while (!jobs.empty()) drives_.Enter(jobs.front().drive, jobs, passed);
     EnterBatcher(passed);
   }
 
-  void EnterBatcher(Jobs& jobs) {
+  void EnterBatcher(PoolJobs& jobs) {
     while (!jobs.empty()) batcher_.Enter(jobs, ready_);
   }
 
   void LeaveGates(const PoolJob& job) {
-    Jobs passed;
+    PoolJobs passed;
     drives_.Leave(job.drive, passed);
     EnterBatcher(passed);
     files_.Leave(KeyOf(job), passed);
@@ -215,7 +181,7 @@ class Pool {
 
   // These two count the thread as idle again before they return.
   void RunFirst(std::unique_lock<std::mutex>& lock, int64_t& charged_ns) {
-    Jobs done;
+    PoolJobs done;
     MoveFirst(ready_, done);
     PoolJob& job = done.front();
     const bool more = ThreadsWanted() > 0;
@@ -241,7 +207,7 @@ class Pool {
       lock.unlock();
       std::this_thread::sleep_for(WriteBatcher::kWatchPeriod);
       lock.lock();
-      Jobs done;
+      PoolJobs done;
       const size_t ready_before = ready_.size();
       batcher_.Watch(done, ready_);
       has_released = ready_.size() > ready_before;
@@ -251,7 +217,7 @@ class Pool {
     idle_++;
   }
 
-  static void ReportUnlocked(std::unique_lock<std::mutex>& lock, const Jobs& done) {
+  static void ReportUnlocked(std::unique_lock<std::mutex>& lock, const PoolJobs& done) {
     if (done.empty()) return;
     lock.unlock();
     Report(done);
@@ -267,7 +233,7 @@ class Pool {
   WriteBatcher batcher_;
   bool is_watched_ = false;
   // The jobs that have passed every gate.
-  Jobs ready_;
+  PoolJobs ready_;
   size_t threads_ = 0;
   size_t idle_ = 0;
   bool waits_at_exit_ = false;

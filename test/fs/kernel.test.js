@@ -188,3 +188,33 @@ test('after a burst, a trickle of writes keeps to the same few threads', async (
   expect(threads).toBeGreaterThanOrEqual(10);
   expect(new Set(callsOn(path, trace.calls()).map(({ threadId }) => threadId)).size).toBeLessThan(8);
 });
+
+test('a process that gives up root can no longer open what only root may', async ({ skip }) => {
+  if (process.getuid() !== 0) skip('needs root');
+  const path = newFile('secret');
+  await nodeFs.chmod(path, 0o600);
+  const codes = await jsonOfScript(`
+    import fs from 'qpair/fs';
+    const codes = () => Promise.all([fs.readFile('${path}'), fs.appendFile('${path}', '!')].map((call) => call.then(() => 'ok', ({ code }) => code)));
+    const before = await codes();
+    process.setuid(65534);
+    console.log(JSON.stringify([before, await codes()]));`);
+  expect(codes).toEqual([
+    ['ok', 'ok'],
+    ['EACCES', 'EACCES'],
+  ]);
+});
+
+test('a read for which no ring can be made still succeeds, and info says so', async () => {
+  const result = await jsonOfScript(
+    `import { openSync } from 'node:fs';
+    import fs from 'qpair/fs';
+    const [handle, { stdout }] = [await fs.open('${newFile('text')}'), process];
+    try {
+      for (;;) openSync('/dev/null');
+    } catch {}
+    stdout.write(JSON.stringify([(await handle.read()).bytesRead, fs.info.warnings]));`,
+    { prefix: ['prlimit', '--nofile=128'] },
+  );
+  expect(result).toEqual([4, expect.arrayContaining([expect.stringContaining('no ring could be made')])]);
+});

@@ -88,11 +88,12 @@ export class FileQueue extends NativeQueue {
   }
 
   /** Has the queue serve a file. It throws if it cannot do so in that way. */
-  adopt({ id, sleeps, drive }: Adopted, { serving, direct, blockSize }: Omit<Service, 'warnings'>): void {
+  adopt({ id, sleeps, drive }: Adopted, { serving, direct, blockSize, warnings }: Service): void {
     // A command that finds no tag is handed to a worker, and never sleeps in submission.
     const tags = this.sendsCommands ? 0 : drive.tags;
     const [blockShift, requestShift] = [31 - Math.clz32(blockSize), 31 - Math.clz32(drive.requestBytes)];
     fileCalls().adoptFile(this.handle, id, serving, direct, sleeps, blockShift, drive.number, tags, requestShift);
+    this.warnings[id] = warnings;
   }
 
   /** As `enter`. The call is charged to `file`. */
@@ -137,15 +138,13 @@ export class QueuedFile {
 
   /** It throws if the queue cannot serve the file in that way. */
   constructor(queue: FileQueue, open: OpenFile, service: Service) {
-    const { id } = open;
     const { serving, warnings } = service;
     queue.adopt(open, service);
     this.table = queue.table;
-    this.file = id;
+    this.file = open.id;
     this.open = open;
     this.#queue = queue;
     this.#serving = serving;
-    queue.warnings[id] = warnings;
     if (serving === Serving.ring && !queue.canRegisterBuffers) warnings.add(FALLBACK_WARNINGS[0]);
   }
 

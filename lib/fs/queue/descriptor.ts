@@ -11,7 +11,7 @@ import { gather, scatter, takeBounce } from './bounce.js';
 import { CallKind, callOnPath, Field, FileCall, type Opening } from './call.js';
 import { atExit, isExiting } from './exit.js';
 import { TaskGate } from './gate.js';
-import { fsRequests } from './requests.js';
+import { fsRequests, warnings } from './requests.js';
 import { statsOf } from './stats.js';
 
 const { O_APPEND, O_CREAT, O_DIRECT, O_EXCL, O_NOFOLLOW, O_RDONLY, O_RDWR, O_SYNC, O_TRUNC, O_WRONLY } = constants;
@@ -239,7 +239,7 @@ export class Descriptor {
   #send(op: Op, flags: number, position: number, length: number, region?: Region): Promise<number> {
     if (!this.#isAdopted) {
       const file = { id: this.#id, sleeps: false, drive: this.#drive() };
-      FileQueue.shared().adopt(file, { serving: this.#serving, direct: false, blockSize: 1 });
+      FileQueue.shared().adopt(file, { serving: this.#serving, direct: false, blockSize: 1, warnings });
       this.#isAdopted = true;
     }
     const allFlags = position === CURSOR ? flags | Flag.atCursor : flags;
