@@ -52,12 +52,12 @@ FileCall::FileCall(const Request& request, FileTable& files)
     closing_ = FileQueue::Withdraw(files, entry.id);
   } else {
     entry_ = &entry;
-    entry.in_flight++;
+    entry.calls++;
   }
 }
 
 FileCall::~FileCall() {
-  if (entry_ != nullptr) entry_->in_flight--;
+  if (entry_ != nullptr) entry_->calls--;
 }
 
 std::optional<int32_t> FileCall::TryInPlace(bool& may_read) {

@@ -81,7 +81,7 @@ class FileCall {
   uint64_t drive_;
   std::string path_;
   std::span<std::byte> data_;
-  // The file that it describes or truncates, which counts it as a request in flight.
+  // The file that it describes or truncates, which cannot be closed meanwhile.
   FileEntry* entry_ = nullptr;
   std::unique_ptr<FileEntry> closing_;
   std::optional<OpenedFile> opened_;

@@ -70,6 +70,8 @@ struct FileEntry {
   std::shared_ptr<Drive> drive;
   FileSettings settings{};
   uint32_t in_flight = 0;
+  // How many unfinished calls, such as fstat, use its descriptor. They do not depend on which queue serves it.
+  uint32_t calls = 0;
   std::array<uint32_t, static_cast<size_t>(Place::kCount)> places{};
   // How many requests it has sent to a ring, and for each ring its place among the registered files plus one, or 0.
   uint64_t ring_requests = 0;
@@ -125,6 +127,7 @@ class FileTable {
 
   std::unique_ptr<FileEntry> Remove(uint32_t id) {
     Get(id).RequireIdle();
+    if (entries_[id]->calls > 0) Fail(EBUSY, "the file has calls in flight");
     free_.push_back(id);
     entries_[id]->drive.reset();
     return std::move(entries_[id]);

@@ -218,3 +218,16 @@ test('a read for which no ring can be made still succeeds, and info says so', as
   );
   expect(result).toEqual([4, expect.arrayContaining([expect.stringContaining('no ring could be made')])]);
 });
+
+test("a handle's first read does not mind a stat that is waiting for the drive", async (context) => {
+  const device = await DEVICES.fuse(context);
+  await nodeFs.writeFile(device.target, 'text', { flag: 'r+' });
+  const handle = await fs.open(device.target);
+  device.pause({ ops: ['metadata'] });
+  const stat = handle.stat();
+  await device.until(({ held }) => held > 0);
+  const read = handle.read({ length: 4, position: 0 });
+  device.resume();
+  const outcomes = await Promise.allSettled([stat, read, handle.close()]);
+  expect(outcomes.map(({ reason }) => reason)).toEqual([undefined, undefined, undefined]);
+});

@@ -1,5 +1,7 @@
 import { execFileSync } from 'node:child_process';
-import { readFileSync, readSync } from 'node:fs';
+import { readFileSync, readSync, writeFileSync } from 'node:fs';
+import nodeFs from 'node:fs/promises';
+import fc from 'fast-check';
 import fs from 'qpair/fs';
 import { expect, test } from 'vitest';
 import { noise } from '../conformance/model.js';
@@ -139,4 +141,29 @@ test('a write does not wait for a sync before it, and utimes waits for a write',
   execFileSync('sh', ['-c', `until grep -q ab ${path}; do sleep 0.01; done`], { timeout: 5000 });
   await Promise.all([...calls, handle.write(Buffer.alloc(9 << 20)), handle.utimes(1, 1)]);
   expect((await handle.stat()).mtimeMs).toBe(1000);
+});
+
+test('any calls on a new handle may overlap, and leave the file as they would one at a time', async () => {
+  const call = fc.oneof(
+    fc.tuple(fc.constant('write'), fc.string({ maxLength: 50 }), fc.option(fc.nat(200))),
+    fc.tuple(fc.constant('truncate'), fc.nat(200)),
+    fc.tuple(fc.constant('read'), fc.record({ length: fc.nat(50), position: fc.option(fc.nat(200)) })),
+    fc.tuple(fc.constantFrom('stat', 'stat', 'datasync')),
+  );
+  const calls = fc.array(fc.tuple(call, fc.boolean()), { maxLength: 12 });
+  const [path, expectedPath] = [newPath(), newPath()];
+  const property = fc.asyncProperty(fc.constantFrom('w+', 'a+'), calls, async (flag, steps) => {
+    for (const each of [path, expectedPath]) writeFileSync(each, 'start');
+    const [ours, theirs] = [await fs.open(path, flag), await nodeFs.open(expectedPath, flag)];
+    const started = [];
+    for (const [[name, ...args], pauses] of steps) {
+      started.push(ours[name](...args));
+      if (pauses) await new Promise(process.nextTick);
+    }
+    await Promise.all([...started, ours.close()]);
+    for (const [[name, ...args]] of steps) await theirs[name](...args);
+    await theirs.close();
+    expect(readFileSync(path, 'latin1')).toBe(readFileSync(expectedPath, 'latin1'));
+  });
+  await fc.assert(property, { seed: 15, numRuns: Number(process.env.QPAIR_FS_RUNS ?? 150) });
 });
