@@ -222,7 +222,8 @@ describe.for(FILE_ENGINES)('two disks on %s', (engine) => {
       const { paused } = device.state();
       // The drive resumes by itself, when nothing else is left in the event loop.
       device.pause({ ops: ['read'], atMostMs: 50 });
-      console.log(JSON.stringify([paused, await held, await staying.read(staying.allocate(4096), 0)]));`);
+      console.log(JSON.stringify([paused, await held, await staying.read(staying.allocate(4096), 0)]));
+      await staying.close();`);
     expect(result).toEqual([true, 4096, 4096]);
   });
 });
