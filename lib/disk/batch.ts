@@ -246,7 +246,7 @@ export class Batch {
       if (this.#outcomes[index] === undefined && (this.#buffers[slot] === buffer || this.#rebind(slot, buffer))) {
         const capacity = buffer.length;
         const bytes = length ?? capacity;
-        if (checker.isOnePiece(op, position, bytes) && bytes <= capacity && !options?.durable) {
+        if (checker.isOnePiece(op, passed, bytes) && bytes <= capacity && !options?.durable) {
           const mark = options === undefined ? this.#mark : this.#begin(slot, options).mark;
           this.#positions[index] = position;
           states[slot] = State.busy;
@@ -258,7 +258,8 @@ export class Batch {
     const request = this.#begin(slot, options);
     checker.transfer(request, op, buffer, typeof at === 'number' ? position : at, length);
     const { region } = request;
-    if (region === undefined || request.durable || !checker.isOnePiece(op, request.position, request.length)) {
+    passed[0] = request.position;
+    if (region === undefined || request.durable || !checker.isOnePiece(op, passed, request.length)) {
       this.#stage(slot, request);
       return;
     }

@@ -27,6 +27,7 @@ export const position: Check<number> = (value, what) => {
 };
 
 const { read: READ } = Op;
+const recordPosition = new Float64Array(1);
 /** Each completes "cannot … the target". */
 const VERBS = byOp({ read: 'read', write: 'write to', flush: 'flush', trim: 'trim', writeZeroes: 'write to' });
 /** A smaller buffer of a vector is copied, which costs less than a piece of its own. */
@@ -157,7 +158,10 @@ export class Checker {
 
   /** Checks one record of a group commit as `transfer` would check its write, and returns its position. */
   record(buffer: Uint8Array, at: Position): number {
-    if (buffer instanceof Uint8Array && this.isOnePiece(Op.write, at, buffer.length)) return at;
+    if (buffer instanceof Uint8Array && typeof at === 'number') {
+      recordPosition[0] = at;
+      if (this.isOnePiece(Op.write, recordPosition, buffer.length)) return at;
+    }
     const request = new Request();
     this.transfer(request, Op.write, buffer, at, undefined);
     request.releaseMemory();
@@ -199,11 +203,12 @@ export class Checker {
 
   /**
    * Whether a transfer's position and length are valid and can go to the backend as they are: aligned, within the
-   * device's end, and no larger than its transfer limit.
+   * device's end, and no larger than its transfer limit. The position is in an array, since V8 would box a bare one
+   * whenever it did not inline this.
    */
-  isOnePiece(op: DataOp, at: Position, bytes: number): at is number {
+  isOnePiece(op: DataOp, position: Float64Array, bytes: number): boolean {
+    const at = position[0];
     return (
-      typeof at === 'number' &&
       typeof bytes === 'number' &&
       at >= 0 &&
       bytes > 0 &&
