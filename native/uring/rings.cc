@@ -189,8 +189,9 @@ int32_t Rings::Interpret(uint64_t user_data, int32_t result) {
   // An NVMe command's result is its status, and not a count of bytes.
   if (result >= 0) return result == 0 ? static_cast<int32_t>(user_data >> kLengthShift) : StatusResult(result);
   if (result != -EINVAL || (user_data & kRetryable) == 0) return result;
-  // Older kernels count all the pages of a registered buffer against one command's limit, and fail the command with
-  // EINVAL. So passthrough stops using registered buffers, and EAGAIN makes the disk submit the request again.
+  // Older kernels count every page from a transfer's start to the end of its registered buffer against one command's
+  // limit, and fail the command with EINVAL. So passthrough stops using registered buffers, and EAGAIN makes the disk
+  // submit the request again.
   listener_.Note(only_file_, Fallback::kUnfixedCommands);
   return -EAGAIN;
 }

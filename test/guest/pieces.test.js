@@ -29,7 +29,9 @@ for (const [node, policy] of WAYS) {
   test(`one call submits every piece to the ${node} node, under ${policy}`, EVERY_KERNEL, async ({ after }) => {
     const traceOf = traceEvents(['nvme/nvme_setup_cmd', 'syscalls/sys_enter_io_uring_enter'], after);
     await withDisk((await drive('small'))[node], { policy, write: true, depth: 1 }, async (disk) => {
-      await disk.read(disk.allocate(4096), 0);
+      // Linux 6.1 refuses the first command that lies far from the end of its registered buffer, and qpair sends that
+      // again. A small allocation may lie anywhere in its arena, so only the start of a large one is sure to be refused.
+      await disk.read(disk.allocate(LENGTH).subarray(0, 4096), 0);
       await eachTransfer(disk, async (transfer, op, what) => {
         const events = await traceOf(transfer);
         const counts = [...events.matchAll(/to_submit: (\w+)/g)].map(([, count]) => Number.parseInt(count, 16));
