@@ -1,6 +1,7 @@
 import { type BigIntStats, constants } from 'node:fs';
 import { stat, unlink } from 'node:fs/promises';
 import { codeOf, errorOf, explain, inNodesWords, invalid, QpairError, show } from '../../base/errors.js';
+import { FileSystem } from '../../base/os/file-systems.js';
 import { system } from '../../base/system.js';
 import type { BackendOptions, Inode } from '../backend.js';
 import { type Claim, claimDevice, claimFile, isKnownPlain } from '../guard/index.js';
@@ -13,8 +14,6 @@ import { type DriveLimits, driveLimits } from './drive.js';
 const SAFE_ALIGNMENT = 4096;
 /** No local file system has larger blocks. Others report their preferred transfer size in the same field. */
 const MAX_FILE_BLOCK_BYTES = 65_536;
-const TMPFS = 0x01021994;
-const FUSE = 0x65735546;
 const NO_DIRECT = {
   code: 'EINVAL',
   cause: 'its file system has no direct I/O',
@@ -64,8 +63,8 @@ export class OpenFile {
     this.blockSize = this.isBlockDevice ? Number(facts[Fact.deviceBlockBytes]) : positionAlignment || SAFE_ALIGNMENT;
     this.memoryAlignment = Math.min(Number(facts[Fact.memoryAlignment]) || this.blockSize, SAFE_ALIGNMENT);
     this.hasDirectIo = !knowsAlignment || positionAlignment > 0;
-    this.isInMemory = Number(facts[Fact.fileSystem]) === TMPFS;
-    this.sleeps = Number(facts[Fact.fileSystem]) === FUSE;
+    this.isInMemory = Number(facts[Fact.fileSystem]) === FileSystem.tmpfs;
+    this.sleeps = Number(facts[Fact.fileSystem]) === FileSystem.fuse;
     const fileBlockBytes = 1 << (31 - Math.clz32(Math.min(Number(facts[Fact.fileBlockBytes]), MAX_FILE_BLOCK_BYTES)));
     this.inode = {
       // A device is known by its number, since it may have many nodes.

@@ -2,6 +2,7 @@
 import { type BigIntStats, readdirSync, readFileSync } from 'node:fs';
 import { stat, statfs } from 'node:fs/promises';
 import { codeOf } from '../../base/errors.js';
+import { FileSystem } from '../../base/os/file-systems.js';
 import { BLOCK, blockNode, deviceNumber, entries } from '../../base/os/sysfs.js';
 import { guardCalls } from './calls.js';
 import { isWithin, listMounts } from './mounts.js';
@@ -17,7 +18,6 @@ export interface FileId extends Pick<BigIntStats, 'dev' | 'ino' | 'rdev'> {
 /** File systems on which even a stat waits for a server, which may be gone. */
 const REMOTE = /^(fuse|nfs|cifs|smb|9p|ceph|afs|lustre|virtiofs)/;
 
-const OVERLAYFS_MAGIC = 0x794c7630;
 const LOOP_NODE = /^\/dev\/loop\d+(p\d+)?$/;
 
 /** Adds what `isSameFile` needs to know of a file, if the path still leads to it. */
@@ -25,7 +25,7 @@ export async function describeFile(path: string, file: FileId): Promise<FileId> 
   try {
     const { dev, ino, rdev, birthtimeNs } = await stat(path, { bigint: true });
     if (dev !== file.dev || ino !== file.ino) return file;
-    return { dev, ino, rdev, birthtimeNs, isOverlaid: (await statfs(path)).type === OVERLAYFS_MAGIC };
+    return { dev, ino, rdev, birthtimeNs, isOverlaid: (await statfs(path)).type === FileSystem.overlayfs };
   } catch {
     return file;
   }

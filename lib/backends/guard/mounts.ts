@@ -1,9 +1,7 @@
 // The file systems and swap areas that are in use.
 import type { StatsFs } from 'node:fs';
+import { FileSystem } from '../../base/os/file-systems.js';
 import { attribute } from '../../base/os/sysfs.js';
-
-const TMPFS_MAGIC = 0x01021994;
-const RAMFS_MAGIC = 0x858458f6;
 
 export interface Mount {
   /** The `MAJOR:MINOR` of its file system. */
@@ -35,7 +33,7 @@ export function listSwaps(): string[] {
 }
 
 export function keepsDataInMemory({ type }: StatsFs): boolean {
-  return type === TMPFS_MAGIC || type === RAMFS_MAGIC;
+  return type === FileSystem.tmpfs || type === FileSystem.ramfs;
 }
 
 /** Whether a path is a folder or lies under it. Both are absolute and have no links. */

@@ -4,6 +4,7 @@ import { type DriveLimits, driveLimits } from '../../backends/file/drive.js';
 import { FileQueue } from '../../backends/file/queue.js';
 import { uringObstacle } from '../../backends/file/uring.js';
 import { Op } from '../../base/operations.js';
+import { FileSystem } from '../../base/os/file-systems.js';
 import { Flag } from '../../base/request.js';
 import { MAX_POOLED_BYTES, type Region } from '../../disk/memory/pool.js';
 import { systemError } from '../errors.js';
@@ -30,7 +31,6 @@ const LEAST_SHARE_BYTES = 16 << 10;
 const WHOLE_LINE = 1024;
 /** With any other flag, such as O_DIRECT or O_NONBLOCK, only a blocking call behaves as Node's does. */
 const PLAIN_FLAGS = O_WRONLY | O_RDWR | O_APPEND | O_CREAT | O_EXCL | O_TRUNC | O_NOFOLLOW;
-const TMPFS = 0x01021994;
 /** It is added to a device's number for files that only the pool serves, so that pipes take no threads from a drive. */
 const POOLED_DRIVES = 2 ** 40;
 
@@ -47,8 +47,8 @@ function lengthOf(buffers: readonly Uint8Array[]): number {
  * A file that the add-on has open, with one method for each system call. Its errors are those of `node:fs`.
  *
  * Node's pool nearly always starts calls in their order, and programs that do not await them rely on that. So calls that
- * change the file, or move its position, pass through a line. Writes of one piece and truncations pass together, since qpair's pool keeps
- * their order.
+ * change the file, or move its position, pass through a line. Writes of one piece and truncations pass together, since
+ * qpair's pool keeps their order.
  */
 export class Descriptor {
   readonly fd: number;
@@ -85,7 +85,7 @@ export class Descriptor {
     this.#mount = fields[Field.mount];
     this.openedSizeBytes = this.#kind === S_IFREG ? fields[Field.sizeBytes] : 0;
     if (fields[Field.isLocal] === 0 || (flags & ~PLAIN_FLAGS) !== 0) this.#serving = Serving.threads;
-    else if (fields[Field.fileSystem] === TMPFS) this.#serving = Serving.sync;
+    else if (fields[Field.fileSystem] === FileSystem.tmpfs) this.#serving = Serving.sync;
     // A kernel worker may hold a file for a moment after its write, and the file could not be executed once closed.
     else this.#serving = flags === O_RDONLY && uringObstacle() === undefined ? Serving.ring : Serving.standIn;
   }
