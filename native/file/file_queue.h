@@ -71,9 +71,11 @@ class FileQueue final : public Queue, private uring::Listener {
   void FinishAio(uint32_t slot, int32_t result);
   void LookAtRings();
   void Look();
+  // These three and PrepareSleep() are in sleep.cc.
   void WaitInSubmission(const Wait& wait);
   void Sleep(const Wait& wait);
   bool SleepInEngine(const Wait& wait, FileEntry& entry);
+
   int64_t CoarseNowNs();
 
   const std::shared_ptr<FileTable> files_;
