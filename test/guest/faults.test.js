@@ -59,6 +59,19 @@ for (const policy of MODES) {
   });
 }
 
+// Linux 6.1 panics if it polls for a command whose failure it has just found while it polled for another.
+for (const policy of ['poll', 'lhp', 'pas', 'dpas']) {
+  test(`many commands fail at once on the generic node, under ${policy}`, EVERY_KERNEL, async () => {
+    await withDisk((await drive('failing')).generic, { policy }, async (disk) => {
+      const buffer = disk.allocate(BLOCK);
+      for (let round = 0; round < 5; round++) {
+        const reads = Array.from({ length: 8 }, () => disk.read(buffer, FAILING_POSITION).catch(({ code }) => code));
+        assert.deepEqual(await Promise.all(reads), Array(8).fill('ERR_QPAIR_NVME_READ_ERROR'));
+      }
+    });
+  });
+}
+
 /** Rewrites and reads one block until a request fails, and returns the error. */
 async function loadUntilFailure(disk, index) {
   const buffer = disk.allocate(BLOCK);

@@ -6,7 +6,7 @@ import { connect, createServer } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
 import { open } from 'qpair';
 import { createTestDevice } from 'qpair/testing';
-import { MODES, mountNew, nullBlk, qpairJson, withDisk } from './support/disks.js';
+import { insisting, MODES, mountNew, nullBlk, qpairJson, withDisk } from './support/disks.js';
 import { drive, interruptCount, kernelAtLeast, run } from './support/system.js';
 import { test } from './support/test.js';
 import { traceEvents } from './support/trace.js';
@@ -37,7 +37,8 @@ for (const node of ['block', 'generic']) {
     const polled = policy !== 'interrupt';
     test(`${policy} on the ${node} node raises ${polled ? 'no ' : ''}interrupts`, EVERY_KERNEL, async () => {
       const small = await drive('small');
-      await withDisk(small[node], { policy }, async (disk) => {
+      const isUnsafe = polled && node === 'generic' && !kernelAtLeast(6, 8);
+      await withDisk(small[node], { policy: isUnsafe ? insisting(policy) : policy }, async (disk) => {
         assert.equal(disk.info.polling, polled ? 'device' : 'none');
         for (const [name, read] of Object.entries(INTERFACES)) {
           const before = interruptCount(small);
@@ -45,7 +46,8 @@ for (const node of ['block', 'generic']) {
           const raised = interruptCount(small) - before;
           assert.ok(polled ? raised === 0 : raised >= READS / 2, `${name} raised ${raised} interrupts`);
         }
-        assert.doesNotMatch(disk.info.warnings.join(), /polled/);
+        if (isUnsafe) assert.match(disk.info.warnings.join(), /can panic.*Linux 6\.8 or later/);
+        else assert.doesNotMatch(disk.info.warnings.join(), /polled/);
       });
     });
 
@@ -105,6 +107,18 @@ test(
   },
 );
 
+test(
+  'poll leaves a passthrough drive unpolled where that can panic the kernel, and says so',
+  EVERY_KERNEL,
+  async () => {
+    await withDisk((await drive('small')).generic, { policy: 'poll' }, ({ info }) => {
+      const isSafe = kernelAtLeast(6, 8);
+      assert.equal(info.polling, isSafe ? 'device' : 'ring');
+      assert.equal(/ring is polled in place of the device.*can panic/.test(info.warnings.join()), !isSafe);
+    });
+  },
+);
+
 test('hybrid opens only where the kernel has it, and elsewhere blames the kernel', EVERY_KERNEL, async () => {
   const { block, generic } = await drive('small');
   for (const target of [block, generic]) {
@@ -117,7 +131,7 @@ test('hybrid opens only where the kernel has it, and elsewhere blames the kernel
 test('large and deep transfers are polled too', EVERY_KERNEL, async () => {
   const small = await drive('small');
   for (const target of [small.block, small.generic]) {
-    await withDisk(target, { policy: 'poll', write: true, depth: 256 }, async (disk) => {
+    await withDisk(target, { policy: insisting('poll'), write: true, depth: 256 }, async (disk) => {
       const [data, found] = [randomFillSync(disk.allocate(2 ** 22)), disk.allocate(2 ** 22)];
       const before = interruptCount(small);
       await disk.write(data, 512);

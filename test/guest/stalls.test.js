@@ -5,7 +5,7 @@ import { basename } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { setTimeout } from 'node:timers/promises';
 import { open } from 'qpair';
-import { MODES, mountNew, withDisk } from './support/disks.js';
+import { insisting, MODES, mountNew, withDisk } from './support/disks.js';
 import { drive, setQueueAttribute, until } from './support/system.js';
 import { test } from './support/test.js';
 import { watchTimeouts } from './support/timeouts.js';
@@ -177,7 +177,7 @@ test('polled commands that find no tag are sent by one kernel worker', EVERY_KER
   await idleWorkersEnded();
   const small = await drive('small');
   setQueueAttribute(small, 'nr_requests', TAGS, after);
-  await withDisk(small.generic, { policy: 'poll' }, async (holder) => {
+  await withDisk(small.generic, { policy: insisting('poll') }, async (holder) => {
     const [batch, buffer] = [holder.batch(), holder.allocate(512)];
     batch.read(0, buffer, 0);
     finishReads(batch);
@@ -192,7 +192,6 @@ test('polled commands that find no tag are sent by one kernel worker', EVERY_KER
 
 for (const node of ['generic', 'block']) {
   test(`a blocking read on the ${node} node gets a tag that another disk holds`, EVERY_KERNEL, async ({ after }) => {
-    if (node === 'generic') await idleWorkersEnded();
     const small = await drive('small');
     const timeouts = watchTimeouts(small, after);
     setQueueAttribute(small, 'nr_requests', TAGS, after);

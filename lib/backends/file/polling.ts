@@ -52,6 +52,8 @@ export interface PollingRequest {
   readonly slots: number;
   /** For NVMe passthrough. */
   readonly namespaceId?: number;
+  /** Why polling is unsafe. It is then done only for a wish that allows no fallback. */
+  readonly hazard?: Finding | undefined;
 }
 
 /**
@@ -74,6 +76,7 @@ export async function openPolled<File extends QueuedFile>(
   if (!request.direct) return { cause: 'polling needs direct I/O', cure: 'open with direct: true (--direct=1)' };
   const obstacle = uringObstacle(polling) ?? pollQueueObstacle(request.disk);
   if (obstacle !== undefined) return obstacle;
+  if (request.hazard !== undefined && request.wish === 'auto') return request.hazard;
   const file = serve(new FileQueue({ slots, polling, polledDepth: polledDepth(request), namespaceId }));
   if (await takesPolledReads(file, request.blockSize)) return file;
   file.leaveQueue();

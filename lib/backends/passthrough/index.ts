@@ -17,6 +17,7 @@ import { FileQueue, QueuedFile } from '../file/queue.js';
 import { uringObstacle } from '../file/uring.js';
 import { type Claim, claimDevice } from '../guard/index.js';
 import { KernelAdmin } from './admin.js';
+import { pollingHazard } from './hazard.js';
 import { type NamespaceNodes, namespaceAt } from './nodes.js';
 
 const MEMORY_ALIGNMENT = 512;
@@ -89,9 +90,12 @@ async function drive(path: string, open: OpenFile, nodes: NamespaceNodes, option
       warnings,
     });
   if (wish !== 'none') {
-    const request = { disk, wish, direct: true, blockSize, slots, namespaceId };
+    const request = { disk, wish, direct: true, blockSize, slots, namespaceId, hazard: pollingHazard() };
     const polled = await openPolled(request, (queue) => serve(queue, 'device'));
-    if (polled instanceof PassthroughBackend) return polled;
+    if (polled instanceof PassthroughBackend) {
+      if (request.hazard !== undefined) warnings.add(request.hazard);
+      return polled;
+    }
     warnings.add(pollingFallback(path, wish, polled));
   }
   return serve(new FileQueue({ slots, polling: 'none', namespaceId }), wish === 'none' ? 'none' : 'ring');

@@ -10,6 +10,9 @@ import { kernelAtLeast, run, until } from './system.js';
 /** The policies that leave the waiting to the kernel's own mechanisms, of those that this kernel has. */
 export const MODES = ['interrupt', 'poll', ...(kernelAtLeast(6, 13) ? ['hybrid'] : [])];
 
+/** The policy that polls the drive in a mode of `MODES`. Before Linux 6.8, passthrough does so only if it must. */
+export const insisting = (mode) => (mode === 'poll' ? { name: 'poll', device: true } : mode);
+
 /** Opens a disk for the length of `body`. */
 export async function withDisk(target, options, body) {
   const disk = await open(target, options);
