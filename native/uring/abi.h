@@ -115,7 +115,7 @@ struct ResourceUpdate {
 };
 static_assert(sizeof(ResourceUpdate) == 32);
 
-// The NVMe driver's `struct nvme_uring_cmd`, and NVME_URING_CMD_IO.
+// The NVMe driver's `struct nvme_uring_cmd`, NVME_URING_CMD_IO and NVME_URING_CMD_IO_VEC.
 struct NvmeCommand {
   uint8_t opcode, flags;
   uint16_t reserved;
@@ -127,5 +127,6 @@ struct NvmeCommand {
 };
 static_assert(sizeof(NvmeCommand) == 72);
 constexpr uint32_t kNvmeIoCommand = 0xc0484e80;
+constexpr uint32_t kNvmeVectoredIoCommand = 0xc0484e81;
 
 }  // namespace qpair::uring

@@ -59,7 +59,7 @@ Ring::~Ring() {
 
 // All the rings of a thread share its workers, of which the first ring allows only a few. The requests of one slow
 // drive could take them all, so the limit is raised. The kernel starts a worker only when the others are blocked. But
-// Linux 6.1 can fail polled commands with EFAULT, or panic, if several workers send them at once.
+// Linux 6.1 can panic if several workers send polled commands at once.
 void Ring::LimitWorkers() {
   std::array<uint32_t, 2> max_workers{polled_command_rings > 0 ? 1 : kMaxWorkers, 0};
   Register(kRegisterMaxWorkers, max_workers.data(), max_workers.size());

@@ -8,6 +8,10 @@ namespace qpair::uring {
 namespace {
 
 constexpr int64_t kRingRetryNs = 100'000'000;
+// Twice the NVMe driver's default timeout, by which even a hung drive has freed its tags.
+constexpr int64_t kMaxFaultingNs = 60'000'000'000;
+// A pause this long ends a run of faults, since the requests that met them may have been given up.
+constexpr int64_t kFaultPauseNs = 5'000'000'000;
 // A file is registered once it has had this many requests, so that one that is opened for a few pays nothing for it.
 constexpr uint64_t kBusyRequests = 256;
 // Set in the user data of an NVMe command, and of an entry that the kernel may refuse and that is then tried in another
@@ -31,7 +35,9 @@ Rings::Rings(const Config& config, const Queue& owner, Listener& listener, int e
       listener_(listener),
       event_(event),
       ranges_(sends_commands() ? config.entries : 0),
-      refused_(polls() ? config.entries : 0) {}
+      refused_(polls() ? config.entries : 0) {
+  if (sends_commands()) vectors_.emplace(config.entries);
+}
 
 std::optional<Place> Rings::Choose(const Request& request, FileEntry& entry) {
   const bool quiet = request.Has(kQuiet) && (!polls() || MayPoll(request, entry));
@@ -156,13 +162,6 @@ void Rings::StageCommand(Lane& lane, const Request& request, FileEntry& entry) {
   NvmeCommand command{};
   command.opcode = built.opcode;
   command.namespace_id = config_.namespace_id;
-  if (MovesData(request.op)) {
-    command.address = reinterpret_cast<uintptr_t>(request.data);
-    command.data_length = request.length;
-  } else if (nvme::SendsRange(request.op)) {
-    command.address = reinterpret_cast<uintptr_t>(&range);
-    command.data_length = sizeof(range);
-  }
   command.dword10 = built.dword10;
   command.dword11 = built.dword11;
   command.dword12 = built.dword12;
@@ -174,9 +173,16 @@ void Rings::StageCommand(Lane& lane, const Request& request, FileEntry& entry) {
   sqe.offset = kNvmeIoCommand;
   sqe.user_data = request.slot | kCommand | uint64_t{request.length} << kLengthShift;
   if (fixed) {
+    command.address = reinterpret_cast<uintptr_t>(request.data);
+    command.data_length = request.length;
     sqe.op_flags = kCommandFixedBuffer;
     sqe.user_data |= kRetryable;
     sqe.buffer_index = static_cast<uint16_t>(request.arena);
+  } else if (MovesData(request.op) || nvme::SendsRange(request.op)) {
+    const iovec memory = MovesData(request.op) ? iovec{request.data, request.length} : iovec{&range, sizeof(range)};
+    command.address = reinterpret_cast<uintptr_t>(vectors_->Set(request.slot, memory));
+    command.data_length = 1;
+    sqe.offset = kNvmeVectoredIoCommand;
   }
   std::memcpy(reinterpret_cast<std::byte*>(&sqe) + offsetof(Sqe, command), &command, sizeof(command));
 }
@@ -186,6 +192,14 @@ int32_t Rings::Interpret(uint64_t user_data, int32_t result) {
     if (result == -EAGAIN) refused_[user_data & kSlotMask] = true;
     return result;
   }
+  // See `CommandVectors`. ERESTART makes the disk submit the request again, for as long as it finds no tag.
+  if (result == -EFAULT && (user_data & kRetryable) == 0) {
+    const int64_t now_ns = NowNs();
+    if (first_fault_ns_ == 0 || now_ns - last_fault_ns_ > kFaultPauseNs) first_fault_ns_ = now_ns;
+    last_fault_ns_ = now_ns;
+    return now_ns - first_fault_ns_ < kMaxFaultingNs ? -ERESTART : result;
+  }
+  first_fault_ns_ = 0;
   // An NVMe command's result is its status, and not a count of bytes.
   if (result >= 0) return result == 0 ? static_cast<int32_t>(user_data >> kLengthShift) : StatusResult(result);
   if (result != -EINVAL || (user_data & kRetryable) == 0) return result;

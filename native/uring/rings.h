@@ -9,6 +9,7 @@
 #include "nvme/command.h"
 #include "queue/poll_watch.h"
 #include "uring/buffer_table.h"
+#include "uring/command_vectors.h"
 #include "uring/fixed_files.h"
 #include "uring/ring.h"
 
@@ -136,6 +137,8 @@ class Rings {
   const Queue& owner_;
   Listener& listener_;
   const int event_;
+  // Only if it sends commands.
+  std::optional<CommandVectors> vectors_;
   std::unique_ptr<Lane> loud_;
   std::unique_ptr<Lane> quiet_;
   // By slot: the data of an NVMe deallocate command.
@@ -146,6 +149,9 @@ class Rings {
   uint32_t only_file_ = kNoFile;
   bool signalling_ = false;
   int64_t retry_ring_ns_ = 0;
+  // When the present run of commands that fail with EFAULT began, or 0, and when the last of them failed.
+  int64_t first_fault_ns_ = 0;
+  int64_t last_fault_ns_ = 0;
 };
 
 }  // namespace qpair::uring

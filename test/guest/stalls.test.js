@@ -172,7 +172,7 @@ function kernelWorkers() {
 /** Lowering the limit does not end the idle workers of earlier tests, which stay for some seconds. */
 const idleWorkersEnded = () => until('idle kernel workers to end', () => kernelWorkers() <= 1);
 
-// Linux 6.1 can fail such commands with EFAULT, or panic, if several workers send them at once.
+// Linux 6.1 can panic if several workers send such commands at once.
 test('polled commands that find no tag are sent by one kernel worker', EVERY_KERNEL, async ({ after }) => {
   await idleWorkersEnded();
   const small = await drive('small');

@@ -14,6 +14,8 @@ export const MAX_COPY_BYTES = 1 << 20;
 /** The largest piece of a request that moves no data, such as a trim. */
 const MAX_TRIM_BYTES = 2 ** 30;
 const MAX_RETRIES = 16;
+/** From a backend, it means that the piece never reached the device. The backend bounds how often. Node lacks the name. */
+const ERESTART = 85;
 
 /**
  * The failure of a piece that made no progress. For a read this means that the device was removed: the kernel then sets
@@ -77,6 +79,7 @@ export class Pieces {
     }
     const reading = fillsBuffer(request.op);
     if (result < 0) {
+      if (result === -ERESTART) return true;
       if ((result === -EAGAIN || result === -EINTR) && request.retries++ < MAX_RETRIES) return true;
       // EINVAL for a read that was resumed inside a block is not an error. It shows that the file system does need
       // alignment, so the previous piece came up short because the file ends there.
