@@ -35,11 +35,14 @@ class Ring final : public PolledRing {
   int Register(uint32_t opcode, const void* argument, uint32_t count);
 
   // A zeroed entry, which the next Look() submits. The ring must not be full.
-  Sqe& Next() {
-    // The kernel has read every entry by the end of a submission, so each batch reuses the first ones, which are still
-    // in the CPU's cache.
-    const uint32_t index = unsent_++;
-    sq_array_[(sq_tail_ + index) & sq_mask_] = index;
+  // The kernel has read every entry by the end of a submission, so each batch reuses the first ones, which are still in
+  // the CPU's cache.
+  Sqe& Next() { return NextAt(unsent_); }
+
+  // The same, for an owner that chooses every entry's place, below the ring's depth, so that it can leave one unchanged
+  // until its request completes.
+  Sqe& NextAt(uint32_t index) {
+    sq_array_[(sq_tail_ + unsent_++) & sq_mask_] = index;
     Sqe* sqe = SqeAt(index);
     *sqe = {};
     if (wide_) sqe[1] = {};
@@ -51,10 +54,12 @@ class Ring final : public PolledRing {
   template <typename Complete>
   void Look(const Complete& complete) {
     if (in_flight_ == 0) return;
-    const uint32_t staged = unsent_;
     if (const int error = Submit(); error != 0) {
       // The kernel has not read the last entries, so they can be taken back.
-      for (; unsent_ > 0; in_flight_--) complete(SqeAt(staged - unsent_--)->user_data, -error);
+      for (uint32_t at = sq_tail_; unsent_ > 0; in_flight_--) {
+        unsent_--;
+        complete(SqeAt(sq_array_[at++ & sq_mask_])->user_data, -error);
+      }
       Store(sq_shared_tail_, sq_tail_);
     }
     Reap(complete);

@@ -104,11 +104,10 @@ inline bool Rings::Registered(Lane& lane, const Request& request, FileEntry& ent
   return false;
 }
 
-// An entry that names the file. A busy file is registered, which saves two atomic operations on each of its requests.
-inline Sqe& Rings::NextFor(Lane& lane, FileEntry& entry) {
+// A busy file is registered, which saves two atomic operations on each of its requests.
+inline Sqe& Rings::NameFile(Lane& lane, FileEntry& entry, Sqe& sqe) {
   uint32_t& fixed = entry.fixed[&lane == quiet_.get() ? 1 : 0];
   if (fixed == 0 && ++entry.ring_requests >= kBusyRequests) fixed = lane.files.Add(entry.file.fd());
-  Sqe& sqe = lane.ring.Next();
   sqe.fd = fixed == 0 ? entry.file.fd() : static_cast<int32_t>(fixed - 1);
   if (fixed != 0) sqe.flags = kSqeFixedFile;
   return sqe;
@@ -138,7 +137,7 @@ void Rings::Stage(const Request& request, FileEntry& entry, Place place, bool by
     case Op::kWriteZeroes:
       Fail(EINVAL, "not an operation of io_uring");
   }
-  Sqe& sqe = NextFor(lane, entry);
+  Sqe& sqe = NameFile(lane, entry, lane.ring.Next());
   sqe.opcode = opcode;
   sqe.op_flags = op_flags;
   sqe.user_data = request.slot;
@@ -168,7 +167,9 @@ void Rings::StageCommand(Lane& lane, const Request& request, FileEntry& entry) {
 
   const bool may_fix = (entry.fallbacks & static_cast<uint32_t>(Fallback::kUnfixedCommands)) == 0;
   const bool fixed = may_fix && Registered(lane, request, entry);
-  Sqe& sqe = NextFor(lane, entry);
+  // On Linux 6.12, the worker that sends a command which found no tag reads it from the ring again, and would send
+  // whichever command had taken its place. So each slot has an entry of its own.
+  Sqe& sqe = NameFile(lane, entry, lane.ring.NextAt(request.slot));
   sqe.opcode = kOpCommand;
   sqe.offset = kNvmeIoCommand;
   sqe.user_data = request.slot | kCommand | uint64_t{request.length} << kLengthShift;

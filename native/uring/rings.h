@@ -129,7 +129,7 @@ class Rings {
   bool MayPoll(const Request& request, FileEntry& entry);
   std::unique_ptr<Lane> MakeLane(bool quiet);
   bool Registered(Lane& lane, const Request& request, FileEntry& entry);
-  Sqe& NextFor(Lane& lane, FileEntry& entry);
+  Sqe& NameFile(Lane& lane, FileEntry& entry, Sqe& sqe);
   void StageCommand(Lane& lane, const Request& request, FileEntry& entry);
   int32_t Interpret(uint64_t user_data, int32_t result);
 
