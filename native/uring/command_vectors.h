@@ -44,7 +44,12 @@ class CommandVectors {
   const iovec* Set(uint32_t slot, iovec memory) { return &(vectors_[slot] = memory); }
 
  private:
+#if defined(__x86_64__)
   static constexpr size_t kAlignment = size_t{1} << 32;
+#else
+  // Elsewhere no address is cut, and an address space may have few multiples of 4 GiB.
+  static constexpr size_t kAlignment = 1;
+#endif
 
   const size_t size_;
   iovec* vectors_ = nullptr;

@@ -58,16 +58,16 @@ bool Rings::MayPoll(const Request& request, FileEntry& entry) {
   }
   // A polled ring refuses fsync, and a durable write may end in one.
   if (request.data == nullptr) return false;
-  if (sends_commands()) return true;
   if (entry.file.is_block_device()) return !request.Has(kDurable);
   // Nobody can poll a ring while io_uring_enter sleeps in submission, and a file system may sleep there even with
   // RWF_NOWAIT, which would deadlock in two cases. It may wait for an earlier write, depending on a file size that any
   // other writer can change, so writes to a file are never polled. It may also wait for a free blk-mq tag, so reads are
-  // polled only up to `polled_depth`.
-  const bool reading = request.op == Op::kRead;
-  if (reading && entry.At(Place::kQuietRing) < config_.polled_depth) return true;
+  // polled only up to `polled_depth`. So are NVMe commands, because a process that ends waits, without polling, for the
+  // worker of one that found no tag.
+  const bool pollable = request.op == Op::kRead || sends_commands();
+  if (pollable && entry.At(Place::kQuietRing) < config_.polled_depth) return true;
   entry.counts.unpolled++;
-  listener_.Note(entry.id, reading ? Fallback::kUnpolledReads : Fallback::kUnpolledWrites);
+  listener_.Note(entry.id, pollable ? Fallback::kUnpolledReads : Fallback::kUnpolledWrites);
   return false;
 }
 

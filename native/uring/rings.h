@@ -23,7 +23,7 @@ struct Config {
   Polling polling;
   // Not 0 if the requests are to be NVMe commands for this namespace.
   uint32_t namespace_id;
-  // The most requests on a file to have on a polled ring at once.
+  // The most reads of a file, or NVMe commands, to have on a polled ring at once.
   uint32_t polled_depth;
 };
 

@@ -176,8 +176,9 @@ const idleWorkersEnded = () => until('idle kernel workers to end', () => kernelW
 test('polled commands that find no tag are sent by one kernel worker', EVERY_KERNEL, async ({ after }) => {
   await idleWorkersEnded();
   const small = await drive('small');
-  setQueueAttribute(small, 'nr_requests', TAGS, after);
   await withDisk(small.generic, { policy: insisting('poll') }, async (holder) => {
+    // A disk keeps within the tags that the drive had when it was opened.
+    setQueueAttribute(small, 'nr_requests', TAGS, after);
     const [batch, buffer] = [holder.batch(), holder.allocate(512)];
     batch.read(0, buffer, 0);
     finishReads(batch);
@@ -194,9 +195,9 @@ for (const node of ['generic', 'block']) {
   test(`a blocking read on the ${node} node gets a tag that another disk holds`, EVERY_KERNEL, async ({ after }) => {
     const small = await drive('small');
     const timeouts = watchTimeouts(small, after);
-    setQueueAttribute(small, 'nr_requests', TAGS, after);
     await withDisk(small[node], { policy: 'poll' }, (holder) =>
       withDisk(small[node], { policy: 'poll' }, async (other) => {
+        setQueueAttribute(small, 'nr_requests', TAGS, after);
         const batch = holder.batch();
         sendMoreThanTags(batch, holder.allocate(512));
         // The kernel's workers send those that found no tag at first.

@@ -1,10 +1,12 @@
 // A passthrough command that finds no tag is sent later, by one of io_uring's workers. Kernels have faults on that path.
 import assert from 'node:assert/strict';
+import { spawnSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { withDisk } from './support/disks.js';
 import { drive, setQueueAttribute } from './support/system.js';
 import { test } from './support/test.js';
+import { watchTimeouts } from './support/timeouts.js';
 
 const EVERY_KERNEL = { everyKernel: true };
 const BLOCK = 4096;
@@ -59,6 +61,22 @@ for (const policy of ['interrupt', 'poll']) {
     });
   });
 }
+
+// A process that ends waits for its workers, and polls for nothing meanwhile.
+test('a process that is killed with more polled commands than tags ends without a timeout', async ({ after }) => {
+  const large = await drive('large');
+  const timeouts = watchTimeouts(large, after);
+  setQueueAttribute(large, 'nr_requests', TAGS, after);
+  const program = `
+    import { open } from 'qpair';
+    const disk = await open('${large.generic}', { policy: 'poll' });
+    const [batch, buffer] = [disk.batch(), disk.allocate(${BLOCK})];
+    for (let slot = 0; slot < ${DEPTH}; slot++) batch.read(slot, buffer, 0);
+    batch.wait(0);
+    setTimeout(() => process.kill(process.pid, 'SIGKILL'), 100);`;
+  const { signal } = spawnSync(process.execPath, ['--input-type=module', '-e', program], { cwd: import.meta.dirname });
+  assert.deepEqual([signal, timeouts()], ['SIGKILL', 0]);
+});
 
 /** The length in the iovec at the start of each writable mapping that begins at a multiple of 4 GiB. */
 function alignedVectorLengths() {

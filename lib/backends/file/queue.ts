@@ -32,7 +32,7 @@ const FALLBACK_WARNINGS: readonly Finding[] = [
     cure: 'raise the limit on threads ("ulimit -u", or the cgroup\'s pids.max)',
   },
   {
-    cause: "some reads of a file were not polled, as they would have taken over half of the drive's tags",
+    cause: "some transfers were not polled, as they would have taken over half of the drive's tags",
     cure: 'they end in an interrupt, so lower the depth, or raise queue/nr_requests',
   },
   {
