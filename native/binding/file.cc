@@ -108,6 +108,7 @@ void Export(Napi::Env /*env*/, Napi::Object exports) {
   with_files("adoptFile", Adopt);
   with_files("setRwFlags", SetRwFlags);
   ExportFunction(exports, "takeFallbacks", TakeFallbacks);
+  ExportFunction(exports, "sweepRings", [](Call call) { dynamic_cast<FileQueue&>(UnwrapQueue(call[0])).Sweep(); });
   ExportFunction(exports, "probeUring",
                  [](Call call) { const uring::Ring ring(1, uring::PollingFlags(ToPolling(call[0]))); });
   ExportFunction(exports, "canRegisterBuffers",

@@ -34,6 +34,8 @@ class FileQueue final : public Queue, private uring::Listener {
   static std::unique_ptr<FileEntry> Withdraw(FileTable& files, uint32_t id);
   // The files that have taken a fallback since the last call.
   std::vector<uint32_t> TakeFallbacks();
+  // See Ring::Sweep().
+  void Sweep() { rings_.Sweep(); }
 
  private:
   // What the queue keeps of a request in flight.

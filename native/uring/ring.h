@@ -69,6 +69,12 @@ class Ring final : public PolledRing {
     }
   }
 
+  // A worker that is the last to let go of a completed request leaves it to task work to free that, with its hold on
+  // the file. This runs such work on an idle ring, which no Look() would.
+  void Sweep() {
+    if (in_flight_ == 0 && HasTaskWork()) Collect();
+  }
+
   Progress ReadProgress() const override { return {Load(sq_head_), Load(cq_tail_)}; }
   void PollWithoutReaping() override;
 

@@ -221,6 +221,12 @@ void Rings::Release(FileEntry& entry) {
   if (entry.fixed[0] != 0) loud_->files.Remove(entry.fixed[0]);
   if (entry.fixed[1] != 0) quiet_->files.Remove(entry.fixed[1]);
   entry.fixed = {};
+  Sweep();
+}
+
+void Rings::Sweep() {
+  if (loud_) loud_->ring.Sweep();
+  if (quiet_) quiet_->ring.Sweep();
 }
 
 void Rings::Detach(const Arena& arena) {

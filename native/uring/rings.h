@@ -94,6 +94,7 @@ class Rings {
   // Has the next loud completion signal the eventfd. Returns false if one already waits.
   bool EnableSignal();
   void Release(FileEntry& entry);
+  void Sweep();
   void Detach(const Arena& arena);
   uint64_t TakeSystemCalls() {
     return (loud_ ? loud_->ring.TakeSystemCalls() : 0) + (quiet_ ? quiet_->ring.TakeSystemCalls() : 0);

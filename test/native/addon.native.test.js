@@ -143,6 +143,7 @@ test('wrong arguments throw', () => {
     () => native.readFileCounts(file, bytes),
     () => native.closeFile(4000, false),
     () => native.takeFallbacks(arena),
+    () => native.sweepRings(arena),
     () => native.setAffinity([1e6]),
     () => native.claimDevice(5),
     () => new native.Waker(),

@@ -69,6 +69,8 @@ interface FileCalls {
   setRwFlags(file: number, ...flags: readonly number[]): void;
   /** The files of a queue that have taken a fallback since the last call. */
   takeFallbacks(queue: QueueHandle): number[];
+  /** Has the kernel free the completed requests of a queue's idle rings, which may still hold their files. */
+  sweepRings(queue: QueueHandle): void;
   /** Throws unless a ring that polls in this way can be made. */
   probeUring(polling: number): void;
   /** Whether the limit on locked memory has room for any buffer. */

@@ -1,6 +1,7 @@
 import { DESCRIPTORS_CURE, explain } from '../../base/errors.js';
 import type { Finding } from '../../base/finding.js';
 import { type RequestTable, SHARED_SLOTS, type Wait } from '../../base/request.js';
+import { afterDelay } from '../../base/timers.js';
 import type { Warnings } from '../../base/warnings.js';
 import type { BackendStats } from '../backend.js';
 import { FALLBACKS, FILE, NativeQueue } from '../native-queue.js';
@@ -43,6 +44,8 @@ const FALLBACK_WARNINGS: readonly Finding[] = [
 
 /** The size of a shared ring, and so the most requests that leave in one system call. */
 const SHARED_ENTRIES = 1024;
+/** The pauses before the sweeps that follow a file's close. */
+const SWEEP_DELAYS_MS = [10, 100, 1000];
 
 const counts = new Float64Array(Object.keys(Count).length);
 let shared: FileQueue | undefined;
@@ -74,6 +77,8 @@ export class FileQueue extends NativeQueue {
   readonly warnings: (Warnings | undefined)[] = [];
   readonly sendsCommands: boolean;
   readonly canRegisterBuffers = fileCalls().canRegisterBuffers();
+  /** The sweep that is due next. A timer for any other does nothing. */
+  #nextSweep: { readonly step: number } | undefined;
 
   /** It is made at the first call, and lasts as long as the thread. */
   static shared(): FileQueue {
@@ -108,6 +113,24 @@ export class FileQueue extends NativeQueue {
   armFor(file: number, wait: Wait): number {
     this.table.header[FILE] = file;
     return this.arm(wait);
+  }
+
+  /**
+   * For the shared queue, after a file on its rings has closed. A kernel worker that was slow to finish can leave the file
+   * held until the ring is next entered, and until then it can be neither executed nor unmounted.
+   */
+  sweepLater(): void {
+    if (this.#nextSweep?.step !== 0) this.#scheduleSweep(0);
+  }
+
+  #scheduleSweep(step: number): void {
+    const sweep = { step };
+    this.#nextSweep = sweep;
+    afterDelay(() => {
+      if (this.#nextSweep !== sweep) return;
+      fileCalls().sweepRings(this.handle);
+      if (step + 1 < SWEEP_DELAYS_MS.length) this.#scheduleSweep(step + 1);
+    }, SWEEP_DELAYS_MS[step]).unref();
   }
 
   #noteFallbacks(): void {
@@ -170,6 +193,7 @@ export class QueuedFile {
   leaveQueue(): void {
     this.#queue.warnings[this.file] = undefined;
     if (!this.table.isShared) this.#queue.handle.close();
+    else if (this.#serving === Serving.ring) this.#queue.sweepLater();
   }
 
   close(): Promise<void> {

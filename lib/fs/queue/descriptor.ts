@@ -136,6 +136,7 @@ export class Descriptor {
 
   /** No other call may be unfinished, and none may follow. */
   close(): Promise<void> {
+    if (this.#isAdopted && this.#serving === Serving.ring) FileQueue.shared().sweepLater();
     return this.#call(CallKind.close, 0, () => {});
   }
 
