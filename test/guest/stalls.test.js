@@ -6,7 +6,7 @@ import { pipeline } from 'node:stream/promises';
 import { setTimeout } from 'node:timers/promises';
 import { open } from 'qpair';
 import { insisting, MODES, mountNew, withDisk } from './support/disks.js';
-import { drive, setQueueAttribute, until } from './support/system.js';
+import { drive, kernelWorkers, setQueueAttribute, until } from './support/system.js';
 import { test } from './support/test.js';
 import { watchTimeouts } from './support/timeouts.js';
 
@@ -157,20 +157,8 @@ async function readWithFewTags(timeouts) {
   }
 }
 
-/** A worker that ends during the count has no name to read. */
-function kernelWorkers() {
-  const isWorker = (id) => {
-    try {
-      return fs.readFileSync(`/proc/self/task/${id}/comm`, 'utf8') === `iou-wrk-${process.pid}\n`;
-    } catch {
-      return false;
-    }
-  };
-  return fs.readdirSync('/proc/self/task').filter(isWorker).length;
-}
-
 /** Lowering the limit does not end the idle workers of earlier tests, which stay for some seconds. */
-const idleWorkersEnded = () => until('idle kernel workers to end', () => kernelWorkers() <= 1);
+const idleWorkersEnded = () => until('idle kernel workers to end', () => kernelWorkers().length <= 1);
 
 // Linux 6.1 can panic if several workers send such commands at once.
 test('polled commands that find no tag are sent by one kernel worker', EVERY_KERNEL, async ({ after }) => {
@@ -186,7 +174,7 @@ test('polled commands that find no tag are sent by one kernel worker', EVERY_KER
     await withDisk(small.block, { policy: 'poll' }, (other) => other.read(other.allocate(512), 0));
     sendMoreThanTags(batch, buffer);
     await setTimeout(50);
-    assert.ok(kernelWorkers() <= 1, `${kernelWorkers()} workers`);
+    assert.ok(kernelWorkers().length <= 1, `${kernelWorkers().length} workers`);
     finishReads(batch);
   });
 });

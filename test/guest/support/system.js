@@ -82,3 +82,15 @@ export function setQueueAttribute({ block }, name, value, after) {
   fs.writeFileSync(path, String(value));
   after(() => fs.writeFileSync(path, before));
 }
+
+/** The thread ids of this thread's io_uring workers. One that ends during the search has no name to read. */
+export function kernelWorkers() {
+  const isWorker = (id) => {
+    try {
+      return fs.readFileSync(`/proc/self/task/${id}/comm`, 'utf8') === `iou-wrk-${process.pid}\n`;
+    } catch {
+      return false;
+    }
+  };
+  return fs.readdirSync('/proc/self/task').filter(isWorker);
+}
