@@ -28,7 +28,7 @@ enum class Fallback : uint32_t {
   kUnfixedCommands = 4,
   kUnpolledWrites = 8,
   kNoWatchdog = 16,
-  kUnpolledReads = 32,
+  kPastPolledDepth = 32,
   kNoAsyncDirect = 64
 };
 

@@ -34,9 +34,8 @@ class Ring final : public PolledRing {
   // Returns 0 or an errno.
   int Register(uint32_t opcode, const void* argument, uint32_t count);
 
-  // A zeroed entry, which the next Look() submits. The ring must not be full.
-  // The kernel has read every entry by the end of a submission, so each batch reuses the first ones, which are still in
-  // the CPU's cache.
+  // A zeroed entry, which the next Look() submits. The ring must not be full. Each batch reuses the first entries,
+  // which are still in the CPU's cache, so this is only for operations that the kernel copies as they are submitted.
   Sqe& Next() { return NextAt(unsent_); }
 
   // The same, for an owner that chooses every entry's place, below the ring's depth, so that it can leave one unchanged

@@ -67,7 +67,7 @@ bool Rings::MayPoll(const Request& request, FileEntry& entry) {
   const bool pollable = request.op == Op::kRead || sends_commands();
   if (pollable && entry.At(Place::kQuietRing) < config_.polled_depth) return true;
   entry.counts.unpolled++;
-  listener_.Note(entry.id, pollable ? Fallback::kUnpolledReads : Fallback::kUnpolledWrites);
+  listener_.Note(entry.id, pollable ? Fallback::kPastPolledDepth : Fallback::kUnpolledWrites);
   return false;
 }
 

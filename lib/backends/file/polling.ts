@@ -57,9 +57,9 @@ export interface PollingRequest {
 }
 
 /**
- * The most polled requests to have in flight on a file or by passthrough: half of the device's blk-mq tags. A polled request keeps its
- * tag until it is polled for, so the ring must never hold them all, and the kernel divides the tags among the active
- * namespaces of a controller.
+ * The most polled requests to have in flight on a file or by passthrough: half of the device's blk-mq tags. A polled
+ * request keeps its tag until it is polled for, so the ring must never hold them all, and the kernel divides the tags
+ * among the active namespaces of a controller.
  */
 function polledDepth({ disk = '', slots }: PollingRequest): number {
   const tags = attribute(disk, 'queue/nr_requests');
