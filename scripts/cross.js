@@ -1,8 +1,9 @@
 // Compiles the prebuilds, one for each platform, with zig's C++ compiler and its copies of each C library's interface.
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { compilerArguments, SOURCES } from './addon.js';
+import { compilerArguments } from './addon.js';
 import { inParallel, isInstalled, ROOT, run } from './run.js';
+import { unitySource } from './unity.js';
 
 /** Each prebuild's path in the package, and its target. glibc 2.28 is the oldest that Node's own builds run on. */
 export const PREBUILDS = {
@@ -18,19 +19,6 @@ export const CROSS_FOLDER = 'out/cross';
 /** The C++ library and the unwinder are linked in. They are hidden, or Node's own would replace some parts of them. */
 const VERSION_SCRIPT = '{ global: napi_register_module_v1; node_api_module_get_api_version_v1; local: *; };\n';
 
-/** The names that each file of native/binding has in its anonymous namespace. */
-const REPEATED_NAMES = ['kPart', 'Export'];
-
-/** All the sources as one, which parses each header once and inlines across files as link-time optimization does. */
-function unitySource() {
-  const lines = SOURCES.flatMap((source, index) => [
-    ...REPEATED_NAMES.map((name) => `#define ${name} ${name}${index}`),
-    `#include "../../${source}"`,
-    ...REPEATED_NAMES.map((name) => `#undef ${name}`),
-  ]);
-  return `${lines.join('\n')}\n`;
-}
-
 export async function buildPrebuilds() {
   const zig = process.env.ZIG ?? 'zig';
   if (!isInstalled(zig, 'version')) {
@@ -39,7 +27,9 @@ export async function buildPrebuilds() {
   }
   const [source, versionScript] = [`${CROSS_FOLDER}/unity.cc`, `${CROSS_FOLDER}/exports.map`];
   mkdirSync(join(ROOT, CROSS_FOLDER), { recursive: true });
-  writeFileSync(join(ROOT, source), unitySource());
+  // One translation unit also inlines across files, as link-time optimization does.
+  const unity = unitySource((path) => `#include "../../${path}"`);
+  writeFileSync(join(ROOT, source), unity);
   writeFileSync(join(ROOT, versionScript), VERSION_SCRIPT);
   await inParallel(Object.entries(PREBUILDS), async ([path, target]) => {
     const output = join(ROOT, CROSS_FOLDER, path);

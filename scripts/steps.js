@@ -46,7 +46,7 @@ const STEPS = {
     make: () => buildAddon('qpair', ROOT),
   },
   prebuilds: {
-    inputs: [...NATIVE_INPUTS, 'scripts/cross.js'],
+    inputs: [...NATIVE_INPUTS, 'scripts/cross.js', 'scripts/unity.js'],
     output: join(CROSS_FOLDER, Object.keys(PREBUILDS)[0]),
     make() {
       remove(CROSS_FOLDER);
