@@ -83,9 +83,9 @@ export class Lane {
     }
   }
 
-  #record(succeeded, offset, data) {
+  #record(succeeded, offset, data, cuts) {
     if (succeeded) this.#zone.wrote(offset, data);
-    else this.#zone.mayHaveWritten(offset, data.length, Buffer.from(data));
+    else this.#zone.mayHaveWritten(offset, data.length, Buffer.from(data), cuts);
   }
 
   #read(dice, { offset, length, position }) {
@@ -128,8 +128,15 @@ export class Lane {
 
   #writev(dice, { offset, length, position }) {
     return this.#withBuffer(dice, length, async (buffer) => {
-      const write = (options) => this.#disk.writev(cutInThree(dice, dice.fill(buffer)), position, options);
-      this.#record(await this.#request(dice, this.#sometimesDurable(dice, write)), offset, buffer);
+      let vector = [];
+      const write = (options) => {
+        vector = cutInThree(dice, dice.fill(buffer));
+        return this.#disk.writev(vector, position, options);
+      };
+      const succeeded = await this.#request(dice, this.#sometimesDurable(dice, write));
+      // The page cache takes any range of bytes, so there a piece may end with a buffer, inside a sector.
+      const cuts = this.#disk.info.direct ? [] : vector.map((part) => part.byteOffset - buffer.byteOffset);
+      this.#record(succeeded, offset, buffer, cuts);
     });
   }
 

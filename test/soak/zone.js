@@ -17,9 +17,12 @@ export class Zone {
     this.bytes.set(data, offset);
   }
 
-  /** Without `data` the range may hold anything, as after a trim. */
-  mayHaveWritten(offset, length, data) {
-    this.#doubts.push({ offset, length, data });
+  /**
+   * Without `data` the range may hold anything, as after a trim. `cuts` are the offsets in `data`, other than those of
+   * sectors, at which new bytes may meet old ones.
+   */
+  mayHaveWritten(offset, length, data, cuts = []) {
+    this.#doubts.push({ offset, length, data, cuts });
   }
 
   inDoubt(offset, length) {
@@ -36,10 +39,12 @@ export class Zone {
 
   /** Checks all of the zone, as read from an idle disk, and ends the doubts. */
   settle(read) {
-    for (const { offset, length, data } of this.#doubts.splice(0)) {
-      for (let at = 0; at < length; at += SECTOR_BYTES) {
-        const sector = read.subarray(offset + at, offset + at + SECTOR_BYTES);
-        if (data === undefined || sector.equals(data.subarray(at, at + SECTOR_BYTES))) this.wrote(offset + at, sector);
+    for (const { offset, length, data, cuts } of this.#doubts.splice(0)) {
+      for (let start = 0; start < length; ) {
+        const end = Math.min(start - (start % SECTOR_BYTES) + SECTOR_BYTES, ...cuts.filter((cut) => cut > start));
+        const part = read.subarray(offset + start, offset + end);
+        if (data === undefined || part.equals(data.subarray(start, end))) this.wrote(offset + start, part);
+        start = end;
       }
     }
     this.check(0, read);
