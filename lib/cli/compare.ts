@@ -19,7 +19,7 @@ import { guardFiles } from './shared/file-guard.js';
 import { HTML } from './shared/results.js';
 import { finishDrives, recordDrives, recordRun } from './shared/run-record.js';
 import { interruptible } from './shared/signals.js';
-import { publish, showStep, withTargets } from './shared/study.js';
+import { mayInvalidate, publish, showStep, withTargets } from './shared/study.js';
 
 type Workload = Comparison['workload'];
 
@@ -54,7 +54,6 @@ function readJobs(args: Arguments, mixed: boolean, cpu: number): Workload['jobs'
     iodepth: mixed ? '64' : '1',
     ...timedReads(Math.round(runtimeNs / 1e6) * 1e6, Math.ceil(Math.min(runtimeNs / 2, MAX_RAMP_NS) / 1e6) * 1e6),
     ...Object.fromEntries(PASSED_ON.flatMap((name) => args.values(name).map((value) => [name, value]))),
-
     cpus_allowed: String(cpu),
   };
   if (!mixed) return [job];
@@ -131,6 +130,7 @@ export const command: Subcommand = {
     rw: { value: 'PATTERN', help: 'as for bench (randread)', aliases: ['readwrite'] },
     iodepth: { value: 'N', help: 'requests in flight (1); with --mixed, of the unmarked reads (64)' },
     direct: { help: 'bypass the page cache (1)' },
+    invalidate: { help: "drop the target's cached pages before each run (only those of a scratch file)" },
     'allow-destroy': { help: 'let the workload write to a drive, destroying its data' },
     html: HTML,
     'output-format': OUTPUT_FORMAT,
@@ -143,6 +143,7 @@ export const command: Subcommand = {
     for (const policy of ['interrupt', ...readPolicies(args)])
       defineJobs(workload.jobs.map((job) => ({ ...job, policy })));
     args.wantsJson();
+    args.flag('invalidate');
     const written = defineJobs(workload.jobs).some(modifies) ? given : [];
     const jobFile = written.find((word) => !hasScheme(word) && isJobFile(word));
     if (jobFile !== undefined) {
@@ -155,9 +156,11 @@ export const command: Subcommand = {
     const size = args.value('size');
     const sizeBytes = size === undefined || size.endsWith('%') ? undefined : parseSize(size, '--size');
     return interruptible(async (signal) => {
-      const found = await withTargets([given[0]], { sizeBytes, signal }, ([target]) =>
-        compare(args, workload, target, signal),
-      );
+      const found = await withTargets([given[0]], { sizeBytes, signal }, ([target]) => {
+        const invalidate = mayInvalidate(args, given[0], target) ? '1' : '0';
+        const jobs = workload.jobs.map((job) => ({ ...job, invalidate }));
+        return compare(args, { ...workload, jobs }, target, signal);
+      });
       if (signal.aborted)
         process.stderr.write(`qpair: interrupted after ${found?.workload.rounds ?? 0} whole rounds\n`);
       if (found !== undefined) await publish(args, 'qpair compare', found, comparisonBlocks(found));

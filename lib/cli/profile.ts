@@ -8,7 +8,7 @@ import { guardFiles } from './shared/file-guard.js';
 import { HTML } from './shared/results.js';
 import { finishDrives, recordDrives, recordRun } from './shared/run-record.js';
 import { interruptible } from './shared/signals.js';
-import { publish, showStep, withTargets } from './shared/study.js';
+import { mayInvalidate, publish, showStep, withTargets } from './shared/study.js';
 
 const MAX_TARGETS = 16;
 const MAX_BLOCK_BYTES = 4 * 2 ** 20;
@@ -30,11 +30,15 @@ export const command: Subcommand = {
   usage: '[TARGET…] [OPTIONS]',
   description:
     'Finds whether the drive, the kernel or the CPU is the limit, from latency, the cost of a read, and scaling.\n' +
-    'It only reads its targets. For a directory, or with no target, it makes a scratch file and removes it.',
+    'It only reads its targets, and bypasses their page cache. For a directory, or with no target, it makes a\n' +
+    'scratch file and removes it.',
   options: {
     bs: { value: 'SIZE', help: 'the size of a read (4k)', aliases: ['blocksize'] },
     size: { value: 'SIZE', help: 'read only this much of each target; also the size of a scratch file (256m)' },
     runtime: { value: 'TIME', help: 'about how long it all takes (30s)' },
+    invalidate: {
+      help: "also measure buffered reads, which drops the target's cached pages (only for a scratch file)",
+    },
     html: HTML,
     'output-format': OUTPUT_FORMAT,
   },
@@ -43,6 +47,7 @@ export const command: Subcommand = {
     const given = args.operands(MAX_TARGETS);
     const { sizeBytes, ...options } = readOptions(args);
     args.wantsJson();
+    args.flag('invalidate');
     await guardFiles(args, { targets: given });
     return interruptible(async (signal) => {
       const measure = async (targets: string[]) => {
@@ -50,6 +55,7 @@ export const command: Subcommand = {
         const found = await profile(targets, {
           ...options,
           spanBytes: sizeBytes ?? Infinity,
+          invalidated: targets.filter((target, index) => mayInvalidate(args, given[index], target)),
           signal,
           onStep: showStep,
         });

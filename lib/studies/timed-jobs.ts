@@ -5,12 +5,16 @@ import type { Job } from '../workload/jobs/job.js';
 import type { JobResult } from '../workload/results/result.js';
 import { runJobs } from '../workload/run/run.js';
 
-/** The options of a job of direct, random reads that lasts for a time. It never makes a file. */
+/**
+ * The options of a job of direct, random reads that lasts for a time. It never makes a file, and it leaves the page
+ * cache alone, since a service may be using the target.
+ */
 export function timedReads(runtimeNs: number, rampNs = runtimeNs / 2): Record<string, string> {
   const duration = (ns: number) => (ns % 1e6 === 0 ? `${ns / 1e6}ms` : `${Math.ceil(ns / 1e3)}us`);
   return {
     rw: 'randread',
     direct: '1',
+    invalidate: '0',
     runtime: duration(runtimeNs),
     ramp_time: duration(rampNs),
     time_based: '1',

@@ -12,7 +12,7 @@ test('profile compares a file with its raw device, and counts an interrupt for e
   const { block } = await drive('first');
   mountNew(block, after);
   fs.writeFileSync('/mnt/data', randomBytes(2 ** 22), { flush: true });
-  const { targets } = JSON.parse(qpair('profile', '/mnt/data', '--runtime=2s', '--output-format=json'));
+  const { targets } = JSON.parse(qpair('profile', '/mnt/data', '--runtime=2s', '--invalidate', '--output-format=json'));
   const [{ raw_device, costs }] = targets;
   assert.equal(raw_device, block);
   const interrupts = (path) => costs.find((cost) => cost.path === path).interrupts;

@@ -103,7 +103,7 @@ describe('qpair profile', () => {
     writeFileSync(path, randomBytes(2 ** 20));
     truncateSync(path, 2 ** 21);
     const [content, { mtimeMs }] = [readFileSync(path), statSync(path)];
-    const { targets, clock } = await profile(path, '--size=1g', '--runtime=500ms', `--html=${page}`);
+    const { targets, clock } = await profile(path, '--size=1g', '--invalidate', '--runtime=500ms', `--html=${page}`);
     const [{ costs, copy, warnings, raw_device }] = targets;
     const paths = [
       'direct 1',
@@ -125,9 +125,10 @@ describe('qpair profile', () => {
 
   it('reads several targets together, a directory through a scratch file', async () => {
     const folder = scratchDirectory();
-    const { devices } = await profile('sim:', folder, '--size=1m', '--runtime=300ms');
+    const { devices, targets } = await profile('sim:', folder, '--size=1m', '--runtime=300ms');
     expect(devices.map(({ count }) => count)).toEqual([1, 2]);
     expect(devices[0].share_of_linear).toBe(1);
+    expect(targets[1].costs.map(({ path }) => path)).toContain('buffered');
     expect(readdirSync(folder)).toEqual([]);
   });
 

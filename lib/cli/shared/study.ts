@@ -51,6 +51,14 @@ export async function withTargets<T>(
   }
 }
 
+/**
+ * Whether a study may drop a target's pages from the page cache. `given` is the operand that `target` stands for. A
+ * service may be using a target that the user named, so that takes `--invalidate`. A scratch file is the study's own.
+ */
+export function mayInvalidate(args: Arguments, given: string | undefined, target: string): boolean {
+  return args.value('invalidate') === undefined ? target !== given : args.flag('invalidate');
+}
+
 /** Prints the document or its blocks, as `--output-format` says, and writes the page of `--html`. */
 export async function publish(
   args: Arguments,

@@ -144,7 +144,13 @@ export async function measureCosts(
     );
   }
   const raw = isFile && survey.hasTimeFor(0) ? await measureRaw(survey, size) : undefined;
-  const buffered = hasCache && survey.hasTimeFor(0) ? await measureBuffered(survey, size) : undefined;
+  const mayUseCache = hasCache && session.invalidated.includes(target);
+  if (hasCache && !mayUseCache) {
+    survey.warnings.add(
+      "buffered reads are not measured, since that drops the target's cached pages; --invalidate allows it",
+    );
+  }
+  const buffered = mayUseCache && survey.hasTimeFor(0) ? await measureBuffered(survey, size) : undefined;
   return {
     costs: [...costs, ...(raw ? [raw.cost] : []), ...(buffered?.costs ?? [])],
     raw_device: raw?.device ?? null,

@@ -12,7 +12,8 @@ import { type ProfileSession, Survey } from './survey.js';
 import type { Measurements, Profile } from './types.js';
 import { jointVerdict, kneeOf, verdictOf } from './verdict.js';
 
-export interface ProfileOptions extends Pick<ProfileSession, 'blockBytes' | 'spanBytes' | 'signal' | 'onStep'> {
+export interface ProfileOptions
+  extends Pick<ProfileSession, 'blockBytes' | 'spanBytes' | 'invalidated' | 'signal' | 'onStep'> {
   /** About how long it all takes. */
   readonly runtimeNs: number;
 }

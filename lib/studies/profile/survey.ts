@@ -7,6 +7,8 @@ import type { ReadSetup } from './probe.js';
 export interface ProfileSession {
   readonly blockBytes: number;
   readonly spanBytes: number;
+  /** The targets whose cached pages may be dropped, and read in again, to measure buffered reads. */
+  readonly invalidated: readonly string[];
   /** How long each measurement runs. */
   readonly sliceNs: number;
   readonly clockHz: number;
