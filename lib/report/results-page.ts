@@ -1,6 +1,6 @@
 import { formatCount, formatDuration, formatSize } from '../base/units.js';
 import { ABSENT, commandLine, policyFacts, sideBySide } from './facts.js';
-import { type Block, code, formatShare, heading, paragraph, table, verdict } from './render/document.js';
+import { type Block, code, formatList, formatShare, heading, table, verdict, warning } from './render/document.js';
 import { flowCharts, type NamedFlow } from './results-charts.js';
 import { type GateCheck, missesOf } from './saved/gate.js';
 import { percentileOf, queueIosOf, type SavedJob, type SavedResult } from './saved/result.js';
@@ -12,6 +12,7 @@ interface NamedJob {
 }
 
 const PERCENTS = [50, 90, 99, 99.9, 99.99];
+const MAX_HEADLINES = 3;
 
 const duration = (ns: number | undefined): string => (ns === undefined ? ABSENT : formatDuration(ns));
 
@@ -36,27 +37,52 @@ function cpuTable(jobs: readonly NamedJob[]): Block {
   return table(['job', 'user', 'kernel', 'CPU per I/O', 'context switches per I/O', 'wake-ups per I/O'], rows);
 }
 
-function gateBlocks(gated: ReadonlyMap<SavedResult, readonly GateCheck[]>): Block[] {
+function gateTables(gated: ReadonlyMap<SavedResult, readonly GateCheck[]>): Block[] {
   return [...gated].flatMap(([{ label }, findings]) => {
-    const misses = missesOf(findings);
-    const ordered = [...misses, ...findings.filter((finding) => finding.outcome !== 'miss')];
-    return [
-      verdict(`${label} ${misses.length === 0 ? 'passes the gate' : 'misses the gate'}.`),
-      table(
-        ['outcome', 'job', 'check'],
-        ordered.map(({ outcome, job, text }) => [outcome, job, text]),
-      ),
-    ];
+    const ordered = [...missesOf(findings), ...findings.filter((finding) => finding.outcome !== 'miss')];
+    const rows = ordered.map(({ outcome, job, text }) => [outcome, job, text]);
+    return [heading(`The gate: ${label}`), table(['outcome', 'job', 'check'], rows)];
   });
 }
 
-function problemBlocks(results: readonly SavedResult[], jobs: readonly NamedJob[]): Block[] {
+/** The figures of each flow, or where there are many, of those with the most IOPS, the most bandwidth and the least latency. */
+function headlines(flows: readonly NamedFlow[]): string[] {
+  const describe = ({ name, flow }: NamedFlow) => {
+    const [p50, p99] = [50, 99].map((percent) => percentileOf(flow, percent));
+    const latency =
+      p50 === undefined || p99 === undefined
+        ? ''
+        : `, with a median latency of ${duration(p50)} and a p99 of ${duration(p99)}`;
+    return `${name}: ${formatCount(flow.iops)} IOPS and ${formatSize(flow.bytesPerSecond)}/s${latency}.`;
+  };
+  if (flows.length <= MAX_HEADLINES) return flows.map(describe);
+  const best = (score: (flow: NamedFlow['flow']) => number) =>
+    describe(flows.reduce((a, b) => (score(b.flow) > score(a.flow) ? b : a)));
   return [
-    ...results.flatMap(({ label, interrupted }) => (interrupted ? [verdict(`${label} was interrupted.`)] : [])),
-    ...jobs.flatMap(({ name, job }) => (job.error === undefined ? [] : [verdict(`${name} failed: ${job.error}`)])),
-    ...results.flatMap(({ label, warnings }) => warnings.map((warning) => paragraph(`Warning, ${label}: ${warning}`))),
-    ...jobs.flatMap(({ name, job }) => job.warnings.map((warning) => paragraph(`Warning, ${name}: ${warning}`))),
+    `The most IOPS are those of ${best((flow) => flow.iops)}`,
+    `The most bandwidth is that of ${best((flow) => flow.bytesPerSecond)}`,
+    `The lowest median latency is that of ${best((flow) => -(percentileOf(flow, 50) ?? Infinity))}`,
   ];
+}
+
+function failures(results: readonly SavedResult[], jobs: readonly NamedJob[]): string[] {
+  return [
+    ...results.flatMap(({ label, interrupted }) => (interrupted ? [`${label} was interrupted.`] : [])),
+    ...jobs.flatMap(({ name, job }) => (job.error === undefined ? [] : [`${name} failed: ${job.error}`])),
+  ];
+}
+
+/** A warning that several jobs share is given once, with all their names. */
+function warningsOf(results: readonly SavedResult[], jobs: readonly NamedJob[]): string[] {
+  const sources = [
+    ...results.map(({ label, warnings }) => ({ name: label, warnings })),
+    ...jobs.map(({ name, job }) => ({ name, warnings: job.warnings })),
+  ];
+  const names = new Map<string, Set<string>>();
+  for (const { name, warnings } of sources) {
+    for (const text of warnings) names.set(text, (names.get(text) ?? new Set<string>()).add(name));
+  }
+  return [...names].map(([text, concerned]) => `${formatList([...concerned])}: ${text}`);
 }
 
 function settingsOf(job: SavedJob): Map<string, string> {
@@ -81,9 +107,13 @@ export function resultsBlocks(
     facts: policyFacts(job.policyStats),
   }));
   const policies = sideBySide('', counted);
+  const gates = [...gated].map(
+    ([{ label }, findings]) => `${label} ${missesOf(findings).length === 0 ? 'passes' : 'misses'} the gate.`,
+  );
   return [
-    ...gateBlocks(gated),
-    ...problemBlocks(results, jobs),
+    ...[...gates, ...failures(results, jobs), ...headlines(flows)].map(verdict),
+    ...warningsOf(results, jobs).map(warning),
+    ...gateTables(gated),
     heading('Throughput and latency'),
     figuresTable(flows),
     ...flowCharts(flows),

@@ -3,7 +3,18 @@ import { parseHTML } from 'linkedom';
 import { describe, expect, it } from 'vitest';
 import { commandLine } from '#lib/report/facts.js';
 import { scaleOf, thin } from '#lib/report/render/axis.js';
-import { bars, chart, code, distribution, heading, paragraph, renderText, table } from '#lib/report/render/document.js';
+import {
+  bars,
+  chart,
+  code,
+  distribution,
+  heading,
+  paragraph,
+  renderText,
+  table,
+  warning,
+} from '#lib/report/render/document.js';
+import { placeLabels } from '#lib/report/render/labels.js';
 import { renderPage } from '#lib/report/render/page.js';
 import { formatTable } from '#lib/report/render/table.js';
 
@@ -21,9 +32,9 @@ function blocksOf(text) {
     },
   ];
   return [
-    ...[heading, paragraph, code].map((make) => make(text)),
+    ...[heading, paragraph, code, warning].map((make) => make(text)),
     table([text], [[text]]),
-    chart({ title: text, x: axis, y: axis, series, rules: [{ x: 2, label: text }] }),
+    chart({ title: text, x: axis, y: axis, series, labelled: true, rules: [{ x: 2, label: text }] }),
     bars({ title: text, x: axis, parts: [text], bars: [{ name: text, values: [1] }] }),
   ];
 }
@@ -34,7 +45,7 @@ describe('a page', () => {
     const tags = (document) => [...document.querySelectorAll('*')].map((element) => element.tagName);
     const page = await parse(MARKUP);
     expect(tags(page)).toEqual(tags(await parse('plain')));
-    for (const tag of ['h1', 'h2', 'p', 'pre', 'th', 'svg text'])
+    for (const tag of ['h1', 'h2', 'p', 'pre', 'th', 'svg text', '[aria-label=labels] text'])
       expect(page.querySelector(tag).textContent).toBe(MARKUP);
   });
 
@@ -75,18 +86,25 @@ describe('a chart', () => {
 
   it('puts ticks at round values of the unit shown', () => {
     const labels = (axis, values) => scaleOf(axis, values).ticks.map(scaleOf(axis, values).tickFormat);
-    expect(labels({ unit: 'bytes' }, [3 * 2 ** 20])).toContain('2 MiB');
-    expect(labels({ unit: 'ns', log: true }, [1e4, 1e5])).toEqual([
-      '10 µs',
-      '15 µs',
-      '20 µs',
-      '30 µs',
-      '40 µs',
-      '50 µs',
-      '70 µs',
-      '100 µs',
-    ]);
+    const text = (...given) => labels(...given).join(', ');
+    expect(text({ unit: 'bytes' }, [1.1 * 2 ** 30])).toBe('0, 256 MiB, 512 MiB, 768 MiB, 1 GiB');
+    expect(text({ unit: 'ns', log: true }, [1e4, 1e5])).toBe('10 µs, 20 µs, 50 µs, 100 µs');
+    expect(text({ unit: 'ns', log: true, domain: [2.1e5, 1.7e6] }, [])).toBe('500 µs, 1 ms, 1.5 ms');
+    expect(text({ unit: 'ns', domain: [1e6, 1.02e6] }, [])).toBe('1 ms, 1.01 ms, 1.02 ms');
     expect(labels({ unit: 'ns', log: true }, [2.05e5, 2.55e5])).toContain('230 µs');
+  });
+
+  it.each([
+    ['a corner', [598, 248]],
+    ['the middle', [300, 130]],
+  ])('keeps the labels of twenty points in %s apart, and within its frame', (_, at) => {
+    const frame = { left: 0, top: 0, right: 600, bottom: 250 };
+    const boxes = placeLabels(Array(20).fill({ at, width: 80 }), [at], frame);
+    const apart = (a, b) => a.right <= b.left || b.right <= a.left || a.bottom <= b.top || b.bottom <= a.top;
+    expect(boxes.filter((a) => !boxes.every((b) => a === b || apart(a, b)))).toEqual([]);
+    expect(boxes.filter(({ left, top, right, bottom }) => left < 0 || top < 0 || right > 600 || bottom > 250)).toEqual(
+      [],
+    );
   });
 
   it('accumulates a distribution from bins in any order', () => {

@@ -52,6 +52,19 @@ describe('qpair report', () => {
     expect(stdout.match(/<figure>/g)).toHaveLength(4);
   });
 
+  it('starts its page with the figures and then the warnings, each given once', async () => {
+    const document = JSON.parse(readFileSync(OURS, 'utf8'));
+    document.jobs = [document.jobs[0], { ...document.jobs[0], jobname: 'again' }];
+    document.jobs[0].qpair.warnings = ['it was cold'];
+    const { stdout } = await runCli(['report', save(document)]);
+    const first = [...parseHTML(stdout).document.querySelector('section').children];
+    expect(first.map(({ textContent }) => textContent)).toEqual([
+      expect.stringMatching(/^reads read: \S+ IOPS/),
+      expect.stringMatching(/^again read: \S+ IOPS/),
+      'Warning: reads and again: it was cold',
+    ]);
+  });
+
   it('exits with 1 on a miss, says what moved, and keeps its JSON whole', async () => {
     const [old, slow] = [1000, 500].map((iops) => save(documentOf(job('a', { iops }))));
     const missed = await runCli(['report', slow, `--baseline=${old}`, '--output-format=json']);

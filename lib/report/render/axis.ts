@@ -1,7 +1,7 @@
 import { formatCount, formatDuration, formatSize } from '../../base/units.js';
 import { type Axis, formatShare, type Point, type Unit } from './document.js';
 
-const FORMATS: Readonly<Record<Unit, (value: number) => string>> = {
+export const FORMATS: Readonly<Record<Unit, (value: number) => string>> = {
   ns: formatDuration,
   count: formatCount,
   bytes: formatSize,
@@ -9,6 +9,7 @@ const FORMATS: Readonly<Record<Unit, (value: number) => string>> = {
   plain: (value) => String(Number(value.toPrecision(4))),
 };
 const MAX_TICKS = 8;
+const MIN_TICKS = 3;
 
 export interface Scale {
   type: 'log' | 'linear';
@@ -21,21 +22,33 @@ export interface Scale {
 function logTicks(low: number, high: number): number[] {
   const first = Math.floor(Math.log10(low));
   const decades = Array.from({ length: Math.ceil(Math.log10(high)) - first + 1 }, (_, at) => 10 ** (first + at));
-  const choices = [[1, 1.5, 2, 3, 4, 5, 7], [1, 2, 5], [1, 3], [1]].map((steps) =>
+  const choices = [[1, 2, 5], [1]].map((steps) =>
     decades.flatMap((decade) => steps.map((step) => step * decade)).filter((tick) => tick >= low && tick <= high),
   );
   const stride = Math.ceil(decades.length / MAX_TICKS);
-  return choices.find((ticks) => ticks.length <= MAX_TICKS) ?? choices[3].filter((_, at) => at % stride === 0);
+  return choices.find((ticks) => ticks.length <= MAX_TICKS) ?? choices[1].filter((_, at) => at % stride === 0);
 }
 
-/** Round steps, in the unit that the labels will use. */
-function linearTicks(low: number, high: number, unit: Unit): number[] {
-  const least = (high - low) / (MAX_TICKS - 1);
-  const base = unit === 'bytes' && high >= 1024 ? 1024 ** Math.floor(Math.log2(high) / 10) : 1;
-  const decade = base * 10 ** Math.floor(Math.log10(least / base));
-  const step = decade * ([1, 2, 5].find((factor) => factor * decade >= least) ?? 10);
+/** The least round step that is at least `least`. A size is printed in powers of 1024, so its steps are powers of two. */
+function roundStep(least: number, unit: Unit): number {
+  if (unit === 'bytes') return 2 ** Math.ceil(Math.log2(least));
+  const decade = 10 ** Math.floor(Math.log10(least));
+  return decade * ([1, 2, 5].find((factor) => factor * decade >= least) ?? 10);
+}
+
+function linearTicks(low: number, high: number, unit: Unit, steps = MAX_TICKS): number[] {
+  // A label has three digits, and so cannot show a finer step.
+  const finest = 10 ** (Math.floor(Math.log10(Math.max(Math.abs(low), Math.abs(high)))) - 2);
+  const step = roundStep(Math.max((high - low) / steps, finest), unit);
   const first = Math.ceil(low / step);
   return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, at) => (first + at) * step);
+}
+
+function ticksOf({ log, unit }: Axis, [low, high]: readonly [number, number]): number[] {
+  if (!log || high < 2 * low) return linearTicks(low, high, unit);
+  const ticks = logTicks(low, high);
+  // Even steps crowd together at the top of a logarithmic axis, so there must be fewer of them.
+  return ticks.length >= MIN_TICKS ? ticks : linearTicks(low, high, unit, 5);
 }
 
 function domainOf(axis: Axis, values: readonly number[]): [number, number] {
@@ -53,15 +66,20 @@ function domainOf(axis: Axis, values: readonly number[]): [number, number] {
 export function scaleOf(axis: Axis, values: readonly number[]): Scale {
   const domain = domainOf(axis, values);
   const labels = new Map(axis.ticks);
-  // Over a narrow range there are too few round multiples.
-  const automatic = axis.log && domain[1] > 4 * domain[0] ? logTicks(...domain) : linearTicks(...domain, axis.unit);
   return {
     type: axis.log ? 'log' : 'linear',
     label: axis.label,
     domain,
-    ticks: axis.ticks ? [...labels.keys()].filter((tick) => tick >= domain[0] && tick <= domain[1]) : automatic,
+    ticks: axis.ticks
+      ? [...labels.keys()].filter((tick) => tick >= domain[0] && tick <= domain[1])
+      : ticksOf(axis, domain),
     tickFormat: (value) => labels.get(value) ?? (value === 0 ? '0' : FORMATS[axis.unit](value)),
   };
+}
+
+/** How far along its axis a value lies, from 0 to 1. */
+export function fractionOf({ type, domain: [low, high] }: Scale, value: number): number {
+  return type === 'log' ? Math.log(value / low) / Math.log(high / low) : (value - low) / (high - low);
 }
 
 export function fits(axis: Axis, value: number): boolean {

@@ -29,6 +29,8 @@ export interface Chart {
   readonly x: Axis;
   readonly y: Axis;
   readonly series: readonly ChartSeries[];
+  /** Marks and names the median of each series in the plot, and draws its points faintly. */
+  readonly labelled?: boolean;
   /** Labelled lines across the chart, each at one x or one y. */
   readonly rules?: readonly { readonly x?: number; readonly y?: number; readonly label: string }[];
 }
@@ -44,10 +46,18 @@ export interface Bars {
 
 type Rows = readonly (readonly string[])[];
 
+export interface Table {
+  readonly kind: 'table';
+  readonly header: readonly string[];
+  readonly rows: Rows;
+  /** One more column for a terminal, which has no charts: a bar for each row, whose length is from 0 to 1. */
+  readonly plot?: { readonly label: string; readonly shares: readonly number[] };
+}
+
 /** One piece of a report, for a page or a terminal. Every string in it is plain text. */
 export type Block =
-  | { readonly kind: 'heading' | 'paragraph' | 'verdict' | 'code'; readonly text: string }
-  | { readonly kind: 'table'; readonly header: readonly string[]; readonly rows: Rows }
+  | { readonly kind: 'heading' | 'paragraph' | 'verdict' | 'warning' | 'code'; readonly text: string }
+  | Table
   | Chart
   | Bars;
 
@@ -55,11 +65,30 @@ export const heading = (text: string): Block => ({ kind: 'heading', text });
 export const paragraph = (text: string): Block => ({ kind: 'paragraph', text });
 /** The answer that the reader came for. */
 export const verdict = (text: string): Block => ({ kind: 'verdict', text });
+/** A reason to doubt the answer. */
+export const warning = (text: string): Block => ({ kind: 'warning', text: `Warning: ${text}` });
 export const code = (text: string): Block => ({ kind: 'code', text });
 /** With an empty `header` it is a list of facts, each a name and a value. */
-export const table = (header: readonly string[], rows: Rows): Block => ({ kind: 'table', header, rows });
+export const table = (header: readonly string[], rows: Rows): Table => ({ kind: 'table', header, rows });
 export const chart = (spec: Omit<Chart, 'kind'>): Chart => ({ kind: 'chart', ...spec });
 export const bars = (spec: Omit<Bars, 'kind'>): Bars => ({ kind: 'bars', ...spec });
+
+/** What a command found. */
+export interface Report {
+  /** The verdicts, and then the warnings. */
+  readonly answer: readonly Block[];
+  readonly details: readonly Block[];
+}
+
+/** A page is read from its top, so it starts with the answer. */
+export const forPage = ({ answer, details }: Report): Block[] => [...answer, ...details];
+/** A terminal shows the end of what was printed, so the answer comes last there. */
+export const forTerminal = ({ answer, details }: Report): Block[] => [...details, heading('Verdict'), ...answer];
+
+/** `a`, `b` and `c` as `a, b and c`. */
+export function formatList(names: readonly string[]): string {
+  return new Intl.ListFormat('en-GB').format(names);
+}
 
 /** A latency in ns, and how many requests had it, or what share of them. */
 export type Bin = readonly [latencyNs: number, weight: number];
@@ -88,6 +117,7 @@ export function formatShare(share: number): string {
 }
 
 const COLUMNS = 100;
+const BAR_COLUMNS = 24;
 
 function wrap(text: string): string {
   const lines = [''];
@@ -99,6 +129,16 @@ function wrap(text: string): string {
   return `${lines.join('\n')}\n`;
 }
 
+function tableText({ header, rows, plot }: Table): string {
+  if (plot === undefined) return formatTable(header, rows, '  ');
+  const bar = (share: number) => '█'.repeat(Math.round(Math.min(1, share) * BAR_COLUMNS) || 0).padEnd(BAR_COLUMNS, '·');
+  return formatTable(
+    [...header, plot.label],
+    rows.map((row, at) => [...row, bar(plot.shares[at])]),
+    '  ',
+  );
+}
+
 /** The report for a terminal, which has no charts. */
 export function renderText(blocks: readonly Block[]): string {
   const pieces = blocks.flatMap((block) => {
@@ -107,11 +147,12 @@ export function renderText(blocks: readonly Block[]): string {
         return `== ${printable(block.text)}\n`;
       case 'paragraph':
       case 'verdict':
+      case 'warning':
         return wrap(block.text);
       case 'code':
         return `${block.text.replace(/^.*$/gm, (line) => `  ${printable(line)}`)}\n`;
       case 'table':
-        return formatTable(block.header, block.rows, '  ');
+        return tableText(block);
       default:
         return [];
     }

@@ -1,26 +1,42 @@
 import { explain, show } from '../../base/errors.js';
+import { total } from '../../base/statistics.js';
 import type { Block } from './document.js';
 import { escapeText } from './escape.js';
 import { writeOutput } from './output.js';
-import { figureColumns } from './table.js';
+import { columnWidths, figureColumns } from './table.js';
 
+/** Each section is a grid, with as many columns as hold a chart at about its own size. */
 const STYLE = `
-body { font: 15px/1.5 system-ui, sans-serif; color: #1f2933; background: white; max-width: 1300px; margin: 0 auto; padding: 8px 24px 48px; }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1f2933; background: white; margin: 0; padding: 0 clamp(12px, 2vw, 32px) 48px; }
 h1, h2, p, td, th { overflow-wrap: break-word; }
-h2 { margin: 32px 0 12px; border-bottom: 1px solid #cbd2d9; }
-p { max-width: 100ch; }
-.verdict { background: #eaf4fb; border-left: 4px solid #0072b2; padding: 10px 14px; font-size: 16px; }
-.table { overflow-x: auto; margin: 12px 0; }
-table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; }
+h1 { font-size: 24px; margin: 16px 0 12px; }
+h2 { font-size: 20px; margin: 28px 0 12px; border-bottom: 1px solid #cbd2d9; }
+section { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 540px), 1fr)); gap: 12px 24px; align-items: start; }
+section > * { margin: 0; min-width: 0; }
+p, pre, .wide { grid-column: 1 / -1; }
+.verdict, .warning, pre { padding: 10px 14px; }
+.verdict { background: #eaf4fb; border-left: 4px solid #0072b2; font-size: 16px; }
+.warning { background: #fdf3e1; border-left: 4px solid #e69f00; }
+.table { overflow-x: auto; }
+table { width: 100%; border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; }
 th, td { padding: 4px 12px; text-align: left; vertical-align: top; border-bottom: 1px solid #e4e7eb; max-width: 70ch; }
 thead th { border-bottom: 2px solid #9aa5b1; vertical-align: bottom; }
 tbody th { font-weight: 500; }
+tbody tr:nth-child(even) { background: #f9fafb; }
 .figure { text-align: right; }
 td.figure { white-space: nowrap; }
-pre { background: #f5f7fa; padding: 10px 14px; white-space: pre-wrap; overflow-wrap: anywhere; }
-figure { display: inline-block; vertical-align: top; margin: 8px 0; max-width: 100%; break-inside: avoid; }
-figure > svg { max-width: 100%; height: auto; }
+pre { background: #f5f7fa; white-space: pre-wrap; overflow-wrap: anywhere; }
+figure { break-inside: avoid; }
+figure > svg { display: block; width: 100%; max-width: 860px; height: auto; }
 `;
+
+/** About as many characters as one column of the grid holds, and what a cell's padding takes of them. */
+const COLUMN_CHARACTERS = 76;
+const PADDING_CHARACTERS = 3;
+
+function isWide(lines: readonly (readonly string[])[]): boolean {
+  return total(columnWidths(lines).map((width) => width + PADDING_CHARACTERS)) > COLUMN_CHARACTERS;
+}
 
 function renderTable(header: readonly string[], rows: readonly (readonly string[])[]): string {
   const figures = figureColumns(header.length, rows);
@@ -31,7 +47,7 @@ function renderTable(header: readonly string[], rows: readonly (readonly string[
   const body = rows.map(
     (row) => `<tr>${row.map((text, at) => cell(at === 0 ? 'th' : 'td', text, at)).join('')}</tr>\n`,
   );
-  return `<div class="table"><table>${head}<tbody>\n${body.join('')}</tbody></table></div>`;
+  return `<div class="table${isWide([header, ...rows]) ? ' wide' : ''}"><table>${head}<tbody>\n${body.join('')}</tbody></table></div>`;
 }
 
 /** One HTML document with no script, which fetches nothing. The plotting libraries load only now. */
@@ -40,11 +56,12 @@ export async function renderPage(title: string, blocks: readonly Block[]): Promi
   const body = blocks.map((block) => {
     switch (block.kind) {
       case 'heading':
-        return `<h2>${escapeText(block.text)}</h2>`;
+        return `</section>\n<h2>${escapeText(block.text)}</h2>\n<section>`;
       case 'paragraph':
         return `<p>${escapeText(block.text)}</p>`;
       case 'verdict':
-        return `<p class="verdict">${escapeText(block.text)}</p>`;
+      case 'warning':
+        return `<p class="${block.kind}">${escapeText(block.text)}</p>`;
       case 'code':
         return `<pre>${escapeText(block.text)}</pre>`;
       case 'table':
@@ -64,7 +81,9 @@ export async function renderPage(title: string, blocks: readonly Block[]): Promi
 </head>
 <body>
 <h1>${escapeText(title)}</h1>
+<section>
 ${body.join('\n')}
+</section>
 </body>
 </html>
 `;
