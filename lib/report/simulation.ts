@@ -1,19 +1,26 @@
 import { formatDuration } from '../base/units.js';
 import type { RequestTimes } from '../simulation/simulate.js';
 import type { Summary } from '../simulation/summary.js';
+import { sideBySide } from './facts.js';
 import {
-  type Block,
   type Chart,
   chart,
+  formatList,
   formatShare,
   heading,
   type Point,
   paragraph,
+  type Report,
   table,
+  verdict,
+  warning,
 } from './render/document.js';
-import { sleepFacts } from './sleep.js';
+import { EVEN_LATENCY_WARNING, sleepFacts } from './sleep.js';
 
 const MAX_POINTS = 300;
+/** Figures within this share of each other are as good as equal. */
+const TIE_SHARE = 0.01;
+const WAITING_ONLY_WARNING = 'CPU here is only the time spent polling and waking, so a real run takes more';
 
 /** A long run is drawn as the means of stretches of requests: the lines of single ones would hide each other. */
 export function timelineChart(title: string, { submittedNs, deviceNs, sleepNs, observedNs }: RequestTimes): Chart {
@@ -54,8 +61,31 @@ export function onSameAxes(charts: readonly Chart[]): Chart[] {
   }));
 }
 
+function lowest(summaries: readonly Summary[], key: 'mean_latency_ns' | 'cpu_share'): Summary[] {
+  const sorted = summaries.toSorted((a, b) => a[key] - b[key]);
+  return sorted.filter((each) => each[key] <= sorted[0][key] * (1 + TIE_SHARE));
+}
+
+function verdictsOn(summaries: readonly Summary[]): string[] {
+  const names = (some: readonly Summary[]) => formatList(some.map(({ policy }) => policy));
+  const figures = ({ mean_latency_ns, cpu_share }: Summary) =>
+    `a mean of ${formatDuration(mean_latency_ns)}, for ${formatShare(cpu_share)} of a core`;
+  if (summaries.length === 1) return [`${summaries[0].policy} has ${figures(summaries[0])}.`];
+  const goals = [
+    { title: 'The lowest latency', key: 'mean_latency_ns', other: 'cpu_share', virtue: 'takes the least CPU' },
+    { title: 'The least CPU', key: 'cpu_share', other: 'mean_latency_ns', virtue: 'has the lowest latency' },
+  ] as const;
+  return goals.map(({ title, key, other, virtue }) => {
+    const leaders = lowest(summaries, key);
+    if (leaders.length === 1) return `${title}: ${names(leaders)}, with ${figures(leaders[0])}.`;
+    const tie = `${title}: ${names(leaders)}, within ${formatShare(TIE_SHARE)} of each other.`;
+    const better = lowest(leaders, other);
+    return better.length === 1 ? `${tie} Of these, ${names(better)} ${virtue}: ${figures(better[0])}.` : tie;
+  });
+}
+
 /** The report of `qpair simulate`. `setup` says what was simulated. */
-export function simulationReport(setup: string, summaries: readonly Summary[], charts: readonly Chart[]): Block[] {
+export function simulationReport(setup: string, summaries: readonly Summary[], charts: readonly Chart[]): Report {
   const rows = summaries.map((each) => [
     each.policy,
     formatDuration(each.mean_latency_ns),
@@ -65,18 +95,21 @@ export function simulationReport(setup: string, summaries: readonly Summary[], c
     formatShare(each.undersleep),
     formatShare(each.oversleep),
   ]);
-  const details = summaries.flatMap(({ policy, stats }) => {
-    const facts = sleepFacts(stats);
-    return facts.length === 0 ? [] : [heading(policy), table([], facts)];
-  });
-  return [
-    paragraph(setup),
-    table(['policy', 'mean latency', 'p99', 'CPU', 'OVER', 'undersleep', 'oversleep'], rows),
-    paragraph(
-      'OVER: the request was complete when the thread woke. Undersleep is spent polling, and oversleep is added ' +
-        'to the latency; both are shares of the total device latency.',
-    ),
-    ...onSameAxes(charts),
-    ...details,
-  ];
+  const sleepers = summaries.map(({ policy, stats }) => ({ name: policy, facts: new Map(sleepFacts(stats)) }));
+  const counted = sleepers.flatMap((column) => sideBySide('', [column]));
+  const warnings = [WAITING_ONLY_WARNING, ...(counted.length > 0 ? [EVEN_LATENCY_WARNING] : [])];
+  return {
+    answer: [...verdictsOn(summaries).map(verdict), ...warnings.map(warning)],
+    details: [
+      heading('Latency and CPU'),
+      paragraph(setup),
+      table(['policy', 'mean latency', 'p99', 'CPU', 'OVER', 'undersleep', 'oversleep'], rows),
+      paragraph(
+        'OVER: the request was complete when the thread woke. Undersleep is spent polling, and oversleep is added ' +
+          'to the latency; both are shares of the total device latency.',
+      ),
+      ...onSameAxes(charts),
+      ...(counted.length > 0 ? [heading('What the policies counted'), ...counted] : []),
+    ],
+  };
 }

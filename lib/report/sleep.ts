@@ -4,6 +4,11 @@ import { formatShare } from './render/document.js';
 
 const LARGEST_BUCKET_BYTES = 65_536;
 
+/** It goes with any CPU figure of a sleeping policy that comes from a device model. */
+export const EVEN_LATENCY_WARNING =
+  "pas takes more CPU as latency gets less even, the queue deeper and wake-ups slower, so a model's figure may not " +
+  'hold for your drive; run qpair compare on the drive itself';
+
 const isRecord = (value: unknown): value is Record<string, unknown> => typeof value === 'object' && value !== null;
 const hasNumbers = (value: unknown, ...keys: string[]) =>
   isRecord(value) && keys.every((key) => typeof value[key] === 'number');

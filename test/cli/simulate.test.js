@@ -38,6 +38,16 @@ test('the same call gives the same result, for each policy that it lists', async
   expect(first[1].stats.buckets).toHaveLength(4);
 });
 
+test("pas's CPU rises with the spread of latency, the depth and the cost of waking, and the report warns of it", async () => {
+  const even = 'sim:latency=200us,jitter=5%';
+  const cases = [[even], ['sim:latency=200us,jitter=50%'], [even, '--iodepth=32'], [even, '--wake=50us']];
+  const runs = await Promise.all(cases.map((words) => runCli(['simulate', ...words, '--policy=pas'])));
+  const shares = runs.map(({ stdout }) => Math.round(/pas has .* for ([\d.]+)% of a core/.exec(stdout)[1]));
+  // These are the figures of docs/simulation.md.
+  expect(shares).toEqual([5, 31, 79, 29]);
+  expect(runs[0].stdout).toContain('Warning: pas takes more CPU as latency gets less even');
+});
+
 test("the page has a plot for each policy, and the trace's name stays text", async () => {
   const page = join(directory, 'page.html');
   const trace = saved('<b>.txt', '100\n'.repeat(300));
@@ -47,6 +57,7 @@ test("the page has a plot for each policy, and the trace's name stays text", asy
   for (const line of ['device latency', 'sleep', 'observed latency']) expect(html).toContain(`>${line}<`);
   expect(html).not.toContain('<b>');
   expect(stdout).toMatch(/sleep, read 4 KiB.*OVER.*timer failures +0.*time by mode +normal/s);
+  expect(html.split('<h2>')[0]).toMatch(/The lowest latency: .*The least CPU: .*Warning: CPU here is only/s);
 });
 
 test.concurrent.each([

@@ -4,12 +4,11 @@ import { invalid } from '../../base/errors.js';
 import type { Arguments, OptionSpecs } from '../../base/input/arguments.js';
 import { number, oneOf } from '../../base/input/check.js';
 import { parseDuration } from '../../base/units.js';
-import { type FigureResult, figuresReport } from '../../report/core-figures.js';
-import { renderText } from '../../report/render/document.js';
-import { writePage } from '../../report/render/page.js';
+import { type FigureResult, figuresReport, figureWarnings } from '../../report/core-figures.js';
 import type { CoreCosts } from '../../simulation/core/core.js';
 import { FIGURE_NAMES, FITTED_COSTS, type FigureName, runFigure } from '../../simulation/core/figures.js';
 import { guardFiles } from '../shared/file-guard.js';
+import { publish } from '../shared/publish.js';
 
 const MAX_INTERRUPT_NS = 100_000;
 
@@ -51,7 +50,7 @@ function toDocument(costs: CoreCosts, figures: readonly FigureResult[]): object 
       ratios,
     })),
   );
-  return { format: 1, interrupt_cost_ns: costs.interruptNs, experiments };
+  return { format: 1, interrupt_cost_ns: costs.interruptNs, experiments, warnings: figureWarnings(figures) };
 }
 
 export async function runCore(args: Arguments): Promise<number> {
@@ -61,15 +60,13 @@ export async function runCore(args: Arguments): Promise<number> {
     const what = stray === undefined ? 'the device model' : `--${stray.name}`;
     throw invalid("each of the paper's figures has its own drive, workload and strategies", `leave out ${what}`);
   }
-  const json = args.wantsJson();
+  args.wantsJson();
   const costs = readCosts(args);
   const names = readFigures(args);
-  const html = args.value('html');
   await guardFiles(args, {});
 
   const figures = names.map((name) => ({ figure: Number(name), experiments: runFigure(name, costs) }));
-  const report = figuresReport(costs, figures);
-  process.stdout.write(json ? `${JSON.stringify(toDocument(costs, figures), null, 2)}\n` : renderText(report));
-  if (html !== undefined) await writePage(html, 'qpair simulate', report);
+  const json = JSON.stringify(toDocument(costs, figures), null, 2);
+  await publish(args, { title: 'qpair simulate', json, report: figuresReport(costs, figures) });
   return 0;
 }

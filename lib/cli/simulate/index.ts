@@ -9,8 +9,7 @@ import { readTrace } from '../../drive-model/trace/index.js';
 import { choosePolicy } from '../../policies/index.js';
 import { SideCoreChoice } from '../../policies/moderation/choice.js';
 import { parsePolicy, splitPolicies } from '../../policies/text.js';
-import { type Chart, renderText } from '../../report/render/document.js';
-import { writePage } from '../../report/render/page.js';
+import type { Chart } from '../../report/render/document.js';
 import { simulationReport, timelineChart } from '../../report/simulation.js';
 import { makeRequests } from '../../simulation/requests.js';
 import { type Scenario, simulate } from '../../simulation/simulate.js';
@@ -18,6 +17,7 @@ import { summarize } from '../../simulation/summary.js';
 import { blockBytes, percent } from '../../workload/jobs/values.js';
 import { OUTPUT_FORMAT, type Subcommand } from '../shared/command.js';
 import { guardFiles } from '../shared/file-guard.js';
+import { publish } from '../shared/publish.js';
 import { CORE_OPTIONS, runCore } from './figures.js';
 
 const DEFAULT_DRIVE = 'sim:latency=400us,jitter=5%,step=1000ios:100us';
@@ -73,7 +73,7 @@ function readScenario(args: Arguments, drive: Scenario['drive']): Scenario {
 async function run(args: Arguments): Promise<number> {
   await guardFiles(args, { targets: args.positionals });
   if (args.options.some(({ name }) => Object.hasOwn(CORE_OPTIONS, name))) return runCore(args);
-  const json = args.wantsJson();
+  args.wantsJson();
   const html = args.value('html');
   const policies = readPolicies(args);
   const { target, drive } = readDrive(args);
@@ -93,8 +93,7 @@ async function run(args: Arguments): Promise<number> {
     `The mean device latency is ${formatDuration(summaries[0].mean_device_ns)}, and a wake-up costs ${formatDuration(wakeNs)}.`;
   const report = simulationReport(setup, summaries, charts);
   const document = { format: 1, model: target ?? null, wake_ns: wakeNs, iodepth: depth, policies: summaries };
-  process.stdout.write(json ? `${JSON.stringify(document, null, 2)}\n` : renderText(report));
-  if (html !== undefined) await writePage(html, 'qpair simulate', report);
+  await publish(args, { title: 'qpair simulate', json: JSON.stringify(document, null, 2), report });
   return 0;
 }
 

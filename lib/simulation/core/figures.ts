@@ -6,7 +6,7 @@ import type { Rules } from '../../policies/moderation/rules.js';
 import { type CoreCosts, type CoreFigures, type FioReader, SimulatedCore } from './core.js';
 import { InterruptingDrive } from './drive.js';
 
-/** Fitted to Figure 5 and to the latency of one thread in Figure 9; docs/interrupts.md says how. */
+/** Fitted to Figure 5 and to the latency of one thread in Figure 9; docs/simulation.md says how. */
 export const FITTED_COSTS: CoreCosts = {
   interruptNs: 900,
   reapNs: 700,
@@ -62,8 +62,11 @@ const METRICS = {
   CPU: (outcome) => outcome.cpuShare,
 } satisfies Record<string, (outcome: CoreFigures) => number>;
 
-/** A ratio that the paper states: one strategy's metric over another's. */
-type PaperRatio = readonly [metric: keyof typeof METRICS, of: Strategy, over: Strategy, paper: number];
+/**
+ * A ratio that the paper states: one strategy's metric over another's. A fitted one follows from the figures that the
+ * costs and the drives' latencies were chosen to match, and so does not test the model.
+ */
+type PaperRatio = readonly [metric: keyof typeof METRICS, of: Strategy, over: Strategy, paper: number, fit?: 'fitted'];
 
 interface Experiment {
   readonly workload: string;
@@ -85,14 +88,14 @@ const FOUR: readonly Strategy[] = [...THREE, 'ooo-cint'];
 const FIGURES = {
   5: { strategies: ['default', 'adaptive', 'nvme100', 'nvme20', 'nvme6'], experiments: [
     { workload: 'sync', readers: [SYNC], claims: [
-      ['sync latency', 'adaptive', 'default', 16 / 10],
-      ['sync latency', 'nvme100', 'default', 110 / 10],
+      ['sync latency', 'adaptive', 'default', 16 / 10, 'fitted'],
+      ['sync latency', 'nvme100', 'default', 110 / 10, 'fitted'],
     ] },
     { workload: 'async, depth 512', readers: [batches(16, 512)], claims: [
-      ['async IOPS', 'adaptive', 'default', 1.35],
-      ['async IOPS', 'nvme6', 'default', 1.24],
-      ['interrupts', 'nvme20', 'adaptive', 1.7],
-      ['interrupts', 'nvme6', 'adaptive', 4.2],
+      ['async IOPS', 'adaptive', 'default', 1.35, 'fitted'],
+      ['async IOPS', 'nvme6', 'default', 1.24, 'fitted'],
+      ['interrupts', 'nvme20', 'adaptive', 1.7, 'fitted'],
+      ['interrupts', 'nvme6', 'adaptive', 4.2, 'fitted'],
     ] },
   ] },
   7: { strategies: THREE, experiments: [
@@ -104,7 +107,7 @@ const FIGURES = {
     { workload: 'batches of 4, 1 thread', readers: threads(1), claims: [
       ['interrupts', 'default', 'cint', 4.4],
       ['CPU', 'default', 'cint', 1.32],
-      ['async latency', 'adaptive', 'cint', 29 / 22],
+      ['async latency', 'adaptive', 'cint', 29 / 22, 'fitted'],
     ] },
     { workload: 'batches of 4, 2 threads', readers: threads(2), claims: [['interrupts', 'default', 'cint', 3.4]] },
     { workload: 'batches of 4, 4 threads', readers: threads(4), claims: [['async IOPS', 'adaptive', 'cint', 1]] },
@@ -122,14 +125,14 @@ const FIGURES = {
   ] },
   16: { strategies: FOUR, experiments: [
     { workload: 'sync, Optane', readers: [SYNC], claims: [
-      ['sync latency', 'cint', 'default', 1],
-      ['sync latency', 'cint', 'adaptive', 0.63],
+      ['sync latency', 'cint', 'default', 1, 'fitted'],
+      ['sync latency', 'cint', 'adaptive', 0.63, 'fitted'],
     ] },
     { workload: 'sync, P3700', drive: 'p3700', readers: [SYNC], claims: [
-      ['sync latency', 'adaptive', 'default', 95 / 80],
+      ['sync latency', 'adaptive', 'default', 95 / 80, 'fitted'],
     ] },
     { workload: 'async, depth 256, Optane', readers: [batches(16, 256)], claims: [
-      ['async IOPS', 'cint', 'default', 1.35],
+      ['async IOPS', 'cint', 'default', 1.35, 'fitted'],
       ['async IOPS', 'cint', 'adaptive', 1],
       ['interrupts', 'default', 'cint', 13.5],
     ] },
@@ -145,7 +148,14 @@ export const FIGURE_NAMES = Object.keys(FIGURES) as FigureName[];
 export interface ExperimentResult {
   readonly workload: string;
   readonly outcomes: readonly ({ readonly strategy: string } & CoreFigures)[];
-  readonly ratios: readonly { metric: string; of: string; over: string; ours: number; paper: number }[];
+  readonly ratios: readonly {
+    metric: string;
+    of: string;
+    over: string;
+    ours: number;
+    paper: number;
+    fitted: boolean;
+  }[];
 }
 
 function simulate(
@@ -169,9 +179,9 @@ function runExperiment(experiment: Experiment, strategies: readonly Strategy[], 
   const rateIops = experiment.throttled ? simulate(drive, 'default', experiment.readers, costs).async.iops : Infinity;
   const readers = experiment.readers.map((reader) => (reader.kind === 'async' ? { ...reader, rateIops } : reader));
   const outcomes = strategies.map((strategy) => ({ strategy, ...simulate(drive, strategy, readers, costs) }));
-  const ratios = claims.map(([metric, of, over, paper]) => {
+  const ratios = claims.map(([metric, of, over, paper, fit]) => {
     const value = (strategy: Strategy) => METRICS[metric](outcomes[strategies.indexOf(strategy)]);
-    return { metric, of, over, ours: value(of) / value(over), paper };
+    return { metric, of, over, ours: value(of) / value(over), paper, fitted: fit !== undefined };
   });
   return { workload, outcomes, ratios };
 }
