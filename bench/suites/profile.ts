@@ -23,7 +23,8 @@ export async function run(args: string[]): Promise<void> {
     const { targets }: Profile = JSON.parse(execFileSync(process.execPath, words, { encoding: 'utf8' }));
     const [{ depths, latency, knee_depth, verdict: found }] = targets;
     const peak = Math.max(...depths.map((point) => point.iops));
-    if (found.bottleneck !== bottleneck) console.error(`note: the bottleneck of ${target} should be ${bottleneck}`);
+    if (found.bottleneck !== bottleneck)
+      console.error(`note: the bottleneck of ${target} should be ${bottleneck}. ${found.text}`);
     if (iops !== undefined) {
       atMost(`the error in the IOPS of ${target}`, Math.abs(peak / iops - 1), TOLERANCE);
       atMost(`the error in the latency of ${target}`, Math.abs(latency.device_ns / latencyNs - 1), TOLERANCE);

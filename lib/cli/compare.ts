@@ -7,7 +7,8 @@ import { POLICY_NAMES } from '../policies/index.js';
 import { splitPolicies } from '../policies/text.js';
 import { runRounds, withBusyThreads } from '../studies/compare/rounds.js';
 import { recommend, summarize } from '../studies/compare/summary.js';
-import { type Comparison, comparisonBlocks } from '../studies/compare/view.js';
+import { type Comparison, comparisonReport } from '../studies/compare/view.js';
+import { isBusy, LoadMeter } from '../studies/load.js';
 import { timedReads } from '../studies/timed-jobs.js';
 import { defineJobs } from '../workload/jobs/define.js';
 import { modifies } from '../workload/jobs/job.js';
@@ -19,7 +20,7 @@ import { guardFiles } from './shared/file-guard.js';
 import { HTML } from './shared/results.js';
 import { finishDrives, recordDrives, recordRun } from './shared/run-record.js';
 import { interruptible } from './shared/signals.js';
-import { mayInvalidate, publish, showStep, withTargets } from './shared/study.js';
+import { mayInvalidate, publishRun, showStep, withTargets } from './shared/study.js';
 
 type Workload = Comparison['workload'];
 
@@ -90,15 +91,18 @@ async function compare(
   const allowDestroy = args.flag('allow-destroy');
   // Each turn reads other blocks, so that no policy finds those of the last one in a cache.
   let turn = 0;
+  const before = await recordDrives([target]);
+  const meter = new LoadMeter(workload.cpu);
   const run = (policy: string, round: number) => {
+    meter.sample();
     showStep(`round ${round + 1} of ${workload.rounds}: ${policy}`);
     const jobs = workload.jobs.map((job) => ({ ...job, policy, randseed: ++turn }));
     return runJobs(defineJobs(jobs, target), { signal, allowDestroy });
   };
-  const before = await recordDrives([target]);
   const { runs, unavailable } = await withBusyThreads(workload.contention, workload.cpu, () =>
     runRounds({ policies, required: named.length > 0, rounds: workload.rounds, signal, run }),
   );
+  const load = meter.finish();
   const [{ length: rounds }] = runs.values();
   if (rounds === 0) return undefined;
   const summaries = [...runs].map(([policy, results]) => summarize(policy, results));
@@ -107,7 +111,11 @@ async function compare(
     workload: { ...workload, rounds },
     policies: summaries,
     unavailable,
-    recommended: { latency: recommend(summaries, 'mean_ns'), cpu: recommend(summaries, 'cpu_ns_per_io') },
+    recommended: {
+      latency: recommend(summaries, 'mean_ns', isBusy(load)),
+      cpu: recommend(summaries, 'cpu_ns_per_io', isBusy(load)),
+    },
+    load,
     qpair: recordRun(await finishDrives(before), signal.aborted),
   };
 }
@@ -116,6 +124,7 @@ export const command: Subcommand = {
   usage: '[TARGET] [OPTIONS]',
   description:
     'Runs one workload under each policy in alternating, pinned rounds, and recommends one for latency and one for CPU.\n' +
+    'On a busy machine, or in a tie, it says that it cannot tell.\n' +
     'For a directory, or with no target, it makes a scratch file and removes it.',
   options: {
     policy: { value: 'A,B…', help: 'the policies, with any settings (all that are available)', aliases: ['policies'] },
@@ -163,7 +172,7 @@ export const command: Subcommand = {
       });
       if (signal.aborted)
         process.stderr.write(`qpair: interrupted after ${found?.workload.rounds ?? 0} whole rounds\n`);
-      if (found !== undefined) await publish(args, 'qpair compare', found, comparisonBlocks(found));
+      if (found !== undefined) await publishRun(args, 'qpair compare', found, comparisonReport(found));
       return 0;
     });
   },

@@ -2,13 +2,13 @@ import { invalid, show } from '../base/errors.js';
 import type { Arguments } from '../base/input/arguments.js';
 import { parseDuration, parseSize } from '../base/units.js';
 import { profile } from '../studies/profile/index.js';
-import { profileBlocks } from '../studies/profile/view.js';
+import { profileReport } from '../studies/profile/view.js';
 import { OUTPUT_FORMAT, type Subcommand } from './shared/command.js';
 import { guardFiles } from './shared/file-guard.js';
 import { HTML } from './shared/results.js';
 import { finishDrives, recordDrives, recordRun } from './shared/run-record.js';
 import { interruptible } from './shared/signals.js';
-import { mayInvalidate, publish, showStep, withTargets } from './shared/study.js';
+import { mayInvalidate, publishRun, showStep, withTargets } from './shared/study.js';
 
 const MAX_TARGETS = 16;
 const MAX_BLOCK_BYTES = 4 * 2 ** 20;
@@ -30,6 +30,7 @@ export const command: Subcommand = {
   usage: '[TARGET…] [OPTIONS]',
   description:
     'Finds whether the drive, the kernel or the CPU is the limit, from latency, the cost of a read, and scaling.\n' +
+    'On a busy machine, or in a tie, it says that it cannot tell.\n' +
     'It only reads its targets, and bypasses their page cache. For a directory, or with no target, it makes a\n' +
     'scratch file and removes it.',
   options: {
@@ -63,7 +64,7 @@ export const command: Subcommand = {
       };
       try {
         const document = await withTargets(given.length > 0 ? given : [undefined], { sizeBytes, signal }, measure);
-        await publish(args, 'qpair profile', document, profileBlocks(document));
+        await publishRun(args, 'qpair profile', document, profileReport(document));
       } catch (error) {
         if (error !== signal.reason) throw error;
         process.stderr.write('qpair: interrupted before there was a verdict\n');

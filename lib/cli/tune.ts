@@ -3,13 +3,11 @@ import type { Arguments } from '../base/input/arguments.js';
 import { integer, number } from '../base/input/check.js';
 import { MAX_DEPTH } from '../base/request.js';
 import { parseDuration, parseSize, whole } from '../base/units.js';
-import { renderText } from '../report/render/document.js';
-import { writePage } from '../report/render/page.js';
-import { printable } from '../report/render/table.js';
 import { tune } from '../studies/tune/index.js';
 import { tuningDocument, tuningReport } from '../studies/tune/view.js';
 import { OUTPUT_FORMAT, type Subcommand } from './shared/command.js';
 import { guardFiles } from './shared/file-guard.js';
+import { publish } from './shared/publish.js';
 import { interruptible } from './shared/signals.js';
 
 const DEFAULTS = { iodepth: '256', bs: '4k', runtime: '200ms' };
@@ -29,9 +27,8 @@ function readPlan(args: Arguments) {
 }
 
 async function run(args: Arguments): Promise<number> {
-  const json = args.wantsJson();
+  args.wantsJson();
   const plan = readPlan(args);
-  const html = args.value('html');
   await guardFiles(args, { targets: [plan.target] });
 
   return interruptible(async (signal) => {
@@ -40,10 +37,8 @@ async function run(args: Arguments): Promise<number> {
       if (!signal.aborted) throw error;
     });
     if (tuning === undefined) return 1;
-    for (const warning of tuning.warnings) process.stderr.write(`qpair: warning: ${printable(warning)}\n`);
-    const report = tuningReport(tuning);
-    process.stdout.write(json ? `${JSON.stringify(tuningDocument(tuning), null, 2)}\n` : renderText(report));
-    if (html !== undefined) await writePage(html, 'qpair tune', report);
+    const json = JSON.stringify(tuningDocument(tuning), null, 2);
+    await publish(args, { title: 'qpair tune', json, report: tuningReport(tuning) });
     return 0;
   });
 }
@@ -52,7 +47,8 @@ export const command: Subcommand = {
   usage: 'TARGET [OPTIONS]',
   description:
     'Picks the settings of the adaptive and cinterrupts policies: Δ from the gaps between completions, and the\n' +
-    'threshold from where throughput levels off. It only reads, for about 10 seconds.',
+    'threshold from where throughput levels off. It only reads, for about 10 seconds.\n' +
+    'On a busy machine, or in a tie, it says that it cannot tell, and gives the defaults.',
   options: {
     iodepth: { value: 'N', help: `reads in flight; thresholds up to half of it are tried (${DEFAULTS.iodepth})` },
     bs: { value: 'SIZE', help: `the size of each read (${DEFAULTS.bs})` },

@@ -62,6 +62,18 @@ describe('the verdict', () => {
     expect(verdictOf(measured(model), 4).bottleneck).toBe(bottleneck);
   });
 
+  it.each([
+    ['the drive or the kernel', { limit: 380_000, costNs: 2000 }],
+    ['the kernel or the CPU', { limit: 480_000, costNs: 2000, point: { kernel_share: 0.52 } }],
+    ['the path through one queue or the drive', { limit: 150_000, costNs: 2000, workers: [1, 1.35] }],
+  ])('is a tie near the line between %s', (names, model) => {
+    expect(verdictOf(measured(model), 4)).toEqual({
+      bottleneck: 'unknown',
+      cannot_tell: 'tie',
+      text: expect.stringContaining(`qpair cannot tell whether the bottleneck is ${names}:`),
+    });
+  });
+
   it('marks the knee where the queue first holds the limit times the latency', () => {
     expect(measured({ limit: 150_000 }).knee_depth).toBe(16);
   });
@@ -71,6 +83,13 @@ describe('the verdict', () => {
     const joint = (share_of_linear, cpu_share) =>
       jointVerdict(drives, [{ count: 2, iops: 1, share_of_linear, cpu_share }], 2).bottleneck;
     expect([joint(0.95, 1), joint(0.5, 1), joint(0.5, 1.9)]).toEqual(['drive', 'platform', 'cpu']);
+    expect(joint(0.76, 1)).toBe('unknown');
+  });
+
+  it("is unknown for several targets if one's is, unless they get in each other's way", () => {
+    const each = [{ bottleneck: 'drive' }, { bottleneck: 'unknown' }];
+    const joint = (share_of_linear) => jointVerdict(each, [{ count: 2, iops: 1, share_of_linear, cpu_share: 1 }], 2);
+    expect([0.95, 0.76, 0.5].map((share) => joint(share).bottleneck)).toEqual(['unknown', 'unknown', 'platform']);
   });
 });
 
@@ -82,19 +101,20 @@ describe('qpair profile', () => {
   const profile = (...words) => quietJsonOf('profile', ...words);
 
   it('finds the limit and the latency of an emulated drive', async () => {
-    const { verdict, targets } = await profile('sim:latency=2ms,iops=4k', '--runtime=2s');
+    const { targets } = await profile('sim:latency=2ms,iops=4k', '--runtime=2s');
     const [{ latency, depths, knee_depth }] = targets;
-    expect(verdict.bottleneck).toBe('drive');
+    // The machine may be busy, so the figures are judged here as if it were not.
+    expect(verdictOf(targets[0], 2).bottleneck).toBe('drive');
     // A loaded machine can only add to a latency, and only move the knee to the right.
     expect(latency.device_ns).toBeGreaterThan(1.9e6);
     expect(knee_depth).toBeGreaterThanOrEqual(8);
     expect(depths.at(-1).iops).toBeGreaterThan(2 * depths[0].iops);
   });
 
-  it('blames the CPU where there is no device, and ends with that', async () => {
+  it('ends by blaming the CPU where there is no device, unless the machine is busy', async () => {
     const { status, stdout } = await runCli(['profile', 'null:', '--runtime=500ms']);
     expect(status).toBe(0);
-    expect(stdout.split('== Verdict')[1]).toMatch(/^\s*The bottleneck is the CPU\./);
+    expect(stdout.split('== Verdict')[1]).toMatch(/^\s*(The bottleneck is the CPU\.|qpair cannot tell .* was busy)/);
   });
 
   it('compares the paths to a file, warns of its hole and leaves it as it was', async () => {

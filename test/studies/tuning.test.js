@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
-import { pickDelta, pickThreshold } from '#lib/studies/tune/index.js';
+import { pickDelta } from '#lib/studies/tune/index.js';
+import { pickThreshold } from '#lib/studies/tune/threshold.js';
 
 const sweep = (iops, cpuNs) =>
   iops.map((value, index) => ({ threshold: 2 ** index, iops: value, cpuNsPerIo: cpuNs[index] }));

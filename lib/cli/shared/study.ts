@@ -3,8 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Arguments } from '../../base/input/arguments.js';
 import { commandLine, sideBySide } from '../../report/facts.js';
-import { type Block, code, heading, renderText } from '../../report/render/document.js';
-import { writePage } from '../../report/render/page.js';
+import { code, heading, type Report } from '../../report/render/document.js';
 import { printable } from '../../report/render/table.js';
 import { Field } from '../../report/saved/field.js';
 import type { QpairRun } from '../../report/saved/fio-document.js';
@@ -13,6 +12,7 @@ import { fillFile } from '../../workload/plan/fill.js';
 import { withScratchDirectory } from '../../workload/plan/scratch.js';
 import { statIfExists } from '../../workload/plan/targets.js';
 import { clearProgress } from './progress.js';
+import { publish } from './publish.js';
 
 const SCRATCH_BYTES = 256 * 2 ** 20;
 
@@ -59,17 +59,14 @@ export function mayInvalidate(args: Arguments, given: string | undefined, target
   return args.value('invalidate') === undefined ? target !== given : args.flag('invalidate');
 }
 
-/** Prints the document or its blocks, as `--output-format` says, and writes the page of `--html`. */
-export async function publish(
+/** Prints the document or its report, and adds to the page what is needed to repeat the run. */
+export function publishRun(
   args: Arguments,
   title: string,
   document: { qpair: QpairRun },
-  blocks: Block[],
+  report: Report,
 ): Promise<void> {
-  process.stdout.write(args.wantsJson() ? `${JSON.stringify(document)}\n` : renderText(blocks));
-  const page = args.value('html');
-  if (page === undefined) return;
   const machine = sideBySide('machine', [{ name: '', facts: readFacts(new Field(document, title)) }]);
-  const repeat = [heading('To repeat the run'), code(commandLine(document.qpair.command)), ...machine];
-  await writePage(page, title, [...blocks, ...repeat]);
+  const appendix = [heading('To repeat the run'), code(commandLine(document.qpair.command)), ...machine];
+  return publish(args, { title, json: JSON.stringify(document), report, appendix });
 }

@@ -2,8 +2,10 @@
 
 import { type Latencies, meanNs, mergeLatencies, percentileNs } from '../../base/histogram.js';
 import { median, total } from '../../base/statistics.js';
+import type { PolicyName } from '../../policies/index.js';
 import type { PolicyStats } from '../../policies/policy.js';
 import { iopsOf, type JobResult, perIo } from '../../workload/results/result.js';
+import type { CannotTell } from '../load.js';
 import { clearlyHigher, type Spread, spreadOf } from './noise.js';
 
 /** What one policy did in one round. Latency is the first job's, and the rest is the whole queue's. */
@@ -33,10 +35,19 @@ export interface PolicySummary extends Record<keyof Round, Spread> {
 }
 
 export interface Recommendation {
+  /** Where qpair cannot tell, it is the default policy if that is in the tie, and otherwise the lowest median. */
   readonly policy: string;
   /** The policies that the rounds cannot tell from it. */
   readonly within_noise: readonly string[];
+  readonly cannot_tell: CannotTell;
 }
+
+/** A figure by which policies are ranked. */
+export type Criterion = 'mean_ns' | 'cpu_ns_per_io';
+type Contender = Pick<PolicySummary, 'policy' | 'rounds'>;
+
+/** What `open()` uses when it is given no policy. */
+const DEFAULT_POLICY: PolicyName = 'interrupt';
 
 const latencyOf = ({ read, write, trim }: JobResult) => mergeLatencies([read.latency, write.latency, trim.latency]);
 
@@ -77,14 +88,22 @@ export function summarize(policy: string, runs: readonly (readonly JobResult[])[
   };
 }
 
-/** The policy with the lowest median of a figure. */
-export function recommend(
-  summaries: readonly Pick<PolicySummary, 'policy' | 'rounds'>[],
-  key: 'mean_ns' | 'cpu_ns_per_io',
-): Recommendation {
-  const [best, ...others] = summaries
-    .map(({ policy, rounds }) => ({ policy, values: rounds.map((round) => round[key]) }))
-    .sort((a, b) => median(a.values) - median(b.values));
-  const tied = others.filter((other) => !clearlyHigher(other.values, best.values));
-  return { policy: best.policy, within_noise: tied.map((other) => other.policy) };
+const valuesOf = ({ rounds }: Contender, key: Criterion) => rounds.map((round) => round[key]);
+
+function ranked<T extends Contender>(contenders: readonly T[], key: Criterion): T[] {
+  return contenders.toSorted((a, b) => median(valuesOf(a, key)) - median(valuesOf(b, key)));
+}
+
+/** The policy with the lowest median of a figure, and then those that the rounds cannot tell from it. */
+export function leadersOf<T extends Contender>(contenders: readonly T[], key: Criterion): T[] {
+  const [best, ...others] = ranked(contenders, key);
+  return [best, ...others.filter((other) => !clearlyHigher(valuesOf(other, key), valuesOf(best, key)))];
+}
+
+/** Rivals for the CPU slow some policies more than others, so on a `busy` machine even a steady lead proves nothing. */
+export function recommend(contenders: readonly Contender[], key: Criterion, busy: boolean): Recommendation {
+  const names = (busy ? ranked(contenders, key) : leadersOf(contenders, key)).map(({ policy }) => policy);
+  const policy = names.includes(DEFAULT_POLICY) ? DEFAULT_POLICY : names[0];
+  const tied = names.filter((name) => name !== policy);
+  return { policy, within_noise: tied, cannot_tell: busy ? 'busy' : tied.length > 0 ? 'tie' : null };
 }

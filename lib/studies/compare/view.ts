@@ -5,14 +5,20 @@ import {
   chart,
   distribution,
   formatShare,
+  heading,
   type Point,
   paragraph,
+  type Report,
   table,
   verdict,
+  warning,
 } from '../../report/render/document.js';
 import { tailChart } from '../../report/results-charts.js';
 import type { QpairRun } from '../../report/saved/fio-document.js';
 import { percentileOfBins } from '../../report/saved/result.js';
+import { EVEN_LATENCY_WARNING } from '../../report/sleep.js';
+import { loadWarnings, type MachineLoad } from '../load.js';
+import { adviceOn } from './advice.js';
 import type { Spread } from './noise.js';
 import type { PolicySummary, Recommendation } from './summary.js';
 
@@ -30,10 +36,12 @@ export interface Comparison {
   readonly policies: readonly PolicySummary[];
   readonly unavailable: readonly { readonly policy: string; readonly reason: string }[];
   readonly recommended: { readonly latency: Recommendation; readonly cpu: Recommendation };
+  readonly load: MachineLoad;
   readonly qpair: QpairRun;
 }
 
-const list = (names: readonly string[]): string => new Intl.ListFormat('en-GB').format(names);
+const KEPT_CACHE_WARNING =
+  'each run finds in the page cache what earlier ones read; --invalidate drops it before each run';
 
 function withSpread({ median, min, max }: Spread, format: (value: number) => string): string {
   return `${format(median)} ±${median > 0 ? Math.round((50 * (max - min)) / median) : 0}%`;
@@ -70,47 +78,6 @@ function figuresTable({ policies, workload }: Comparison): Block {
   return table(['policy', ...latencies, 'IOPS', 'CPU per I/O', 'CPU', 'wake-ups per I/O', 'polling'], rows);
 }
 
-/** The cheapest policy that gives up at most a tenth of the best latency, if that saves half of the CPU. */
-function cheaperAlternative(policies: readonly PolicySummary[], best: PolicySummary): string[] {
-  const ratio = (one: PolicySummary, key: 'mean_ns' | 'cpu_ns_per_io') => one[key].median / best[key].median;
-  return policies
-    .filter((one) => ratio(one, 'mean_ns') <= 1.1 && ratio(one, 'cpu_ns_per_io') <= 0.5)
-    .sort((a, b) => a.cpu_ns_per_io.median - b.cpu_ns_per_io.median)
-    .slice(0, 1)
-    .map((one) => {
-      const [slower, cost] = [ratio(one, 'mean_ns') - 1, ratio(one, 'cpu_ns_per_io')].map(formatShare);
-      return `${one.policy} is ${slower} slower, for ${cost} of that CPU.`;
-    });
-}
-
-function advice({ policies, recommended }: Comparison, goal: 'latency' | 'cpu'): Block {
-  const { policy, within_noise: tied } = recommended[goal];
-  const [best] = policies.filter((one) => one.policy === policy);
-  const [latency, cost] = [best.mean_ns, best.cpu_ns_per_io].map(({ median }) => formatDuration(median));
-  const sentences = [
-    `For ${goal === 'cpu' ? 'CPU' : goal}, use ${policy}: a mean of ${latency}, for ${cost} of CPU per I/O.`,
-  ];
-  if (tied.length > 0) {
-    const other = goal === 'cpu' ? 'mean_ns' : 'cpu_ns_per_io';
-    const [second] = policies
-      .filter((one) => one === best || tied.includes(one.policy))
-      .sort((a, b) => a[other].median - b[other].median);
-    sentences.push(`Its difference from ${list(tied)} is within the noise.`);
-    if (second !== best) {
-      const virtue = goal === 'cpu' ? 'has the lowest latency' : 'takes the least CPU';
-      sentences.push(`Of these, ${second.policy} ${virtue}: ${formatDuration(second[other].median)}.`);
-    }
-  }
-  if (goal === 'latency')
-    sentences.push(
-      ...cheaperAlternative(
-        policies.filter((one) => !tied.includes(one.policy)),
-        best,
-      ),
-    );
-  return verdict(sentences.join(' '));
-}
-
 function charts({ policies }: Comparison): Block[] {
   const series = policies.map(({ policy, rounds }) => ({
     name: policy,
@@ -129,33 +96,40 @@ function charts({ policies }: Comparison): Block[] {
   const toNs = Math.max(...tails.map((tail) => tail.percentile(99)));
   return [
     chart({
-      title: 'Latency against CPU, a dot for each round',
+      title: 'Latency against CPU: the median, and a faint dot for each round',
       x: { label: 'CPU, as a share of one core', unit: 'share' },
       y: { label: 'mean latency', unit: 'ns', log: true },
       series,
+      labelled: true,
     }),
     { ...spread, x: { ...spread.x, domain: [fromNs / 1.05, toNs * 1.05] } },
     tailChart('Latency by percentile', tails),
   ];
 }
 
-export function comparisonBlocks(comparison: Comparison): Block[] {
-  const { policies, unavailable } = comparison;
+export function comparisonReport(comparison: Comparison): Report {
+  const { policies, unavailable, recommended, load, workload } = comparison;
   const counted = policies.map(({ policy, policy_stats }) => ({ name: policy, facts: policyFacts(policy_stats) }));
-  const sleeps = ({ facts }: (typeof counted)[number]) => facts.has('OVER');
-  const warnings = [...new Set(policies.flatMap((one) => one.warnings))];
-  return [
-    paragraph(describeRun(comparison)),
-    figuresTable(comparison),
-    advice(comparison, 'latency'),
-    advice(comparison, 'cpu'),
-    ...charts(comparison),
-    ...sideBySide('in the last round', counted.filter(sleeps)),
-    ...sideBySide(
-      'in the last round',
-      counted.filter((column) => !sleeps(column)),
-    ),
-    ...unavailable.map(({ policy, reason }) => paragraph(`${policy} is not available: ${reason}`)),
-    ...warnings.map((warning) => paragraph(`Warning: ${warning}`)),
+  const sleepers = counted.filter(({ facts }) => facts.has('OVER'));
+  const tables = [sleepers, counted.filter((column) => !sleepers.includes(column))].flatMap((columns) =>
+    sideBySide('in the last round', columns),
+  );
+  const [{ direct, invalidate }] = workload.jobs;
+  const warnings = [
+    ...loadWarnings(load),
+    ...new Set(policies.flatMap((one) => one.warnings)),
+    ...(direct === '0' && invalidate === '0' ? [KEPT_CACHE_WARNING] : []),
+    ...(policies[0].engine === 'sim' && sleepers.length > 0 ? [EVEN_LATENCY_WARNING] : []),
+    ...unavailable.map(({ policy, reason }) => `${policy} is not available: ${reason}`),
   ];
+  return {
+    answer: [...adviceOn(policies, recommended.latency).map(verdict), ...warnings.map(warning)],
+    details: [
+      heading('Latency and CPU'),
+      paragraph(describeRun(comparison)),
+      figuresTable(comparison),
+      ...charts(comparison),
+      ...(tables.length > 0 ? [heading('What the policies counted'), ...tables] : []),
+    ],
+  };
 }

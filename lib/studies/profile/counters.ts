@@ -91,8 +91,3 @@ export function deviceInterrupts(): number | undefined {
   const text = attribute('/proc/interrupts');
   return text ? sumDeviceInterrupts(text) : undefined;
 }
-
-/** How long this thread has been ready to run and without a CPU; 0 if the kernel does not count it. */
-export function queuedNs(): number {
-  return Number(attribute('/proc/thread-self/schedstat')?.split(' ')[1] ?? 0);
-}

@@ -2,15 +2,15 @@
 
 import { availableParallelism } from 'node:os';
 import { schemeWith } from '../../backends/schemes.js';
-import { nowNs } from '../../base/system.js';
+import { isBusy, LoadMeter, loadWarnings } from '../load.js';
 import { measureCosts } from './cost.js';
-import { CycleCounter, measureClockHz, queuedNs } from './counters.js';
+import { CycleCounter, measureClockHz } from './counters.js';
 import { measureLatency } from './latency.js';
 import { withProfileLoop } from './probe.js';
 import { measureDepths, measureDevices, measureWorkers, type WorkerLoad, workerCounts } from './scaling.js';
 import { type ProfileSession, Survey } from './survey.js';
 import type { Measurements, Profile } from './types.js';
-import { jointVerdict, kneeOf, verdictOf } from './verdict.js';
+import { BUSY_VERDICT, jointVerdict, kneeOf, verdictOf } from './verdict.js';
 
 export interface ProfileOptions
   extends Pick<ProfileSession, 'blockBytes' | 'spanBytes' | 'invalidated' | 'signal' | 'onStep'> {
@@ -25,20 +25,15 @@ export interface ProfileOptions
 const SLICES_PER_TARGET = 40;
 /** How far a slow drive may overrun before measurements are left out. */
 const GRACE_NS = 15e9;
-const RUN_QUEUE_WAIT_SHARE = 0.1;
 
 async function measureTarget(survey: Survey, cores: number): Promise<{ measured: Measurements; load: WorkerLoad }> {
   const info = await withProfileLoop(await survey.step('opening'), (reader) => reader.info);
   for (const warning of info.warnings) survey.warnings.add(warning);
   if (schemeWith(info.engine)?.isEmulated) survey.warnings.add('each worker has an emulated drive of its own');
-  const [startNs, queuedBeforeNs] = [nowNs(), queuedNs()];
   const latency = await measureLatency(survey, info.engine);
   const depths = await measureDepths(survey);
   const peakIops = Math.max(...depths.map((point) => point.iops));
   const costs = await measureCosts(survey, info, peakIops);
-  if (queuedNs() - queuedBeforeNs > RUN_QUEUE_WAIT_SHARE * (nowNs() - startNs)) {
-    survey.warnings.add('this thread often had to wait for a CPU, which lowers its figures; profile an idle machine');
-  }
   const knee = kneeOf(depths);
   const load = { survey, depth: Math.min(2 * knee, depths[depths.length - 1].depth), sizeBytes: info.size };
   const workers = await measureWorkers(load, cores, peakIops);
@@ -54,7 +49,7 @@ export async function profile(targets: readonly string[], options: ProfileOption
   const sliceNs = options.runtimeNs / targets.length / (SLICES_PER_TARGET + 1.5 * runs);
   const opened = CycleCounter.open();
   const counter = typeof opened === 'string' ? undefined : opened;
-  const session: ProfileSession = { ...options, sliceNs, counter, clockHz: measureClockHz() };
+  const session: ProfileSession = { ...options, sliceNs, counter, clockHz: measureClockHz(), meter: new LoadMeter() };
   const limitNs = (options.runtimeNs + GRACE_NS) / targets.length;
   try {
     // A wrong last target should not cost the time of all the others.
@@ -62,8 +57,13 @@ export async function profile(targets: readonly string[], options: ProfileOption
       await withProfileLoop(await new Survey(session, target, limitNs).step('opening'), () => {});
     const surveyed = [];
     for (const target of targets) surveyed.push(await measureTarget(new Survey(session, target, limitNs), cores));
-    const each = surveyed.map(({ measured }) => ({ ...measured, verdict: verdictOf(measured, cores) }));
-    const devices = targets.length > 1 ? await measureDevices(surveyed.map(({ load }) => load)) : [];
+    const devices = targets.length > 1 ? await measureDevices(surveyed.map((one) => one.load)) : [];
+    const load = session.meter.finish();
+    const each = surveyed.map(({ measured }) => ({
+      ...measured,
+      warnings: [...loadWarnings(load), ...measured.warnings],
+      verdict: isBusy(load) ? BUSY_VERDICT : verdictOf(measured, cores),
+    }));
     const verdicts = each.map(({ verdict }) => verdict);
     return {
       block_bytes: options.blockBytes,
@@ -74,7 +74,8 @@ export async function profile(targets: readonly string[], options: ProfileOption
       },
       targets: each,
       devices,
-      verdict: devices.length > 0 ? jointVerdict(verdicts, devices, cores) : verdicts[0],
+      load,
+      verdict: devices.length > 0 && !isBusy(load) ? jointVerdict(verdicts, devices, cores) : verdicts[0],
     };
   } finally {
     counter?.close();

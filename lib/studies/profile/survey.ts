@@ -1,5 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
 import { nowNs } from '../../base/system.js';
+import type { LoadMeter } from '../load.js';
 import type { CycleCounter } from './counters.js';
 import type { ReadSetup } from './probe.js';
 
@@ -13,6 +14,7 @@ export interface ProfileSession {
   readonly sliceNs: number;
   readonly clockHz: number;
   readonly counter: CycleCounter | undefined;
+  readonly meter: LoadMeter;
   readonly signal: AbortSignal;
   onStep(description: string): void;
 }
@@ -35,9 +37,10 @@ export class Survey {
    * returns the default `ReadSetup` with `changes` applied.
    */
   async step(description: string, changes: Partial<ReadSetup> = {}): Promise<ReadSetup> {
-    const { blockBytes, spanBytes, sliceNs, signal, onStep } = this.session;
+    const { blockBytes, spanBytes, sliceNs, meter, signal, onStep } = this.session;
     await setImmediate();
     signal.throwIfAborted();
+    meter.sample();
     onStep(`${this.target}: ${description}`);
     const usual = { target: this.target, blockBytes, spanBytes, direct: true, depth: 1, durationNs: sliceNs };
     return { ...usual, policy: 'interrupt', ...changes };

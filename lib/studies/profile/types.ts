@@ -1,5 +1,7 @@
 // The keys here are those of `qpair profile --output-format=json`.
 
+import type { CannotTell, MachineLoad } from '../load.js';
+
 /** The median latency of one read at a time, and whose it is. The three parts add up to the total. */
 export interface LatencySplit {
   readonly total_ns: number;
@@ -66,8 +68,10 @@ export interface Measurements {
 }
 
 export interface Verdict {
-  readonly bottleneck: 'drive' | 'kernel' | 'cpu' | 'platform';
+  readonly bottleneck: 'drive' | 'kernel' | 'cpu' | 'platform' | 'unknown';
   readonly text: string;
+  /** It is null unless the bottleneck is unknown. */
+  readonly cannot_tell: CannotTell;
 }
 
 export interface Profile {
@@ -81,5 +85,6 @@ export interface Profile {
   readonly targets: readonly (Measurements & { readonly verdict: Verdict })[];
   /** Empty for one target. */
   readonly devices: readonly ScalePoint[];
+  readonly load: MachineLoad;
   readonly verdict: Verdict;
 }

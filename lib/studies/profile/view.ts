@@ -4,12 +4,15 @@ import {
   type Block,
   bars,
   chart,
+  formatList,
   formatShare,
   heading,
   type Point,
   paragraph,
+  type Report,
   table,
   verdict,
+  warning,
 } from '../../report/render/document.js';
 import type { Measurements, PathCost, Profile, ScalePoint } from './types.js';
 
@@ -28,8 +31,8 @@ function latencyBlocks({ latency }: Measurements): Block[] {
   const x = { label: 'latency', unit: 'ns' } as const;
   return [
     table(['part', 'latency', 'share'], rows),
-    paragraph(LATENCY_METHOD),
     bars({ title: 'Where the latency goes', x, parts, bars: [{ name: 'one read', values }] }),
+    paragraph(LATENCY_METHOD),
   ];
 }
 
@@ -105,7 +108,6 @@ function scalingBlocks({ depths, knee_depth: knee, workers }: Measurements): Blo
   ]);
   return [
     table(['depth', 'IOPS', 'mean latency', 'CPU'], rows),
-    ...(workers.length > 0 ? [scaleTable('workers', workers)] : []),
     chart({
       title: 'IOPS against depth',
       x: { label: 'depth', unit: 'plain', log: true, ticks: depths.map(({ depth }) => [depth, String(depth)]) },
@@ -113,12 +115,21 @@ function scalingBlocks({ depths, knee_depth: knee, workers }: Measurements): Blo
       series: [{ name: 'one thread', style: 'marked', points: depths.map(({ depth, iops }): Point => [depth, iops]) }],
       rules: [{ x: knee, label: 'knee' }],
     }),
+    ...(workers.length > 0 ? [scaleTable('workers', workers)] : []),
     ...(workers.length > 1 ? [scaleChart('workers', workers)] : []),
   ];
 }
 
-/** It ends with the verdict. */
-export function profileBlocks(profile: Profile): Block[] {
+function answerOf({ targets, verdict: joint }: Profile): Block[] {
+  const apart = targets.length > 1 && joint.cannot_tell !== 'busy' ? targets : [];
+  const warnings = [...new Set(targets.flatMap((one) => one.warnings))].map((text) => {
+    const concerned = targets.filter((one) => one.warnings.includes(text)).map((one) => one.target);
+    return warning(concerned.length < targets.length ? `${formatList(concerned)}: ${text}` : text);
+  });
+  return [verdict(joint.text), ...apart.map((one) => verdict(`${one.target} alone: ${one.verdict.text}`)), ...warnings];
+}
+
+export function profileReport(profile: Profile): Report {
   const { targets, devices } = profile;
   const several = targets.length > 1;
   const each = targets.flatMap((measured) => {
@@ -133,14 +144,10 @@ export function profileBlocks(profile: Profile): Block[] {
       ...costBlocks(measured, profile),
       section('Scaling'),
       ...scalingBlocks(measured),
-      ...measured.warnings.map((warning) => paragraph(`Warning: ${warning}`)),
     ];
   });
-  return [
-    ...each,
-    ...(several ? [heading('Devices together'), scaleTable('devices', devices), scaleChart('devices', devices)] : []),
-    heading('Verdict'),
-    ...(several ? targets.map((one) => paragraph(`${one.target} alone: ${one.verdict.text}`)) : []),
-    verdict(profile.verdict.text),
-  ];
+  const together = several
+    ? [heading('Devices together'), scaleTable('devices', devices), scaleChart('devices', devices)]
+    : [];
+  return { answer: answerOf(profile), details: [...each, ...together] };
 }

@@ -10,8 +10,6 @@ export interface Gaps {
   readonly batch: number;
   /** In rising order. */
   readonly gapsNs: Float64Array;
-  /** The share of the time in which other programs had the CPU. */
-  readonly lostShare: number;
 }
 
 const MIN_GAPS = 100;
@@ -25,8 +23,6 @@ const LONG_LOOK_NS = 200_000;
 class GapRecorder {
   readonly gapsNs: number[] = [];
   lookedNs = nowNs();
-  /** The time in which the thread did not have a CPU, and so saw nothing. */
-  lostNs = 0;
   #lastNs: number | undefined;
   #preemptions = system().threadUsage().involuntarySwitches;
 
@@ -36,7 +32,6 @@ class GapRecorder {
     this.lookedNs = nowNs();
     const spanNs = this.lookedNs - previousNs;
     if (spanNs > LONG_LOOK_NS && this.#wasPreempted()) {
-      this.lostNs += spanNs;
       this.#lastNs = undefined;
       return;
     }
@@ -73,9 +68,9 @@ export function measureGaps(disk: Disk, blockBytes: number, runtimeNs: number, s
   } finally {
     loop.close();
   }
-  const { gapsNs, lostNs, lookedNs } = recorder;
+  const { gapsNs } = recorder;
   if (gapsNs.length < MIN_GAPS) {
     throw unsupported(`${target} gave only ${gapsNs.length} gaps to measure`, 'raise --runtime, or use a faster drive');
   }
-  return { batch: size, gapsNs: Float64Array.from(gapsNs).sort(), lostShare: lostNs / (lookedNs - startNs) };
+  return { batch: size, gapsNs: Float64Array.from(gapsNs).sort() };
 }
