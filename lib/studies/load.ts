@@ -52,12 +52,12 @@ const MIN_STRETCH_NS = 1e9;
 
 function loadBetween(before: LoadSample, after: LoadSample, cpus: readonly number[]): MachineLoad {
   const grown = (key: Exclude<keyof LoadSample, 'cpus'>) => Math.max(0, after[key] - before[key]);
-  const spent = (key: keyof CpuTime) =>
-    total(
-      cpus
-        .map((cpu) => (after.cpus.get(cpu)?.[key] ?? 0) - (before.cpus.get(cpu)?.[key] ?? Infinity))
-        .map((ns) => Math.max(0, ns)),
-    );
+  // A CPU that went offline is missing from a sample.
+  const spentOn = (cpu: number, key: keyof CpuTime) => {
+    const [from, to] = [before, after].map((sample) => sample.cpus.get(cpu));
+    return from === undefined || to === undefined ? 0 : to[key] - from[key];
+  };
+  const spent = (key: keyof CpuTime) => total(cpus.map((cpu) => spentOn(cpu, key)));
   const share = (lostNs: number, wholeNs: number) => (lostNs > ROUNDING_NS ? Math.min(1, lostNs / wholeNs) : 0);
   const elapsedNs = grown('atNs');
   const workedNs = spent('userNs') + spent('systemNs');

@@ -1,7 +1,7 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { parseHTML } from 'linkedom';
-import { describe, expect, test } from 'vitest';
+import { beforeAll, describe, expect, test } from 'vitest';
 import { readCpuTimes } from '#lib/base/os/cpu-times.js';
 import { system } from '#lib/base/system.js';
 import { withBusyThreads } from '#lib/studies/compare/rounds.js';
@@ -98,46 +98,50 @@ describe('a machine', () => {
 });
 
 describe('beside busy threads', () => {
-  /** Runs a command on one CPU with two of them. It gives its JSON, having checked how its page starts. */
-  async function busyRun(...words) {
-    const page = join(scratchDirectory(), 'page.html');
+  const directory = scratchDirectory();
+  const pageOf = (command) => join(directory, `${command}.html`);
+  const RUNS = {
+    tune: ['sim:', '--iodepth=4', '--runtime=10ms'],
+    compare: ['sim:', '--policy=poll,interrupt', '--rounds=1', '--runtime=400ms'],
+    profile: ['sim:latency=20us,iops=500k', '--runtime=100ms'],
+  };
+  const found = {};
+
+  // The commands run at once, on one CPU with two busy threads, so that those threads spin for as short a time as can be.
+  beforeAll(async () => {
     const allowed = system().getAffinity();
-    const found = await withBusyThreads(2, allowed.at(-1), () => {
+    await withBusyThreads(2, allowed.at(-1), () => {
       // A child starts with the affinity of the thread that made it.
       system().setAffinity(allowed.slice(-1));
-      return quietJsonOf(...words, `--html=${page}`).finally(() => system().setAffinity(allowed));
+      const runs = Object.entries(RUNS).map(async ([command, words]) => {
+        found[command] = await quietJsonOf(command, ...words, `--html=${pageOf(command)}`);
+      });
+      system().setAffinity(allowed);
+      return Promise.all(runs);
     });
-    const { document } = parseHTML(readFileSync(page, 'utf8'));
+  });
+
+  test.each(Object.keys(RUNS))('the page of %s starts by saying that it cannot tell, and why', (command) => {
+    const { document } = parseHTML(readFileSync(pageOf(command), 'utf8'));
     const [answer, warning] = document.querySelector('section').children;
     expect(answer.textContent).toMatch(/^qpair cannot tell .*because the machine was busy/);
     expect(warning.textContent).toMatch(/^Warning: other programs used \d+% of the CPU time/);
-    expect(found.load.rival_share).toBeGreaterThan(0.2);
-    return found;
-  }
-
-  test('tune cannot tell, and gives the defaults', async () => {
-    expect(await busyRun('tune', 'sim:', '--iodepth=4', '--runtime=10ms')).toMatchObject({
-      cannot_tell: 'busy',
-      policy: { name: 'cinterrupts', deltaNs: 15_000, threshold: 32 },
-    });
+    expect(found[command].load.rival_share).toBeGreaterThan(0.2);
   });
 
-  test('compare cannot tell, and names the default policy', async () => {
-    const { recommended } = await busyRun(
-      'compare',
-      'sim:',
-      '--policy=poll,interrupt',
-      '--rounds=1',
-      '--runtime=150ms',
-    );
+  test('tune gives the defaults', () => {
+    const policy = { name: 'cinterrupts', deltaNs: 15_000, threshold: 32 };
+    expect(found.tune).toMatchObject({ cannot_tell: 'busy', policy });
+  });
+
+  test('compare names the default policy', () => {
     const none = { policy: 'interrupt', within_noise: ['poll'], cannot_tell: 'busy' };
-    expect(recommended).toEqual({ latency: none, cpu: none });
+    expect(found.compare.recommended).toEqual({ latency: none, cpu: none });
   });
 
-  test('profile cannot tell, and does not blame the drive', async () => {
-    const { verdict, targets } = await busyRun('profile', 'sim:latency=20us,iops=500k', '--runtime=100ms');
-    for (const each of [verdict, targets[0].verdict]) {
-      expect(each).toMatchObject({ bottleneck: 'unknown', cannot_tell: 'busy' });
+  test('profile does not blame the drive', () => {
+    for (const { verdict } of [found.profile, ...found.profile.targets]) {
+      expect(verdict).toMatchObject({ bottleneck: 'unknown', cannot_tell: 'busy' });
     }
   });
 });

@@ -14,7 +14,7 @@ const SCALING_SHARE = 0.75;
 const MARGIN = 0.1;
 
 /** A verdict under one choice of limits. */
-interface Reading {
+interface Attribution {
   readonly bottleneck: Exclude<Verdict['bottleneck'], 'unknown'>;
   /** The figures that point to it, as sentences. */
   readonly evidence: string;
@@ -58,7 +58,7 @@ function isCpuBound(measured: Measurements, cores: number, scale: number): boole
   return needed >= scale * SATURATED * usable || pileUp;
 }
 
-function cpuReading({ depths, workers }: Measurements, scale: number): Reading {
+function cpuAttribution({ depths, workers }: Measurements, scale: number): Attribution {
   const peak = peakOf(depths);
   const kernel = peak.kernel_share > scale * 0.5;
   const where = kernel
@@ -78,8 +78,8 @@ function cpuReading({ depths, workers }: Measurements, scale: number): Reading {
 }
 
 /** `scale` multiplies each limit. */
-function readingOf(measured: Measurements, cores: number, scale: number): Reading {
-  if (isCpuBound(measured, cores, scale)) return cpuReading(measured, scale);
+function attributionOf(measured: Measurements, cores: number, scale: number): Attribution {
+  if (isCpuBound(measured, cores, scale)) return cpuAttribution(measured, scale);
   const { depths, workers, knee_depth: knee, latency, engine } = measured;
   const iops = formatCount(peakOf(depths).iops);
   // Each worker opens an emulated drive of its own.
@@ -106,9 +106,9 @@ function tie(text: string): Verdict {
 }
 
 /** Reads the figures with the limits as they are, and with each lowered and raised by the margin. */
-function settle(read: (scale: number) => Reading): Verdict {
+function settle(read: (scale: number) => Attribution): Verdict {
   const [{ bottleneck, name, evidence }, ...others] = [1, 1 - MARGIN, 1 + MARGIN].map(read);
-  const other = others.find((reading) => reading.bottleneck !== bottleneck);
+  const other = others.find((one) => one.bottleneck !== bottleneck);
   if (other === undefined) return { bottleneck, text: `The bottleneck is ${name}. ${evidence}`, cannot_tell: null };
   return tie(
     `whether the bottleneck is ${name} or ${other.name}: the figures are near the line between them. ${evidence}`,
@@ -117,7 +117,7 @@ function settle(read: (scale: number) => Reading): Verdict {
 
 /** What limits one target on a quiet machine with this many cores. */
 export function verdictOf(measured: Measurements, cores: number): Verdict {
-  return settle((scale) => readingOf(measured, cores, scale));
+  return settle((scale) => attributionOf(measured, cores, scale));
 }
 
 /** What limits several targets that are read together. */
