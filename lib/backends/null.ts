@@ -1,6 +1,7 @@
 import { addon } from '../base/addon.js';
 import { invalid, unsupported } from '../base/errors.js';
 import { checkSettings, splitSettings } from '../base/input/settings.js';
+import { insistsOnPolling, pollingWithoutDevice } from '../base/request.js';
 import { parseSize } from '../base/units.js';
 import { Warnings } from '../base/warnings.js';
 import type { Backend, BackendOptions, Device } from './backend.js';
@@ -16,7 +17,7 @@ class NullBackend extends NativeQueue implements Backend {
     super(addon<{ openNull(depth: number): QueueHandle }>().openNull(depth), depth);
     this.device = {
       engine: 'null',
-      polling: polling === 'none' ? 'none' : 'ring',
+      polling: pollingWithoutDevice(polling),
       sizeBytes,
       blockSize: BLOCK_SIZE,
       direct,
@@ -40,7 +41,7 @@ function sizeOf(target: string): number {
 
 /** `null:` or `null:size=16t`. */
 export async function openBackend(target: string, options: BackendOptions): Promise<Backend> {
-  if (options.polling === 'device' || options.polling === 'hybrid') {
+  if (insistsOnPolling(options.polling)) {
     throw unsupported(`null: has no device for ${options.polling} polling`, 'use the plain poll policy, or null_blk');
   }
   return new NullBackend(sizeOf(target), options);

@@ -16,6 +16,9 @@ export const Flag = {
   cached: 4,
   /** Its thread is about to block for it, and so the submission itself may block. */
   blocking: 8,
+  /** It reaches the device before the other requests of its submission, or after them. */
+  first: 256,
+  last: 512,
   // Only the queue for files knows the rest.
   /** The transfer starts at the descriptor's current position, and moves it. */
   atCursor: 16,
@@ -25,6 +28,8 @@ export const Flag = {
   call: 64,
   /** The pool makes the write after the file's earlier ones that have this flag, and resumes it if it comes up short. */
   ordered: 128,
+  /** The kernel's I/O scheduler is asked to serve the transfer before others, where the process may ask that. */
+  priority: 1024,
 } as const;
 
 export const WaitMode = {
@@ -46,12 +51,24 @@ export interface Clock {
 export type PollingWish =
   /** No polling: quiet requests complete by interrupt, and only the thread's wake-up is saved. */
   | 'none'
+  /** Poll the device where it can be polled, so that they raise no interrupt. Elsewhere it is as `'none'`. */
+  | 'quiet'
   /** Poll the device where it can be polled, else the completion ring. */
   | 'auto'
   /** Poll the device, or fail with the cause and the cure. */
   | 'device'
   /** The kernel's hybrid polling, or fail with the cause and the cure. */
   | 'hybrid';
+
+/** Whether a wish allows no fallback. */
+export function insistsOnPolling(wish: PollingWish): boolean {
+  return wish === 'device' || wish === 'hybrid';
+}
+
+/** What `info.polling` is for a wish that the device cannot grant. */
+export function pollingWithoutDevice(wish: PollingWish): 'none' | 'ring' {
+  return wish === 'none' || wish === 'quiet' ? 'none' : 'ring';
+}
 
 /** How to wait next: a policy fills it in and a backend carries it out. Any wait may end early. */
 export class Wait implements Clock {

@@ -1,12 +1,12 @@
 // Puts a disk together from its backend, its policy and its core. It loads at the first `open()`.
-import type { BackendOptions } from '../backends/backend.js';
+import type { Backend, BackendOptions } from '../backends/backend.js';
 import { openBackend } from '../backends/index.js';
 import { onDemand } from '../base/on-demand.js';
 import { MAX_DEPTH } from '../base/request.js';
 import { median } from '../base/statistics.js';
 import { nowNs, system } from '../base/system.js';
 import type { SideCoreChoice } from '../policies/moderation/choice.js';
-import type { PolicyChoice } from '../policies/policy.js';
+import type { Policy, PolicyChoice } from '../policies/policy.js';
 import { DiskCore } from './core.js';
 import { Disk } from './disk.js';
 import { Lease } from './lease.js';
@@ -39,13 +39,19 @@ function needsSideCore(policy: PolicyChoice): policy is SideCoreChoice {
   return 'rules' in policy;
 }
 
+function inline(backend: Backend, choice: PolicyChoice, depth: number): { backend: Backend; activePolicy: Policy } {
+  const savesInterrupts = backend.device.polling === 'device';
+  return { backend, activePolicy: choice.create({ depth, savesInterrupts, wakeCostNs }) };
+}
+
 export async function assembleDisk(target: string, policy: PolicyChoice, settings: DiskSettings): Promise<Disk> {
   const { write, create, direct, depth, engine, engineWish, rwFlags, maxWaiting } = settings;
   const slots = Math.min(depth + MAX_SPARE_SLOTS, MAX_DEPTH);
-  const { polling, name: policyName } = policy;
+  const { polling, annotating, name: policyName } = policy;
   const backendOptions: BackendOptions = { write, create, direct, depth: slots, engine, engineWish, rwFlags, polling };
   const { activePolicy, backend } = needsSideCore(policy)
     ? await (await loadSideCore()).openOnSideCore(target, backendOptions, policy)
-    : { activePolicy: policy.create({ depth, wakeCostNs }), backend: await openBackend(target, backendOptions) };
-  return new Disk(new Lease(new DiskCore(backend, activePolicy, { target, policyName, depth, write, maxWaiting })));
+    : inline(await openBackend(target, backendOptions), policy, depth);
+  const options = { target, policyName, annotating, depth, write, maxWaiting };
+  return new Disk(new Lease(new DiskCore(backend, activePolicy, options)));
 }

@@ -3,7 +3,7 @@ import { codeOf, explain, fromSyscall, invalid, QpairError, unsupported } from '
 import { byOp, OP_NAMES, Op } from '../base/operations.js';
 import { origins } from '../base/os/origin.js';
 import { delay, uptimeMs } from '../base/timers.js';
-import type { Policy } from '../policies/policy.js';
+import type { Annotating, Policy } from '../policies/policy.js';
 import { Checker } from './checker.js';
 import { stopWatching } from './lease.js';
 import { poolStats } from './memory/pool.js';
@@ -24,6 +24,7 @@ const COUNTER_NAMES = byOp({
 export interface DiskCoreOptions {
   readonly target: string;
   readonly policyName: string;
+  readonly annotating?: Annotating | undefined;
   readonly depth: number;
   readonly write: boolean;
   readonly maxWaiting: number;
@@ -54,7 +55,8 @@ export class DiskCore {
    */
   #unreported: Set<Error> | undefined;
 
-  constructor(backend: Backend, policy: Policy, { target, policyName, depth, write, maxWaiting }: DiskCoreOptions) {
+  constructor(backend: Backend, policy: Policy, options: DiskCoreOptions) {
+    const { target, policyName, annotating, depth, write, maxWaiting } = options;
     const { device } = backend;
     const { sizeBytes: size, blockSize, direct, engine, polling, resizable = false } = device;
     const warnings = device.warnings.sentences;
@@ -62,7 +64,7 @@ export class DiskCore {
     if (device.origin !== undefined) origins.set(this.info, device.origin);
     this.#write = write;
     this.checker = new Checker(target, device, write, resizable);
-    this.queue = new Queue(target, backend, policy, this.info);
+    this.queue = new Queue(target, backend, policy, this.info, annotating);
     this.scheduler = new Scheduler(this.queue, maxWaiting, write);
   }
 

@@ -1,6 +1,6 @@
 import type { Backend } from '../backends/backend.js';
 import { QpairError } from '../base/errors.js';
-import { MAX_DEPTH, type RequestTable, type Wait, WaitMode } from '../base/request.js';
+import { Flag, MAX_DEPTH, type RequestTable, type Wait, WaitMode } from '../base/request.js';
 import type { Region } from './memory/pool.js';
 import { Request } from './request.js';
 
@@ -54,6 +54,9 @@ export class FreeSlots {
   }
 }
 
+const RANKS = [Flag.first, 0, Flag.last];
+const unsorted: number[] = [];
+
 const hubs = new WeakMap<RequestTable, Hub>();
 
 /**
@@ -78,6 +81,8 @@ export class Hub {
   readonly delivered: Int32Array;
   /** How many of `table.submissions` the next `enter` will submit. */
   unsent = 0;
+  /** Whether some of those have `Flag.first` or `Flag.last`, and are not in their place. */
+  needsSorting = false;
   /** How many pieces have been posted, and not yet reaped. */
   posted = 0;
   /** It is called when a disk has entered beside others' requests, which undoes any sleep that was prepared for them. */
@@ -205,10 +210,26 @@ export class Hub {
   }
 
   #exchange({ backend, wait }: HubMember): number {
+    if (this.needsSorting) this.#sort();
     const count = backend.enter(this.unsent, wait);
     this.unsent = 0;
     this.posted -= count;
     return count;
+  }
+
+  /** Moves the submissions with `Flag.first` to the front and those with `Flag.last` to the back, and keeps the rest. */
+  #sort(): void {
+    const { submissions, flags } = this.table;
+    const { unsent } = this;
+    let placed = 0;
+    this.needsSorting = false;
+    for (let index = 0; index < unsent; index++) unsorted[index] = submissions[index];
+    for (let rank = 0; rank < RANKS.length; rank++) {
+      for (let index = 0; index < unsent && placed < unsent; index++) {
+        const slot = unsorted[index];
+        if ((flags[slot] & (Flag.first | Flag.last)) === RANKS[rank]) submissions[placed++] = slot;
+      }
+    }
   }
 }
 

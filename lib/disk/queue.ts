@@ -1,36 +1,22 @@
 import { type Backend, READY } from '../backends/backend.js';
 import type { DataOp } from '../base/operations.js';
-import { hasRange, isFlush, movesData, OP_NAMES, Op, storesBytes } from '../base/operations.js';
+import { hasRange, isFlush, movesData, Op, storesBytes } from '../base/operations.js';
 import { Flag, Mark, type RequestTable, Wait, WaitMode } from '../base/request.js';
 import { nowNs } from '../base/system.js';
 import type { Warnings } from '../base/warnings.js';
-import type { Policy } from '../policies/policy.js';
+import type { Annotating, Policy } from '../policies/policy.js';
+import { QueueCounts } from './counts.js';
 import { Hub, type HubMember } from './hub.js';
 import { MAX_COPY_BYTES, Pieces } from './pieces/pieces.js';
 import { MAX_SPARE_SLOTS, Split, type SplitHost } from './pieces/split.js';
 import { RenumberedPolicy } from './renumbered-policy.js';
 import { type Request, UNMARKED } from './request.js';
+import { markBatch, Precedence } from './scheduling/precedence.js';
 import { Syncs } from './syncs.js';
 
 // V8 folds a module's own constants into its code, and loads an imported one at each use.
 const { read: READ } = Op;
-const { none: NONE, barrier: BARRIER } = Mark;
 const { blocking: BLOCKING, cached: CACHED, durable: DURABLE, quiet: QUIET } = Flag;
-const NO_MARK = UNMARKED;
-/** A zero for each operation, in an array that V8 already keeps as unboxed doubles. */
-const NO_COUNTS = OP_NAMES.map(() => 0.5).fill(0);
-
-/** The counts that a queue keeps for `stats()`. */
-class QueueCounts {
-  /** By `Op`. */
-  readonly requests = NO_COUNTS.slice();
-  readonly bytes = NO_COUNTS.slice();
-  errors = 0;
-  copies = 0;
-  batches = 0;
-  /** The wake-ups that the backend cannot count: those from the event loop, and those in `Batch.waitAny`. */
-  wakeups = 0;
-}
 
 /**
  * One disk's share of a backend's queue. It connects the backend to the disk's policy. Promises, blocking calls and
@@ -51,9 +37,11 @@ export class Queue implements HubMember, SplitHost {
   readonly depth: number;
   readonly pieces: Pieces;
   readonly syncs: Syncs;
+  /** Only under a policy that honours annotations. */
+  readonly precedence: Precedence | undefined;
   readonly wait = new Wait();
   readonly tally = new QueueCounts();
-  /** Requests that are staged, with the device, or held back by the policy or by `syncs`. */
+  /** Requests that are staged, withheld, with the device, or held back by the policy or by `syncs`. */
   undelivered = 0;
   /**
    * The size that the target is known to have reached. `info.size` can be larger, because it also counts the bytes that
@@ -74,13 +62,20 @@ export class Queue implements HubMember, SplitHost {
   /** The first `#stagedCount` are the slots that the policy has yet to hear of. */
   readonly #staged = [0];
   #stagedCount = 0;
+  readonly #submission = { following: 0, isLimited: false, isAnnotated: false };
   #hasPosted = false;
   #splits: Map<Request, Split> | undefined;
   /** The first of the slots that a batch has, or -1. */
   #rangeStart = -1;
 
   /** `info.size` is kept up with writes past the end. */
-  constructor(target: string, backend: Backend, policy: Policy, info: { size: number; depth: number }) {
+  constructor(
+    target: string,
+    backend: Backend,
+    policy: Policy,
+    info: { size: number; depth: number },
+    annotating?: Annotating,
+  ) {
     const { table, device } = backend;
     this.backend = backend;
     this.depth = info.depth;
@@ -89,6 +84,7 @@ export class Queue implements HubMember, SplitHost {
     this.policy = table.isShared && !this.isPassive ? new RenumberedPolicy(policy) : policy;
     this.pieces = new Pieces(target, backend);
     this.syncs = new Syncs(backend, this.pieces);
+    this.precedence = annotating && new Precedence(this.hub, info.depth, annotating);
     this.writtenBytes = info.size;
     this.canZero = device.maxZeroesBytes > 0;
     this.#table = table;
@@ -108,7 +104,7 @@ export class Queue implements HubMember, SplitHost {
 
   /** Whether the next turn has anything to submit. */
   get hasUnsent(): boolean {
-    return this.#stagedCount > 0 || this.hub.unsent > 0;
+    return this.#stagedCount > 0 || this.hub.unsent > 0 || this.precedence?.canRelease === true;
   }
 
   /** Whether it needs a turn even if the backend has nothing new. */
@@ -162,13 +158,16 @@ export class Queue implements HubMember, SplitHost {
   /** Posts what is staged, and asks the policy how to wait for `wanted` completions. Something must be undelivered. */
   plan(wanted: number): void {
     const wait = this.wait;
-    if (this.#stagedCount > 0) this.#announce();
+    const { precedence } = this;
+    if (this.#stagedCount > 0 || precedence?.canRelease) this.#announce();
     wait.mode = WaitMode.sleep;
     wait.loud = 1;
     wait.count = 0;
     wait.untilNs = Infinity;
     const { held } = this.syncs;
-    this.policy.plan(wait, held === 0 ? wanted : Math.min(wanted, this.undelivered - held));
+    // Withheld requests leave only as others complete, so the thread must hear of each.
+    if (precedence !== undefined && precedence.withheld > 0) this.policy.plan(wait, 1);
+    else this.policy.plan(wait, held === 0 ? wanted : Math.min(wanted, this.undelivered - held));
   }
 
   /** Submits, waits as `wait` says, and returns how many slots it has listed in `hub.delivered`. */
@@ -253,23 +252,20 @@ export class Queue implements HubMember, SplitHost {
 
   #announce(): void {
     const { submissions, marks } = this.#table;
-    const { hub } = this;
+    const { hub, precedence, wait } = this;
     const staged = this.#staged;
-    const count = this.#stagedCount;
     const first = hub.unsent;
-    let barrier = count - 1;
-    while (barrier >= 0 && marks[staged[barrier]] !== NO_MARK) barrier--;
-    if (barrier >= 0) marks[staged[barrier]] = BARRIER;
-    for (let index = 0; index < count; index++) {
-      const slot = staged[index];
-      if (marks[slot] === NO_MARK) marks[slot] = NONE;
-      submissions[first + index] = slot;
-    }
+    let count = this.#stagedCount;
+    this.#stagedCount = 0;
+    if (!this.isPassive) wait.nowNs = nowNs();
+    if (precedence === undefined) markBatch(marks, staged, count);
+    else count = precedence.choose(staged, count, wait);
+    if (count === 0) return;
+    for (let index = 0; index < count; index++) submissions[first + index] = staged[index];
     hub.unsent += count;
     hub.posted += count;
     this.posted += count;
     this.#hasPosted = true;
-    this.#stagedCount = 0;
     if (!this.isPassive) this.#tellPolicy(count);
     if (this.#splits !== undefined) this.#spread(this.#splits, count);
   }
@@ -277,10 +273,14 @@ export class Queue implements HubMember, SplitHost {
   #tellPolicy(count: number): void {
     const { marks, flags, ops, lengths } = this.#table;
     const { wait, policy } = this;
-    wait.nowNs = nowNs();
+    const submission = this.#submission;
+    submission.isLimited = (this.precedence?.withheld ?? 0) > 0;
     for (let index = 0; index < count; index++) {
       const slot = this.#staged[index];
-      if (policy.submitted(slot, ops[slot], lengths[slot], marks[slot] as Mark, wait)) flags[slot] |= QUIET;
+      submission.isAnnotated = marks[slot] !== UNMARKED;
+      if (!submission.isAnnotated) marks[slot] = Mark.barrier;
+      submission.following = count - index - 1;
+      if (policy.submitted(slot, ops[slot], lengths[slot], marks[slot] as Mark, wait, submission)) flags[slot] |= QUIET;
     }
   }
 
@@ -316,6 +316,7 @@ export class Queue implements HubMember, SplitHost {
     }
 
     let count = this.policy.looked(delivered, finished, this.wait);
+    if (count > 0) this.precedence?.finished(delivered, count, this.wait);
     if (this.syncs.active && count > 0) count = this.syncs.filterFinished(delivered, count);
     this.#accountDelivered(count);
     this.undelivered -= count;
@@ -377,15 +378,8 @@ export class Queue implements HubMember, SplitHost {
   }
 
   #account(request: Request): void {
-    const { tally } = this;
     const { op, done } = request;
-    if (request.scratch !== undefined || request.gathered) tally.copies++;
-    if (request.error === undefined) {
-      tally.requests[op] += request.weight;
-      tally.bytes[op] += done;
-    } else {
-      tally.errors += request.weight;
-    }
+    this.tally.add(request);
     if (storesBytes(op) && done > 0) this.grow(request.position + done);
     request.releaseMemory();
   }

@@ -1,6 +1,6 @@
 import type { Op } from '../base/operations.js';
 import type { Clock, Mark, Wait } from '../base/request.js';
-import type { Policy, PolicyStats } from '../policies/policy.js';
+import type { Policy, PolicyStats, Submission } from '../policies/policy.js';
 
 /** By slot of the thread's shared table, the number under which its disk's policy knows the request. */
 const ownNumbers: number[] = [];
@@ -16,12 +16,12 @@ export class RenumberedPolicy implements Policy {
     this.#policy = policy;
   }
 
-  submitted(slot: number, op: Op, lengthBytes: number, mark: Mark, clock: Clock): boolean {
+  submitted(slot: number, op: Op, lengthBytes: number, mark: Mark, clock: Clock, submission?: Submission): boolean {
     const own = this.#free.pop() ?? this.#slots.length;
     while (ownNumbers.length <= slot) ownNumbers.push(0);
     ownNumbers[slot] = own;
     this.#slots[own] = slot;
-    return this.#policy.submitted(own, op, lengthBytes, mark, clock);
+    return this.#policy.submitted(own, op, lengthBytes, mark, clock, submission);
   }
 
   plan(wait: Wait, wanted: number): void {

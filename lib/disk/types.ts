@@ -5,7 +5,7 @@ export type Position = number | bigint;
 
 /**
  * How soon a completion must wake the thread. `'urgent'`: at once. `'barrier'`: it ends a batch. `'none'`: it can wait
- * for others. Only the `cinterrupts` policy acts on it.
+ * for others. The policies `auto` and `cinterrupts` act on it, and let urgent requests pass the others.
  */
 export type Annotation = 'urgent' | 'barrier' | 'none';
 
@@ -69,6 +69,7 @@ export interface DiskStats {
   errors: number;
   /** Transfers that were copied, because the buffer was not from `allocate()` or the read was not aligned. */
   copies: number;
+  /** Requests that have a slot. Background work among them may be held back for the sake of urgent requests. */
   inFlight: number;
   /**
    * Requests that have no slot yet. They wait for one of the `depth` slots, or for earlier requests that they must

@@ -12,7 +12,10 @@ import type { PolicyFactory } from './policy.js';
 export interface AdaptiveSettings extends ModerationSettings {
   /** Δ: a gap this long between completions ends a burst. The default, 15 µs, suits NAND flash. */
   deltaNs?: number | undefined;
-  /** Without a side core, the longest that a completion may go undelivered. The default is 1 ms. */
+  /**
+   * Without a side core, the longest that a completion may go undelivered. The default is 1 ms, or half of the latency of
+   * a deep queue on a slow drive whose interrupts can be saved.
+   */
   maxDelayNs?: number | undefined;
 }
 
@@ -20,7 +23,8 @@ export const ADAPTIVE_CHECKS = { ...MODERATION_CHECKS, deltaNs: delay, maxDelayN
 
 export function adaptiveRules(settings: AdaptiveSettings): Rules {
   const { threshold = DEFAULT_THRESHOLD, deltaNs = 15_000, maxDelayNs = 1_000_000 } = settings;
-  return { threshold, timeoutNs: deltaNs, adaptive: true, maxDelayNs, annotations: undefined };
+  const stretches = settings.maxDelayNs === undefined;
+  return { threshold, timeoutNs: deltaNs, adaptive: true, maxDelayNs, stretches, annotations: undefined };
 }
 
 /** The paper's Algorithm 1: one wake-up for each burst of completions, or for each `threshold` of a long one. */

@@ -9,7 +9,10 @@ import {
 import type { PolicyFactory } from './policy.js';
 
 export interface CoalesceSettings extends ModerationSettings {
-  /** The longest that a completion waits for the threshold. The default, 100 µs, is the least that NVMe allows. */
+  /**
+   * The longest that a completion waits for the threshold. The default, 100 µs, is the least that NVMe allows. It grows
+   * as that of `maxDelayNs` does.
+   */
   timeoutNs?: number | undefined;
 }
 
@@ -17,6 +20,7 @@ export interface CoalesceSettings extends ModerationSettings {
 export const coalesce: PolicyFactory = (settings) => {
   const given = checkOptions<CoalesceSettings>('policy coalesce', settings, { ...MODERATION_CHECKS, timeoutNs: delay });
   const { threshold = DEFAULT_THRESHOLD, timeoutNs = 100_000 } = given;
-  const rules = { threshold, timeoutNs, adaptive: false, maxDelayNs: timeoutNs, annotations: undefined };
+  const stretches = given.timeoutNs === undefined;
+  const rules = { threshold, timeoutNs, adaptive: false, maxDelayNs: timeoutNs, stretches, annotations: undefined };
   return moderated('coalesce', rules, given.sideCore);
 };

@@ -6,6 +6,19 @@ export interface PolicyStats {
   readonly [name: string]: number | string | boolean | PolicyStats | readonly PolicyStats[];
 }
 
+/** What a policy may know of the requests that leave together. */
+export interface Submission {
+  /** How many of them come after this one. */
+  readonly following: number;
+  /** Whether more are withheld, and will be sent as these complete. */
+  readonly isLimited: boolean;
+  /** Under `Annotating` `'singly'`, whether this one's mark is its own, and not the default. */
+  readonly isAnnotated: boolean;
+}
+
+/** For a driver that submits its requests one by one. */
+export const ALONE: Submission = { following: 0, isLimited: false, isAnnotated: false };
+
 /**
  * A way to wait for completions: a state machine with no I/O and no clock of its own, which allocates nothing.
  *
@@ -18,7 +31,7 @@ export interface Policy {
   readonly isPassive?: boolean;
 
   /** Returns true to make the request quiet: its completion will not wake the thread. */
-  submitted(slot: number, op: Op, lengthBytes: number, mark: Mark, clock: Clock): boolean;
+  submitted(slot: number, op: Op, lengthBytes: number, mark: Mark, clock: Clock, submission?: Submission): boolean;
 
   /**
    * Says how to wait, as of `wait.nowNs`. It changes no state, and is called only while a request is undelivered.
@@ -39,15 +52,25 @@ export interface Policy {
 /** What a policy may know of its surroundings. The disk measures it, and the simulator states it. */
 export interface PolicyContext {
   readonly depth: number;
+  /** True if a quiet request raises no hardware interrupt. */
+  readonly savesInterrupts?: boolean;
   /** How late the shortest sleep ends on this thread. It is measured at the first call, so ask only if you need it. */
   wakeCostNs(): number;
 }
+
+/**
+ * What a policy that honours annotations takes a request without one for. Under `'batches'` the last of each batch is a
+ * barrier and the rest are unmarked. Under `'singly'` each is a barrier.
+ */
+export type Annotating = 'batches' | 'singly';
 
 /** A policy with its settings checked, before there is a device to run it on. */
 export interface PolicyChoice {
   readonly name: string;
   /** How its quiet requests should be found. */
   readonly polling: PollingWish;
+  /** Set if it honours annotations. The disk then gives urgent requests precedence. */
+  readonly annotating?: Annotating | undefined;
   create(context: PolicyContext): Policy;
 }
 

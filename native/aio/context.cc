@@ -57,8 +57,12 @@ void Context::Stage(const Request& request, int fd, bool may_wait, int event) {
     block.aio_offset = static_cast<int64_t>(request.position);
     if (!may_wait) block.aio_rw_flags |= RWF_NOWAIT;
   }
+  if (request.Has(kPriority)) {
+    block.aio_flags = IOCB_FLAG_IOPRIO;
+    block.aio_reqprio = kUrgentPriority;
+  }
   if (event >= 0) {
-    block.aio_flags = IOCB_FLAG_RESFD;
+    block.aio_flags |= IOCB_FLAG_RESFD;
     block.aio_resfd = static_cast<uint32_t>(event);
   }
   blocks_[staged_++] = block;

@@ -29,6 +29,9 @@ struct Drive {
   // Flushes and durable writes in flight.
   uint32_t syncs = 0;
   std::deque<Request> held;
+  // How many urgent requests have passed the line since another was sent from it, and how many of them are still held.
+  uint32_t passes = 0;
+  uint32_t passing = 0;
   // When a request last completed, or the first was sent to an idle drive, by the coarse clock.
   int64_t progress_ns = 0;
   // The number of the last submission that found the drive idle.
@@ -38,6 +41,29 @@ struct Drive {
     return request.data == nullptr || request.length == 0 ? 1 : ((request.length - 1) >> limits.request_shift) + 1;
   }
   bool HasRoomFor(const Request& request) const { return taken == 0 || taken + TagsFor(request) <= limits.tags; }
+
+  // An urgent request goes to the head of the line, but only so many in a row do, so that the others never starve.
+  void Hold(const Request& request) {
+    constexpr uint32_t kMaxPasses = 8;
+    if (held.empty()) passes = 0;
+    if (request.Has(kFirst) && passes < kMaxPasses) {
+      held.insert(held.begin() + passing++, request);
+      passes++;
+    } else {
+      held.push_back(request);
+    }
+  }
+
+  Request TakeHeld() {
+    const Request request = held.front();
+    held.pop_front();
+    if (passing > 0) {
+      passing--;
+    } else {
+      passes = 0;
+    }
+    return request;
+  }
 };
 
 }  // namespace qpair

@@ -70,15 +70,21 @@ void FileQueue::Note(uint32_t file, Fallback fallback) {
 }
 
 void FileQueue::Stage(const Request& request) {
-  if (!request.Has(kCall | kAtCursor)) [[likely]] {
-    StageOnFile(request);
-  } else if (request.Has(kCall)) {
-    StageCall(request);
+  if (request.Has(kCall | kAtCursor | kPriority)) [[unlikely]] {
+    StageUnusual(request);
   } else {
-    Request at_cursor = request;
-    at_cursor.position = kCursor;
-    StageOnFile(at_cursor);
+    StageOnFile(request);
   }
+}
+
+void FileQueue::StageUnusual(Request request) {
+  if (request.Has(kCall)) {
+    StageCall(request);
+    return;
+  }
+  if (request.Has(kAtCursor)) request.position = kCursor;
+  if (!may_prioritize_ || request.data == nullptr) request.flags &= ~kPriority;
+  StageOnFile(request);
 }
 
 void FileQueue::StageCall(const Request& request) {
@@ -114,7 +120,7 @@ void FileQueue::StageCall(const Request& request) {
     Complete(request.slot, entry.file.Perform(request));
     return;
   }
-  flights_[request.slot] = {.entry = &entry};
+  flights_[request.slot] = {.entry = &entry, .prioritized = request.Has(kPriority)};
   entry.in_flight++;
   staged_ = true;
   Drive& drive = *entry.drive;
@@ -128,7 +134,7 @@ void FileQueue::StageCall(const Request& request) {
     return;
   }
   if (drive.held.empty()) holding_.push_back(entry.drive);
-  drive.held.push_back(request);
+  drive.Hold(request);
   entry.counts.held++;
   Put(request.slot, Place::kHeld);
 }
@@ -145,8 +151,7 @@ bool FileQueue::ReleaseHeld() {
   bool sent = false;
   for (const auto& drive : holding_) {
     while (!drive->held.empty() && drive->HasRoomFor(drive->held.front())) {
-      const Request request = drive->held.front();
-      drive->held.pop_front();
+      const Request request = drive->TakeHeld();
       Lift(request.slot);
       Admit(request, *flights_[request.slot].entry, false);
       sent = true;
@@ -161,7 +166,8 @@ bool FileQueue::ReleaseHeld() {
     copied_bytes_ += request.length;
     by_worker = by_worker || copied_bytes_ > kMaxCopiedBytes;
   }
-  if (request.op == Op::kRead && !by_worker && !request.Has(kQuiet) && rings_.StageCommonRead(request, entry)) {
+  if (request.op == Op::kRead && !by_worker && !request.Has(kQuiet | kPriority) &&
+      rings_.StageCommonRead(request, entry)) {
     Put(request.slot, Place::kLoudRing);
   } else {
     SendByEngine(request, entry, by_worker);
@@ -280,6 +286,12 @@ inline void FileQueue::Finish(uint32_t slot, int32_t result) {
   last_finished_ = flight.entry->id;
   if (flight.ticket.issued) admission::Return(flight.ticket, *flight.entry, CoarseNowNs());
   if (flight.serial) serial_writes_--;
+  if (flight.prioritized && result == -EPERM) [[unlikely]] {
+    // EAGAIN makes the disk submit the request again. A process can lose its privilege at any time, so no probe would
+    // do.
+    may_prioritize_ = false;
+    result = -EAGAIN;
+  }
   Complete(slot, result);
 }
 

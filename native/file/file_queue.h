@@ -15,7 +15,7 @@
 
 namespace qpair {
 
-// Serves any number of a thread's files and block devices, each by its own engine, with one pair of rings, one AIO
+// Serves any number of a thread's files and block devices, each by its own engine, with one set of rings, one AIO
 // context and one eventfd. A queue that polls a device, or that sends NVMe commands, is made for one file.
 //
 // A request that is flagged kBlocking comes from a thread that is about to wait for it, and may sleep in submission.
@@ -44,11 +44,14 @@ class FileQueue final : public Queue, private uring::Listener {
     Place place = Place::kCount;
     // Whether it is one of `serial_writes_`.
     bool serial = false;
+    // Whether it asks the kernel for a priority.
+    bool prioritized = false;
     // It is issued only for a request from an event loop.
     admission::Ticket ticket{};
   };
 
   void Stage(const Request& request) override;
+  void SendStaged() override { Look(); }
   void Exchange(const Wait& wait) override;
   int PrepareSleep(const Wait& wait) override;
   void Detach(const Arena& arena) override { rings_.Detach(arena); }
@@ -56,6 +59,7 @@ class FileQueue final : public Queue, private uring::Listener {
   void Note(uint32_t file, Fallback fallback) override;
 
   void Release(FileEntry& entry);
+  void StageUnusual(Request request);
   void StageCall(const Request& request);
   void StageOnFile(const Request& request);
   void Admit(const Request& request, FileEntry& entry, bool by_worker);
@@ -98,6 +102,8 @@ class FileQueue final : public Queue, private uring::Listener {
   const Drive* serial_drive_ = nullptr;
   // When a call's read in place last missed the page cache, by the coarse clock.
   int64_t missed_ns_ = 0;
+  // Cleared once the kernel has refused a priority, which takes CAP_SYS_NICE or CAP_SYS_ADMIN.
+  bool may_prioritize_ = true;
   // These five describe the present call from JavaScript. The time is 0 until it is needed.
   uint64_t submission_ = 1;
   uint64_t copied_bytes_ = 0;

@@ -42,8 +42,9 @@ struct FileSettings {
   uint32_t block_shift;
 };
 
-// Where a request is, once a queue has taken it.
-enum class Place : uint8_t { kLoudRing, kQuietRing, kLoudAio, kQuietAio, kPool, kHeld, kCount };
+// Where a request is, once a queue has taken it. The rings come first.
+constexpr size_t kRingCount = 3;
+enum class Place : uint8_t { kLoudRing, kQuietRing, kPolledRing, kLoudAio, kQuietAio, kPool, kHeld, kCount };
 
 struct FileCounts {
   uint64_t wakeups = 0;
@@ -75,7 +76,7 @@ struct FileEntry {
   std::array<uint32_t, static_cast<size_t>(Place::kCount)> places{};
   // How many requests it has sent to a ring, and for each ring its place among the registered files plus one, or 0.
   uint64_t ring_requests = 0;
-  std::array<uint32_t, 2> fixed{};
+  std::array<uint32_t, kRingCount> fixed{};
   // When the newest read and write that are over were sent, by the coarse clock.
   int64_t read_ns = 0;
   int64_t written_ns = 0;

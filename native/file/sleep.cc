@@ -37,6 +37,7 @@ void FileQueue::Sleep(const Wait& wait) {
 // false if they are not in one. It counts only on that file's requests, since another's may never complete.
 bool FileQueue::SleepInEngine(const Wait& wait, FileEntry& entry) {
   const uint32_t loud = entry.At(Place::kLoudRing);
+  const uint32_t polled = entry.At(Place::kPolledRing);
   const uint32_t quiet = entry.At(Place::kQuietRing);
   const bool forever = wait.until_ns == kNever;
   const auto quiet_count = [&] { return std::clamp(wait.count, 1U, entry.in_flight); };
@@ -48,12 +49,12 @@ bool FileQueue::SleepInEngine(const Wait& wait, FileEntry& entry) {
     aio_->Wait(std::min(wait.loud, entry.in_flight), wait.until_ns);
   } else if (entry.At(Place::kQuietAio) == entry.in_flight && (wait.count > 0 || forever)) {
     aio_->Wait(quiet_count(), wait.until_ns);
-  } else if (loud + quiet != entry.in_flight) {
+  } else if (loud + quiet + polled != entry.in_flight) {
     return false;
   } else if (loud > 0) {
     rings_.At(Place::kLoudRing).Wait(std::min(wait.loud, loud), wait.until_ns);
     if (entry.settings.direct) entry.joint_waits = kJointWaits;
-  } else if (!rings_.polls() && (wait.count > 0 || forever)) {
+  } else if (polled == 0 && (wait.count > 0 || forever)) {
     rings_.At(Place::kQuietRing).Wait(quiet_count(), wait.until_ns);
   } else if (forever) {
     return true;

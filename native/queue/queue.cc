@@ -29,7 +29,7 @@ void Queue::Enter() {
   if (Arena::Retirements() != seen_retirements_) SweepArenas();
   // This bound also keeps the list of completions within its column.
   const uint32_t count = Clamp(table_.header->submit_count, depth_ - in_flight_);
-  for (uint32_t index = 0; index < count; index++) Take(table_.submissions[index]);
+  TakeInOrder(count);
 
   Wait wait = ReadWait();
   if (completed_ > 0) wait.mode = WaitMode::kLook;
@@ -44,6 +44,22 @@ void Queue::Enter() {
   Settle(wait);
   table_.header->now_ns = static_cast<double>(NowNs());
   table_.header->completed_count = completed_;
+}
+
+// The requests of one submission reach the device in no certain order: loud and quiet ones take different queues, an
+// I/O scheduler sorts them, and Linux before 6.13 reverses them. So where the order matters they are sent separately.
+inline void Queue::TakeInOrder(uint32_t count) {
+  uint32_t previous = 0;
+  for (uint32_t index = 0; index < count; index++) {
+    const uint32_t slot = table_.submissions[index];
+    const uint32_t kind = slot < depth_ ? table_.flags[slot] & (kFirst | kLast | kQuiet) : previous;
+    // A loud request follows quiet ones anyway.
+    if (kind != previous && index > 0 && previous != kind + kQuiet) [[unlikely]] {
+      SendStaged();
+    }
+    previous = kind;
+    Take(slot);
+  }
 }
 
 // This queue's requests may be waiting in the kernel for polled ones that only this thread would poll for.

@@ -29,6 +29,9 @@ struct Request {
   bool Has(uint32_t flag) const { return (flags & flag) != 0; }
 };
 
+// The I/O priority of a request that has kPriority: the lowest level of the real-time class.
+constexpr uint16_t kUrgentPriority = 1U << 13 | 7U;
+
 // See `Wait` in lib/base/request.ts.
 struct Wait {
   WaitMode mode;
@@ -72,7 +75,11 @@ class Queue {
  protected:
   // Takes a request, to be sent by the Exchange() that follows. If this throws, the request fails with that errno.
   virtual void Stage(const Request& request) = 0;
-  // Sends what is staged, waits, and calls Complete() for each request that has finished. It does not throw.
+  // Sends what is staged, ahead of the requests that this Enter() has yet to stage. It may complete some, as
+  // Exchange().
+  virtual void SendStaged() {}
+  // Sends what is staged, quiet requests before loud ones, waits, and calls Complete() for each request that has
+  // finished. It does not throw.
   virtual void Exchange(const Wait& wait) = 0;
   virtual int PrepareSleep(const Wait& wait) = 0;
   // Called before the first request on an arena, and after the last. If Attach() throws, the request fails.
@@ -114,6 +121,7 @@ class Queue {
   static constexpr uint32_t kIdle = UINT32_MAX;
   static constexpr uint32_t kNoArena = UINT32_MAX - 1;
 
+  void TakeInOrder(uint32_t count);
   void Take(uint32_t slot);
   void ExchangeBesideOthers(Wait wait);
   Wait ReadWait() const;

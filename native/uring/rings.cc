@@ -40,14 +40,15 @@ Rings::Rings(const Config& config, const Queue& owner, Listener& listener, int e
 }
 
 std::optional<Place> Rings::Choose(const Request& request, FileEntry& entry) {
-  const bool quiet = request.Has(kQuiet) && (!polls() || MayPoll(request, entry));
-  std::unique_ptr<Lane>& lane = quiet ? quiet_ : loud_;
+  Place place = Place::kLoudRing;
+  if (request.Has(kQuiet)) place = polls() && MayPoll(request, entry) ? Place::kPolledRing : Place::kQuietRing;
+  std::unique_ptr<Lane>& lane = lanes_[static_cast<size_t>(place)];
   if (!lane) [[unlikely]] {
     only_file_ = entry.id;
-    lane = MakeLane(quiet);
+    lane = MakeLane(place);
     if (!lane) return std::nullopt;
   }
-  return quiet ? Place::kQuietRing : Place::kLoudRing;
+  return place;
 }
 
 bool Rings::MayPoll(const Request& request, FileEntry& entry) {
@@ -65,24 +66,24 @@ bool Rings::MayPoll(const Request& request, FileEntry& entry) {
   // polled only up to `polled_depth`. So are NVMe commands, because a process that ends waits, without polling, for the
   // worker of one that found no tag.
   const bool pollable = request.op == Op::kRead || sends_commands();
-  if (pollable && entry.At(Place::kQuietRing) < config_.polled_depth) return true;
+  if (pollable && entry.At(Place::kPolledRing) < config_.polled_depth) return true;
   entry.counts.unpolled++;
   listener_.Note(entry.id, pollable ? Fallback::kPastPolledDepth : Fallback::kUnpolledWrites);
   return false;
 }
 
 // Returns null if the thread pool should stand in for now.
-std::unique_ptr<Rings::Lane> Rings::MakeLane(bool quiet) {
+std::unique_ptr<Rings::Lane> Rings::MakeLane(Place place) {
   if (NowNs() < retry_ring_ns_) return nullptr;
   try {
+    const bool polled = place == Place::kPolledRing;
     const uint32_t flags =
-        (quiet ? PollingFlags(config_.polling) : 0) | (sends_commands() ? kSetupSqe128 | kSetupCqe32 : 0);
-    const bool polled = (flags & kSetupIoPoll) != 0;
+        (polled ? PollingFlags(config_.polling) : 0) | (sends_commands() ? kSetupSqe128 | kSetupCqe32 : 0);
     // NVMe commands complete through task work, which is cheapest when deferred, and no file system waits for them.
     const bool any_thread = polled && !sends_commands();
-    auto lane = std::make_unique<Lane>(config_.entries, flags, any_thread);
+    auto lane = std::make_unique<Lane>(place, config_.entries, flags, any_thread);
     if (polled) lane->watch.emplace(lane->ring, owner_, any_thread);
-    const int error = quiet ? 0 : lane->ring.Register(kRegisterEventFd, &event_, 1);
+    const int error = place == Place::kLoudRing ? lane->ring.Register(kRegisterEventFd, &event_, 1) : 0;
     if (error != 0) Fail(error, "io_uring_register");
     return lane;
   } catch (const std::system_error&) {
@@ -106,7 +107,7 @@ inline bool Rings::Registered(Lane& lane, const Request& request, FileEntry& ent
 
 // A busy file is registered, which saves two atomic operations on each of its requests.
 inline Sqe& Rings::NameFile(Lane& lane, FileEntry& entry, Sqe& sqe) {
-  uint32_t& fixed = entry.fixed[&lane == quiet_.get() ? 1 : 0];
+  uint32_t& fixed = entry.fixed[static_cast<size_t>(lane.place)];
   if (fixed == 0 && ++entry.ring_requests >= kBusyRequests) fixed = lane.files.Add(entry.file.fd());
   sqe.fd = fixed == 0 ? entry.file.fd() : static_cast<int32_t>(fixed - 1);
   if (fixed != 0) sqe.flags = kSqeFixedFile;
@@ -114,7 +115,7 @@ inline Sqe& Rings::NameFile(Lane& lane, FileEntry& entry, Sqe& sqe) {
 }
 
 void Rings::Stage(const Request& request, FileEntry& entry, Place place, bool by_worker) {
-  Lane& lane = LaneAt(place);
+  Lane& lane = *Find(place);
   if (sends_commands()) {
     StageCommand(lane, request, entry);
     return;
@@ -142,6 +143,7 @@ void Rings::Stage(const Request& request, FileEntry& entry, Place place, bool by
   sqe.op_flags = op_flags;
   sqe.user_data = request.slot;
   if (request.data == nullptr) return;
+  if (request.Has(kPriority)) sqe.priority = kUrgentPriority;
   sqe.offset = request.position;
   sqe.address = reinterpret_cast<uintptr_t>(request.data);
   sqe.length = request.length;
@@ -214,24 +216,27 @@ int32_t Rings::Interpret(uint64_t user_data, int32_t result) {
 bool Rings::EnableSignal() {
   if (loud_in_flight() == 0) return true;
   signalling_ = true;
-  return loud_->ring.EnableSignal();
+  return loud()->ring.EnableSignal();
 }
 
 void Rings::Release(FileEntry& entry) {
-  if (entry.fixed[0] != 0) loud_->files.Remove(entry.fixed[0]);
-  if (entry.fixed[1] != 0) quiet_->files.Remove(entry.fixed[1]);
+  for (size_t index = 0; index < kRingCount; index++) {
+    if (entry.fixed[index] != 0) lanes_[index]->files.Remove(entry.fixed[index]);
+  }
   entry.fixed = {};
   Sweep();
 }
 
 void Rings::Sweep() {
-  if (loud_) loud_->ring.Sweep();
-  if (quiet_) quiet_->ring.Sweep();
+  for (const auto& lane : lanes_) {
+    if (lane) lane->ring.Sweep();
+  }
 }
 
 void Rings::Detach(const Arena& arena) {
-  if (loud_) loud_->buffers.Remove(arena.id());
-  if (quiet_) quiet_->buffers.Remove(arena.id());
+  for (const auto& lane : lanes_) {
+    if (lane) lane->buffers.Remove(arena.id());
+  }
 }
 
 }  // namespace qpair::uring

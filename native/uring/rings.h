@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <memory>
 #include <optional>
@@ -39,9 +40,9 @@ class Listener {
   ~Listener() = default;
 };
 
-// The two io_uring instances of a queue, one for loud requests and one for quiet ones. Two are needed because an
-// eventfd signals every completion of its ring, and IOPOLL applies to a whole ring. A quiet request that cannot be
-// polled uses the loud ring. Each ring is made at its first request.
+// The io_uring instances of a queue: one for loud requests, one for the quiet ones that are polled for, and one for the
+// other quiet ones. Three are needed because an eventfd signals every completion of its ring, and IOPOLL applies to a
+// whole ring. Each ring is made at its first request.
 class Rings {
  public:
   // The loud ring signals the eventfd `event`.
@@ -56,7 +57,7 @@ class Rings {
   // A shortcut for a loud read of a registered file into a registered buffer. Returns false for any other.
   bool StageCommonRead(const Request& request, const FileEntry& entry) {
     if (entry.fixed[0] == 0 || sends_commands()) return false;
-    Lane& lane = *loud_;
+    Lane& lane = *loud();
     if (lane.ring.full() || !IsWholeBlocks(request, entry) || !lane.buffers.Has(request.arena)) return false;
     Sqe& sqe = lane.ring.Next();
     sqe.opcode = kOpReadFixed;
@@ -80,14 +81,15 @@ class Rings {
       complete(static_cast<uint32_t>(user_data & kSlotMask), result);
     };
     // Quiet requests go first, so that the loud one that ends a batch also reaches the device last.
-    if (quiet_) {
-      const bool watched = quiet_->watch && quiet_->ring.has_unsent();
-      quiet_->ring.Look(finish);
-      if (watched && !quiet_->watch->NoteSubmission()) listener_.Note(only_file_, Fallback::kNoWatchdog);
+    if (Lane* polled = Find(Place::kPolledRing)) {
+      const bool sends = polled->ring.has_unsent();
+      polled->ring.Look(finish);
+      if (sends && !polled->watch->NoteSubmission()) listener_.Note(only_file_, Fallback::kNoWatchdog);
     }
-    if (loud_) {
-      if (std::exchange(signalling_, false)) loud_->ring.DisableSignal();
-      loud_->ring.Look(finish);
+    if (Lane* quiet = Find(Place::kQuietRing)) quiet->ring.Look(finish);
+    if (Lane* lane = loud()) {
+      if (std::exchange(signalling_, false)) lane->ring.DisableSignal();
+      lane->ring.Look(finish);
     }
   }
 
@@ -97,12 +99,14 @@ class Rings {
   void Sweep();
   void Detach(const Arena& arena);
   uint64_t TakeSystemCalls() {
-    return (loud_ ? loud_->ring.TakeSystemCalls() : 0) + (quiet_ ? quiet_->ring.TakeSystemCalls() : 0);
+    uint64_t calls = 0;
+    for (const auto& lane : lanes_) calls += lane ? lane->ring.TakeSystemCalls() : 0;
+    return calls;
   }
 
   // The ring must have been chosen before.
-  Ring& At(Place place) const { return LaneAt(place).ring; }
-  uint32_t loud_in_flight() const { return loud_ ? loud_->ring.in_flight() : 0; }
+  Ring& At(Place place) const { return Find(place)->ring; }
+  uint32_t loud_in_flight() const { return loud() != nullptr ? loud()->ring.in_flight() : 0; }
   bool polls() const { return config_.polling != Polling::kNone; }
   bool sends_commands() const { return config_.namespace_id != 0; }
 
@@ -111,8 +115,9 @@ class Rings {
   static constexpr uint64_t kSlotMask = (1U << 30) - 1;
 
   struct Lane {
-    Lane(uint32_t depth, uint32_t flags, bool any_thread)
-        : ring(depth, flags, any_thread), buffers(ring), files(ring) {}
+    Lane(Place place, uint32_t depth, uint32_t flags, bool any_thread)
+        : place(place), ring(depth, flags, any_thread), buffers(ring), files(ring) {}
+    const Place place;
     Ring ring;
     BufferTable buffers;
     FixedFiles files;
@@ -126,9 +131,11 @@ class Rings {
     return !entry.settings.direct || (reinterpret_cast<uintptr_t>(request.data) & block_mask) == 0;
   }
 
-  Lane& LaneAt(Place place) const { return place == Place::kQuietRing ? *quiet_ : *loud_; }
+  // These two return null for a ring that has not been made.
+  Lane* Find(Place place) const { return lanes_[static_cast<size_t>(place)].get(); }
+  Lane* loud() const { return Find(Place::kLoudRing); }
   bool MayPoll(const Request& request, FileEntry& entry);
-  std::unique_ptr<Lane> MakeLane(bool quiet);
+  std::unique_ptr<Lane> MakeLane(Place place);
   bool Registered(Lane& lane, const Request& request, FileEntry& entry);
   Sqe& NameFile(Lane& lane, FileEntry& entry, Sqe& sqe);
   void StageCommand(Lane& lane, const Request& request, FileEntry& entry);
@@ -140,8 +147,7 @@ class Rings {
   const int event_;
   // Only if it sends commands.
   std::optional<CommandVectors> vectors_;
-  std::unique_ptr<Lane> loud_;
-  std::unique_ptr<Lane> quiet_;
+  std::array<std::unique_ptr<Lane>, kRingCount> lanes_;
   // By slot: the data of an NVMe deallocate command.
   std::vector<nvme::Range> ranges_;
   // By slot: the polled ring has just refused this transfer, so its next try takes the other.

@@ -148,8 +148,8 @@ void QueuePair::Serve(Lane& lane) {
 void QueuePair::Look() {
   if (controller_->epoch() != epoch_) [[unlikely]]
     Suspend();
-  Serve(*loud_);
   if (quiet_ != loud_) Serve(*quiet_);
+  Serve(*loud_);
 }
 
 // The controller has dropped this pair's commands. Those that were overdue fail, and the others will be sent again.

@@ -98,6 +98,7 @@ class QueuePair final : public Queue {
   static_assert(sizeof(Tracker) == 8);
 
   void Stage(const Request& request) override;
+  void SendStaged() override { Look(); }
   void Exchange(const Wait& wait) override;
   int PrepareSleep(const Wait& wait) override;
   void Attach(const std::shared_ptr<Arena>& arena) override;

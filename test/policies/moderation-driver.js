@@ -23,7 +23,9 @@ export function drive(policy, script, { counts = true } = {}) {
       const request = requests[next];
       request.slot = free.pop();
       request.doneNs = nowNs + request.latencyNs;
-      request.quiet = policy.submitted(request.slot, Op.read, 4096, request.mark, { nowNs });
+      const later = requests.slice(next + 1, next + 1 + free.length);
+      const submission = { following: later.filter(({ atNs }) => atNs <= nowNs).length, isLimited: false };
+      request.quiet = policy.submitted(request.slot, Op.read, 4096, request.mark, { nowNs }, submission);
       bySlot[request.slot] = request;
       inFlight.push(request);
     }

@@ -5,6 +5,7 @@ import { adaptive } from '#lib/policies/adaptive.js';
 import { cinterrupts } from '#lib/policies/cinterrupts.js';
 import { coalesce } from '#lib/policies/coalesce.js';
 import { ExactModerator } from '#lib/policies/moderation/exact.js';
+import { ClosedLoop } from './closed-loop.js';
 import { DEPTH, drive } from './moderation-driver.js';
 
 const US = 1000;
@@ -17,22 +18,24 @@ const completingAt = (list, marks = {}) =>
 const deliveredUs = ({ requests }) => requests.map((request) => request.deliveredNs / US);
 
 describe('under any order of annotations and completions', () => {
-  const scripts = fc
-    .array(
-      fc.record({
-        gapNs: fc.oneof(fc.constant(0), fc.nat(20 * US), fc.nat(500 * US)),
-        latencyNs: fc.oneof(fc.nat(30 * US), fc.nat(3000 * US)),
-        mark: fc.constantFrom(Mark.none, Mark.none, Mark.urgent, Mark.barrier),
-      }),
-      { maxLength: 150, size: 'max' },
-    )
-    .map((steps) => {
-      let atNs = 0;
-      return steps.map((step) => {
-        atNs += step.gapNs;
-        return { ...step, atNs };
+  const scriptsOf = (latencyNs) =>
+    fc
+      .array(
+        fc.record({
+          gapNs: fc.oneof(fc.constant(0), fc.nat(20 * US), fc.nat(500 * US)),
+          latencyNs,
+          mark: fc.constantFrom(Mark.none, Mark.none, Mark.urgent, Mark.barrier),
+        }),
+        { maxLength: 150, size: 'max' },
+      )
+      .map((steps) => {
+        let atNs = 0;
+        return steps.map((step) => {
+          atNs += step.gapNs;
+          return { ...step, atNs };
+        });
       });
-    });
+  const scripts = fc.oneof(scriptsOf(fc.nat(20 * US)), scriptsOf(fc.oneof(fc.nat(30 * US), fc.nat(3000 * US))));
   const threshold = fc.integer({ min: 1, max: 80 });
   const delayNs = fc.integer({ min: 20 * US, max: 1000 * US });
   const adaptiveSettings = { threshold, deltaNs: fc.integer({ min: US, max: 50 * US }), maxDelayNs: delayNs };
@@ -56,11 +59,14 @@ describe('under any order of annotations and completions', () => {
   ])('%s delivers each request once, within its bound', (_, factory, place, settings, boundNs) => {
     check(settings, (chosen, script, counts) => {
       const { requests } = drive(place(factory, chosen), script, { counts });
+      // Inline, a drive that is slower than the bound is not looked at before its requests are due.
+      const slowestNs = Math.max(0, ...script.map(({ latencyNs }) => latencyNs));
+      const graceNs = place === inline && slowestNs > boundNs(chosen) ? slowestNs : 0;
       const wrong = requests.filter((request) => {
         const strict = chosen.barrier === 'strict' && request.mark === Mark.barrier;
         const readyNs = strict ? lastDoneNs(requests.slice(0, request.index + 1)) : request.doneNs;
         const { deliveries, deliveredNs } = request;
-        return deliveries !== 1 || deliveredNs < readyNs || deliveredNs > readyNs + boundNs(chosen);
+        return deliveries !== 1 || deliveredNs < readyNs || deliveredNs > readyNs + boundNs(chosen) + graceNs;
       });
       expect(wrong).toEqual([]);
     });
@@ -184,6 +190,44 @@ describe.each([
     const meanDelayNs = ends.reduce((sum, end) => sum + end.deliveredNs - end.doneNs, 0) / ends.length;
     expect(wakeups).toBeLessThan(500 * 1.2);
     expect(meanDelayNs).toBeLessThan(ends[0].latencyNs / 4);
+  });
+});
+
+describe.each(['coalesce', 'adaptive', 'cinterrupts'])('%s, with unmarked requests', (policy) => {
+  const steady = (load, option = policy) => {
+    const loop = new ClosedLoop(option, { mark: Mark.none, ...load });
+    loop.run(500);
+    return loop.run(2000);
+  };
+  const PACED = { latencyNs: 100 * US, gapNs: 5000 * US };
+
+  test.each([1, 4, 12, 32, 100])('does not wake for nothing on a slow drive, at depth %i', (depth) => {
+    for (const drive of [{ latencyNs: 5000 * US }, PACED]) {
+      for (const savesInterrupts of [false, true]) {
+        const load = { ...drive, depth, savesInterrupts };
+        const ours = steady(load);
+        expect(ours.vainWakeups).toBeLessThan(0.01);
+        expect(ours.wakeups).toBeLessThanOrEqual(1.02 * steady(load, 'interrupt').wakeups);
+      }
+    }
+  });
+
+  test('looks ever more seldom at a drive that stalls', () => {
+    const loop = new ClosedLoop(policy, { mark: Mark.none, latencyNs: 50 * US });
+    loop.run(100);
+    expect(Object.assign(loop, { latencyNs: 10e9 }).run(1).wakeups).toBeLessThan(50);
+  });
+
+  test('saves interrupts on a slow drive only with the default bound on the delay', () => {
+    const load = { ...PACED, depth: 32, savesInterrupts: true };
+    expect(steady(load).interrupts).toBeLessThan(0.1);
+    const bounded = { name: policy, [policy === 'coalesce' ? 'timeoutNs' : 'maxDelayNs']: 1000 * US };
+    expect(steady(load, bounded).interrupts).toBeGreaterThan(0.95);
+  });
+
+  test.each([false, true])('keeps a drive busy at a depth of one threshold, with loudFirst: %s', (loudFirst) => {
+    const load = { latencyNs: 100 * US, gapNs: 20 * US, wakeNs: 100 * US, depth: 32, savesInterrupts: true, loudFirst };
+    expect(steady(load).meanNs).toBeLessThan(steady(load, 'interrupt').meanNs / 0.9);
   });
 });
 

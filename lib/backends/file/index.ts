@@ -10,6 +10,7 @@ import {
   UNSUPPORTED,
 } from '../../base/errors.js';
 import { type Finding, inContext } from '../../base/finding.js';
+import { pollingWithoutDevice } from '../../base/request.js';
 import { Warnings } from '../../base/warnings.js';
 import type { Backend, BackendOptions, Device } from '../backend.js';
 import { fileCalls, Serving } from './calls.js';
@@ -77,7 +78,7 @@ class EngineChoice {
   /** A blocking call leaves nothing to poll for, and AIO can poll only its own ring. Such a job stays on io_uring. */
   #asWished(): Backend | undefined {
     const { engineWish, polling } = this.#options;
-    if (engineWish === undefined || polling !== 'none') return undefined;
+    if (engineWish === undefined || pollingWithoutDevice(polling) !== 'none') return undefined;
     if (engineWish === 'aio') {
       const onAio = this.#onAio();
       return onAio instanceof FileBackend ? onAio : undefined;
@@ -112,7 +113,7 @@ class EngineChoice {
     const wish = this.#options.polling;
     const fallback =
       wish === 'none' || unpolled === undefined ? undefined : pollingFallback(this.#path, wish, unpolled);
-    const backend = this.#on(FileQueue.shared(), serving, wish === 'none' ? 'none' : 'ring');
+    const backend = this.#on(FileQueue.shared(), serving, pollingWithoutDevice(wish));
     if (fallback !== undefined) this.#warnings.add(fallback);
     return backend;
   }

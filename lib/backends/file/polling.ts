@@ -7,7 +7,7 @@ import { inContext } from '../../base/finding.js';
 import { Op } from '../../base/operations.js';
 import { attribute } from '../../base/os/sysfs.js';
 import type { PollingWish } from '../../base/request.js';
-import { Flag, Wait } from '../../base/request.js';
+import { Flag, insistsOnPolling, Wait } from '../../base/request.js';
 import { nextTurn } from '../../base/timers.js';
 import { FileQueue, type QueuedFile } from './queue.js';
 import { uringObstacle } from './uring.js';
@@ -76,7 +76,7 @@ export async function openPolled<File extends QueuedFile>(
   if (!request.direct) return { cause: 'polling needs direct I/O', cure: 'open with direct: true (--direct=1)' };
   const obstacle = uringObstacle(polling) ?? pollQueueObstacle(request.disk);
   if (obstacle !== undefined) return obstacle;
-  if (request.hazard !== undefined && request.wish === 'auto') return request.hazard;
+  if (request.hazard !== undefined && !insistsOnPolling(request.wish)) return request.hazard;
   const file = serve(new FileQueue({ slots, polling, polledDepth: polledDepth(request), namespaceId }));
   if (await takesPolledReads(file, request.blockSize)) return file;
   file.leaveQueue();
@@ -85,6 +85,8 @@ export async function openPolled<File extends QueuedFile>(
 
 /** The warning for a wish to poll that meets an obstacle. It throws if the wish allows no fallback. */
 export function pollingFallback(target: string, wish: PollingWish, obstacle: Finding): Finding {
-  if (wish !== 'auto') throw errorOf({ code: UNSUPPORTED, ...obstacle }, `cannot use ${wish} polling on ${target}`);
+  if (insistsOnPolling(wish))
+    throw errorOf({ code: UNSUPPORTED, ...obstacle }, `cannot use ${wish} polling on ${target}`);
+  if (wish === 'quiet') return inContext('unmarked requests save wake-ups, but no hardware interrupts', obstacle);
   return inContext('the completion ring is polled in place of the device', obstacle);
 }

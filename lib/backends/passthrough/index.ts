@@ -1,5 +1,6 @@
 import { errorOf, explain, inNodesWords, invalid, QpairError, UNSUPPORTED, unsupported } from '../../base/errors.js';
 import { attribute, findDeviceFolder, requestLimit } from '../../base/os/sysfs.js';
+import { pollingWithoutDevice } from '../../base/request.js';
 import { Warnings } from '../../base/warnings.js';
 import {
   identifyController,
@@ -98,7 +99,7 @@ async function drive(path: string, open: OpenFile, nodes: NamespaceNodes, option
     }
     warnings.add(pollingFallback(path, wish, polled));
   }
-  return serve(new FileQueue({ slots, polling: 'none', namespaceId }), wish === 'none' ? 'none' : 'ring');
+  return serve(new FileQueue({ slots, polling: 'none', namespaceId }), pollingWithoutDevice(wish));
 }
 
 /** An NVMe namespace's generic node, `/dev/ngXnY`. It has no page cache, and so is direct whatever was asked. */

@@ -3,7 +3,7 @@ import type { Failure } from '../../base/errors.js';
 import { unsupported } from '../../base/errors.js';
 import { onDemand } from '../../base/on-demand.js';
 import { Op, unhandled } from '../../base/operations.js';
-import { Flag, RequestTable, type Wait, WaitMode } from '../../base/request.js';
+import { Flag, pollingWithoutDevice, RequestTable, type Wait, WaitMode } from '../../base/request.js';
 import { nowNs, system } from '../../base/system.js';
 import { formatSize } from '../../base/units.js';
 import { Warnings } from '../../base/warnings.js';
@@ -38,7 +38,7 @@ class SimBackend implements Backend {
     this.table = new RequestTable(options.depth);
     this.device = {
       engine: 'sim',
-      polling: options.polling === 'none' ? 'none' : 'device',
+      polling: pollingWithoutDevice(options.polling) === 'none' ? 'none' : 'device',
       sizeBytes: settings.sizeBytes,
       blockSize: settings.blockSize,
       direct: true,

@@ -1,4 +1,5 @@
 import { codeOf, explain, invalid, messageOf, QpairError, unsupported } from '../../base/errors.js';
+import { insistsOnPolling, pollingWithoutDevice } from '../../base/request.js';
 import { associate, firstOf, NO_SUBSYSTEM, resolve, routeTo } from '../../fabrics/host/association.js';
 import { type DiscoveredSubsystem, listSubsystems } from '../../fabrics/host/discover.js';
 import { type Endpoint, net, type Sockets } from '../../fabrics/sockets.js';
@@ -47,12 +48,12 @@ async function connect(remote: Remote, options: BackendOptions, sockets: Sockets
     const cure = 'open it without write, or export it writable (qpair serve --write)';
     throw new QpairError('EROFS', `${first.name} exports ${route.nqn} read-only`, { cure });
   }
-  return new TcpBackend({ sockets, route, endpoints, depth, first }, options.polling === 'none' ? 'none' : 'ring');
+  return new TcpBackend({ sockets, route, endpoints, depth, first }, pollingWithoutDevice(options.polling));
 }
 
 export async function openBackend(target: string, options: BackendOptions): Promise<Backend> {
   const remote = parseRemote(target);
-  if (options.polling === 'device' || options.polling === 'hybrid') {
+  if (insistsOnPolling(options.polling)) {
     throw unsupported('a remote drive cannot be polled itself, only its socket', 'use the policy poll, lhp or pas');
   }
   let sockets: Sockets | undefined;

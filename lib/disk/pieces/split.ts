@@ -93,10 +93,10 @@ export class Split {
     return true;
   }
 
-  /** Posts the other parts, once the policy has seen the request. They are marked, and loud or quiet, as it is. */
+  /** Posts the other parts, once the policy has seen the request. They are marked, ordered, and loud or quiet as it is. */
   spread(): void {
     const { flags, marks } = this.#host.hub.table;
-    this.#flags |= flags[this.slot] & Flag.quiet;
+    this.#flags |= flags[this.slot] & (Flag.quiet | Flag.first | Flag.last | Flag.priority);
     this.#mark = marks[this.slot];
     this.#fill();
   }

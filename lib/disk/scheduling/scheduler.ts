@@ -9,6 +9,7 @@ import { Call, FlushGroup, Line } from './call.js';
 import { watch } from './cancel.js';
 import { afterPromises, EventLoopWaiter, type WaitingDisk } from './event-loop.js';
 import { type OrderedDisk, WriteOrder } from './order.js';
+import { WaitingLine } from './waiting-line.js';
 
 /** How long a blocking call waits on one disk before it looks at the others that it depends on. */
 const LOOK_NS = 100_000;
@@ -55,7 +56,7 @@ export class Scheduler implements OrderedDisk, WaitingDisk {
   #freeCount: number;
   /** The writes and trims that are not over. */
   readonly #changes: Call[] = [];
-  readonly #line = new Line();
+  readonly #line: WaitingLine;
   /** The calls that `order` keeps behind others, which may be another disk's. */
   readonly #blocked = new Line();
   /**
@@ -76,6 +77,7 @@ export class Scheduler implements OrderedDisk, WaitingDisk {
     this.#slots = queue.hub.slots;
     this.#maxWaiting = maxWaiting;
     this.#freeCount = queue.depth;
+    this.#line = new WaitingLine(queue.depth, queue.precedence);
     this.#waiter = EventLoopWaiter.of(queue.hub);
     queue.onArrival = this;
   }
@@ -208,7 +210,7 @@ export class Scheduler implements OrderedDisk, WaitingDisk {
       this.#follow(call, earlier);
       return;
     }
-    if (this.#freeCount > 0) {
+    if (this.#line.admits(call, this.#freeCount)) {
       this.#stage(call);
       return;
     }
@@ -282,9 +284,9 @@ export class Scheduler implements OrderedDisk, WaitingDisk {
 
   #refill(): void {
     const line = this.#line;
-    while (this.#freeCount > 0 && line.first !== undefined) {
-      const call = line.first;
-      line.remove(call);
+    while (this.waiting > 0) {
+      const call = line.take(this.#freeCount);
+      if (call === undefined) break;
       this.waiting--;
       this.#stage(call);
     }

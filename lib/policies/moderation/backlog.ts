@@ -24,6 +24,11 @@ export class Backlog {
     this.#parked = new Uint8Array(depth + 1);
   }
 
+  /** The slot of the oldest request in flight. There must be one. */
+  get oldest(): number {
+    return this.#next[this.#head];
+  }
+
   submit(slot: number): void {
     const last = this.#previous[this.#head];
     this.#next[last] = slot;

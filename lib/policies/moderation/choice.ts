@@ -1,7 +1,7 @@
 import { boolean, integer, number } from '../../base/input/check.js';
 import type { Op } from '../../base/operations.js';
 import { type Clock, MAX_DEPTH, Mark, type Wait } from '../../base/request.js';
-import type { Policy, PolicyChoice } from '../policy.js';
+import type { Annotating, Policy, PolicyChoice } from '../policy.js';
 import { Backlog } from './backlog.js';
 import { InlineModerator } from './inline.js';
 import type { Rules } from './rules.js';
@@ -20,15 +20,21 @@ export const MIN_DELAY_NS = 1000;
 export const MAX_DELAY_NS = 1e9;
 export const delay = number(MIN_DELAY_NS, MAX_DELAY_NS);
 
+function annotatingOf(rules: Rules): Annotating | undefined {
+  return rules.annotations === undefined ? undefined : 'batches';
+}
+
 /** A policy whose `rules` run on a side core. What it creates is the part that is left for the disk's own thread. */
 export class SideCoreChoice implements PolicyChoice {
   readonly name: string;
   readonly polling = 'auto';
   readonly rules: Rules;
+  readonly annotating: Annotating | undefined;
 
   constructor(name: string, rules: Rules) {
     this.name = name;
     this.rules = rules;
+    this.annotating = annotatingOf(rules);
   }
 
   /** `stats` fetches the side core's figures. */
@@ -75,5 +81,10 @@ class Receiver implements Policy {
 
 export function moderated(name: string, rules: Rules, sideCore = false): PolicyChoice {
   if (sideCore) return new SideCoreChoice(name, rules);
-  return { name, polling: 'none', create: ({ depth }) => new InlineModerator(rules, depth) };
+  return {
+    name,
+    polling: 'quiet',
+    annotating: annotatingOf(rules),
+    create: (context) => new InlineModerator(rules, context),
+  };
 }

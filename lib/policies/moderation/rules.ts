@@ -8,6 +8,8 @@ export interface Rules {
   readonly adaptive: boolean;
   /** Inline only: the longest that a completion may go undelivered. */
   readonly maxDelayNs: number;
+  /** Whether that may grow to half of a slow drive's latency, where this saves hardware interrupts. */
+  readonly stretches?: boolean;
   /** Undefined if annotations are ignored. */
   readonly annotations: AnnotationRules | undefined;
 }

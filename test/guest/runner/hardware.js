@@ -6,6 +6,14 @@ const GIB = 2 ** 30;
 export const FAILING_POSITION = MIB;
 
 /**
+ * The `paced` namespace completes this many requests a second, one by one and in the order in which it took them. The
+ * others end all the requests of a doorbell at once, which hides both that order and the count of interrupts. After a
+ * pause it lets `PACED_BURST` requests through at once.
+ */
+const PACED_IOPS = 200;
+export const PACED_BURST = PACED_IOPS / 10;
+
+/**
  * By name, which is also the serial number. A namespace's id is its place in the list, from 1. A dual-ported drive has
  * a second controller in `otherSlot`, which shares the namespaces.
  */
@@ -30,4 +38,5 @@ export const CONTROLLERS = {
       { name: 'spare', blockSize: 512, sizeBytes: 64 * MIB, properties: 'shared=on' },
     ],
   },
+  paced: { slot: 0x15, namespaces: [{ name: 'paced', blockSize: 512, sizeBytes: 64 * MIB, iops: PACED_IOPS }] },
 };

@@ -37,7 +37,7 @@ function sparseFile(path, sizeBytes) {
   return path;
 }
 
-function blockNode(folder, { name, sizeBytes, failing }) {
+function blockNode(folder, { name, sizeBytes, failing, iops }) {
   const filename = sparseFile(join(folder, `${name}.img`), sizeBytes);
   const image = { driver: 'file', filename, discard: 'unmap', cache: { 'no-flush': true } };
   const errors = ['read', 'write'].map((iotype) => ({
@@ -46,7 +46,11 @@ function blockNode(folder, { name, sizeBytes, failing }) {
     sector: FAILING_POSITION / 512,
   }));
   const file = failing ? { driver: 'blkdebug', image, 'inject-error': errors } : image;
-  return ['-blockdev', JSON.stringify({ 'node-name': name, driver: 'raw', discard: 'unmap', file })];
+  const raw = { driver: 'raw', discard: 'unmap', file };
+  if (iops === undefined) return ['-blockdev', JSON.stringify({ 'node-name': name, ...raw })];
+  const group = `${name}-pace`;
+  const paced = { 'node-name': name, driver: 'throttle', 'throttle-group': group, file: raw };
+  return ['-object', `throttle-group,id=${group},x-iops-total=${iops}`, '-blockdev', JSON.stringify(paced)];
 }
 
 function controllerDevices(serial, { slot, otherSlot }) {

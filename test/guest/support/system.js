@@ -66,14 +66,19 @@ export async function rebind(name) {
   return drive(name);
 }
 
-/** How many interrupts a drive's I/O queues have raised, from /proc/interrupts. */
-export function interruptCount({ controller }) {
-  const queue = new RegExp(`\\b${controller.slice('/dev/'.length)}q[1-9]`);
+function interruptsOf(source) {
   const lines = fs.readFileSync('/proc/interrupts', 'utf8').split('\n');
-  const counts = lines.filter((line) => queue.test(line)).flatMap((line) => /:([\d ]+) /.exec(line)[1].match(/\d+/g));
-  if (counts.length === 0) throw new Error(`/proc/interrupts has no queue of ${controller}`);
+  const counts = lines.filter((line) => source.test(line)).flatMap((line) => /:([\d ]+) /.exec(line)[1].match(/\d+/g));
+  if (counts.length === 0) throw new Error(`/proc/interrupts has nothing like ${source}`);
   return counts.reduce((sum, count) => sum + Number(count), 0);
 }
+
+/** How many interrupts a drive's I/O queues have raised, from /proc/interrupts. */
+export const interruptCount = ({ controller }) =>
+  interruptsOf(new RegExp(`\\b${controller.slice('/dev/'.length)}q[1-9]`));
+
+/** The same for all the drives that are open through VFIO. */
+export const vfioInterruptCount = () => interruptsOf(/vfio-msix/);
 
 /** Changes a setting of a drive's request queue, for the length of a test. */
 export function setQueueAttribute({ block }, name, value, after) {
