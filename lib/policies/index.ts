@@ -1,5 +1,6 @@
 import { oneOf } from '../base/input/check.js';
 import { type AdaptiveSettings, adaptive } from './adaptive.js';
+import { auto } from './auto/index.js';
 import { type CinterruptsSettings, cinterrupts } from './cinterrupts.js';
 import { type CoalesceSettings, coalesce } from './coalesce.js';
 import { type DpasSettings, dpas } from './dpas.js';
@@ -10,7 +11,7 @@ import type { PolicyChoice, PolicyFactory } from './policy.js';
 import { hybrid, type PollSettings, poll } from './poll.js';
 
 export type PolicyName =
-  'interrupt' | 'poll' | 'hybrid' | 'lhp' | 'pas' | 'dpas' | 'coalesce' | 'adaptive' | 'cinterrupts';
+  'auto' | 'interrupt' | 'poll' | 'hybrid' | 'lhp' | 'pas' | 'dpas' | 'coalesce' | 'adaptive' | 'cinterrupts';
 
 const FACTORIES: Record<PolicyName, PolicyFactory> = {
   interrupt,
@@ -22,6 +23,7 @@ const FACTORIES: Record<PolicyName, PolicyFactory> = {
   coalesce,
   adaptive,
   cinterrupts,
+  auto,
 };
 export const POLICY_NAMES = Object.keys(FACTORIES) as readonly PolicyName[];
 
