@@ -1,8 +1,7 @@
 // Polled 4 KiB random reads at depth 32 on null_blk, beside fio's hipri. It boots the guest, and runs again in there.
 // npm run bench -- --suite=guest [--rounds=5] [--seconds=2] [--api=loop]
-import { execFileSync, spawnSync } from 'node:child_process';
+import { execFileSync } from 'node:child_process';
 import { release } from 'node:os';
-import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { errorOf } from '#lib/base/errors.js';
 import { median } from '#lib/base/statistics.js';
@@ -11,9 +10,9 @@ import { defineJobs } from '#lib/workload/jobs/define.js';
 import { iopsOf } from '#lib/workload/results/result.js';
 import { runJobs } from '#lib/workload/run/run.js';
 import { atLeast } from '../bounds.js';
+import { IS_IN_GUEST, runInGuest } from '../guest.js';
 import { alternate, printTable, ratio } from '../rounds.js';
 
-const RUNNER = fileURLToPath(new URL('../../../test/guest/run.js', import.meta.url));
 const TARGET_RATIO = 0.8;
 /** Under emulation, V8 takes seconds to compile the loop. fio has only the emulator's own caches to warm. */
 const WARM_UP_MS = { qpair: 4000, fio: 300 };
@@ -42,11 +41,7 @@ async function qpair(api: string, runtimeMs: number): Promise<number> {
 export async function run(args: string[]): Promise<void> {
   const text = (value: string) => ({ type: 'string', default: value }) as const;
   const { values } = parseArgs({ args, options: { rounds: text('5'), seconds: text('2'), api: text('loop') } });
-  if (process.env.QPAIR_GUEST !== '1') {
-    const again = [RUNNER, '--exec', process.execPath, process.argv[1], '--suite=guest', ...args];
-    process.exitCode = spawnSync(process.execPath, again, { stdio: 'inherit' }).status ?? 1;
-    return;
-  }
+  if (!IS_IN_GUEST) return runInGuest();
   // A null_blk that keeps no data, so that no copying hides the difference between the two programs.
   execFileSync('sh', ['-c', 'rmmod null_blk && modprobe null_blk nr_devices=1 poll_queues=1']);
   const trials = [];

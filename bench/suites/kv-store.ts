@@ -11,7 +11,7 @@ import { CLIENTS, CLIENTS_BESIDE_DUMP, type Figures, type WorkloadName } from '.
 import { alternate, printTable, ratio } from '../rounds.js';
 
 const CONTENDER = fileURLToPath(new URL('../kv-store/contender.js', import.meta.url));
-const POLICIES = ['interrupt', 'dpas', 'cinterrupts'] as const;
+const POLICIES = ['interrupt', 'dpas', 'cinterrupts', 'auto'] as const;
 /** The peer is given the best of these for each workload. */
 const POOL_SIZES = [4, 8, 16];
 const ROUNDS = 3;
@@ -55,26 +55,27 @@ async function ycsb(target: string): Promise<void> {
 
 async function dump(target: string): Promise<void> {
   const workloads: WorkloadName[] = ['noDump', 'urgentDump', 'unmarkedDump', 'backgroundDump'];
-  const job = { target, workloads, rounds: 2, ms: 200 };
+  // A p99 needs many gets, so these runs are longer.
+  const job = { target, workloads, rounds: 2, ms: 1000 };
   const ours = POLICIES.map((policy) => [policy, contender({ ...job, policy })] as const);
   const results = await alternate(ROUNDS, Object.fromEntries([...ours, ['node:fs', contender(job)] as const]));
 
   console.log(`Gets a second and their p99, with ${CLIENTS_BESIDE_DUMP} clients, beside a dump:\n`);
   const rows = Object.entries(results).map(([name, rounds]) => [name, ...workloads.map((each) => cell(rounds, each))]);
   printTable(['Store on', 'No dump', 'Urgent dump', 'Unmarked dump', 'Unmarked, giving way'], rows);
-  const changes = (
-    [
-      ['Unmarked', 'unmarkedDump'],
-      ['Unmarked, giving way', 'backgroundDump'],
-    ] as const
-  ).map(([label, workload]) => {
+  const comparisons = [
+    ['Unmarked, against urgent', 'unmarkedDump', 'cinterrupts', 'urgentDump'],
+    ['Unmarked, against the same under `interrupt`', 'unmarkedDump', 'interrupt', 'unmarkedDump'],
+    ['Unmarked and giving way, against urgent', 'backgroundDump', 'cinterrupts', 'urgentDump'],
+  ] as const;
+  const changes = comparisons.map(([label, workload, theirPolicy, theirWorkload]) => {
     const [p99, speed] = (['p99Us', 'dumpedPerSecond'] as const).map((figure) =>
-      ratio(column(results.cinterrupts, workload, figure), column(results.cinterrupts, 'urgentDump', figure)),
+      ratio(column(results.cinterrupts, workload, figure), column(results[theirPolicy], theirWorkload, figure)),
     );
     atMost(`the ratio of the gets' p99 for "${label}"`, p99, 0.67);
     return [label, `${p99.toFixed(2)}x`, `${speed.toFixed(2)}x`];
   });
-  printTable(['Under cinterrupts, against an urgent dump', "The gets' p99", "The dump's speed"], changes);
+  printTable(['The dump, under `cinterrupts`', "The gets' p99", "The dump's speed"], changes);
 }
 
 export async function run(args: string[]): Promise<void> {

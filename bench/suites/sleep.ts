@@ -7,6 +7,7 @@ import { median } from '#lib/base/statistics.js';
 import { nowNs, system } from '#lib/base/system.js';
 import { withScratchFile } from '#lib/workload/plan/scratch.js';
 import { atLeast, atMost } from '../bounds.js';
+import { besideBusyThreads } from '../rivals.js';
 import { alternate, printTable, ratio } from '../rounds.js';
 import type { PolicyCost } from '../sleep/cost.js';
 import { measureReads, type Reading, type Run, SlicedTask } from '../sleep/reads.js';
@@ -100,11 +101,8 @@ async function recovery(): Promise<void> {
   atMost('the count of slow reads under pas', median(slow.pas), 20);
 }
 
-async function contention(): Promise<void> {
-  // A new thread inherits this one's CPU.
-  const rivals = Array.from({ length: 3 }, () => new Worker('for (;;);', { eval: true }));
-  try {
-    await Promise.all(rivals.map((rival) => once(rival, 'online')));
+function contention(): Promise<void> {
+  return besideBusyThreads(3, system().getAffinity()[0], async () => {
     // Nothing is left out as warm-up, and `dpas` gets the time for a whole cycle of its modes.
     const forNs = (policy: Name) => (policy === 'dpas' || policy === 'interrupt' ? 3e9 : 0.4e9);
     const of = await compare(POLICIES, (policy) => measureReads({ ...RUN, policy, warmUpNs: 0, forNs: forNs(policy) }));
@@ -114,9 +112,7 @@ async function contention(): Promise<void> {
       POLICIES.map((name) => [`\`${name}\``, median(of(name, 'iops')).toFixed(0), `${share(name).toFixed(2)}x`]),
     );
     atLeast('the IOPS of dpas over those of interrupt', share('dpas'), 0.95);
-  } finally {
-    await Promise.all(rivals.map((rival) => rival.terminate()));
-  }
+  });
 }
 
 async function cost(): Promise<void> {

@@ -2,21 +2,10 @@
 import { type OpenOptions, open } from 'qpair';
 import { median } from '#lib/base/statistics.js';
 import { atLeast, atMost } from '../bounds.js';
+import { guestSupport } from '../guest.js';
 import { alternate, printTable, ratio } from '../rounds.js';
 
-interface GuestSystem {
-  drive(name: string): Promise<{ block: string; address: string }>;
-}
-
-interface GuestVfio {
-  bind(address: string): Promise<void>;
-  unbind(address: string): Promise<void>;
-}
-
-// The first of these refuses to load outside the guest.
-const support = (path: string) => import(new URL(`../../../test/guest/${path}`, import.meta.url).href);
-const { drive }: GuestSystem = await support('support/system.js');
-const { bind, unbind }: GuestVfio = await support('vfio/support.js');
+const { drive, bind, unbind } = await guestSupport();
 
 const ROUNDS = 5;
 const RUN_MS = 500;
