@@ -144,6 +144,9 @@ async function play(fs, steps) {
   for (const { handle: number, call } of steps) {
     const handle = handles[number % handles.length];
     if (number !== undefined && handle === undefined) continue;
+    // /dev/null belongs to the machine, and root may change its mode and its times.
+    if (['chmod', 'utimes'].includes(call[0]) && handle.fd >= 0 && nodeFs.fstatSync(handle.fd).isCharacterDevice())
+      continue;
     const later = [];
     const [name, ...args] = argumentOf(call, later);
     const entry = { name: `${handle ? 'handle.' : ''}${name}` };
@@ -181,5 +184,8 @@ const property = fc.asyncProperty(sequences, async (steps) => {
   }
   assert.deepStrictEqual(ours, theirs);
 });
+const nullChangedAt = () => lstatSync('/dev/null', { bigint: true }).ctimeNs;
+const before = nullChangedAt();
 await fc.assert(property, { seed: Number(seed), numRuns: Number(runs), includeErrorInReport: true });
+assert.equal(nullChangedAt(), before, 'a step changed the mode or the times of /dev/null');
 console.log(JSON.stringify({ engine: qpairFs.info.engine, compared }));
