@@ -44,6 +44,8 @@ test('the driver is given an urgent read first and a barrier last', { everyKerne
         const events = await trace(() => readInOneTick(disk, annotations));
         return [...events.matchAll(/nvme_cmd_read slba=(\d+)/g)].map(([, lba]) => (lba * blockSize) / STRIDE_BYTES);
       };
+      // Linux 6.1 refuses the first commands that use registered buffers, and those are sent again.
+      await readInOneTick(disk, unmarked);
       const how = `${engine} on ${target}`;
       assert.equal((await sent(['barrier', ...unmarked])).indexOf(0), 6, how);
       assert.equal((await sent(['urgent', ...unmarked]))[0], 0, how);
