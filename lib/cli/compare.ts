@@ -24,7 +24,7 @@ import { mayInvalidate, publishRun, showStep, withTargets } from './shared/study
 
 type Workload = Comparison['workload'];
 
-const MIXED_POLICIES = ['interrupt', 'coalesce', 'adaptive', 'cinterrupts'];
+const MIXED_POLICIES = ['interrupt', 'coalesce', 'adaptive', 'cinterrupts', 'auto'];
 const MAX_POLICIES = 20;
 const BURST = '16';
 /**

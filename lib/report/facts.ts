@@ -29,6 +29,10 @@ export function policyFacts(stats: unknown): Map<string, string> {
   const sleeps = sleepFacts(stats);
   if (sleeps.length > 0 || !isRecord(stats)) return new Map(sleeps);
   const counts = Object.entries(stats).flatMap(([key, value]): [string, string][] => {
+    if (key === 'way' && typeof value === 'string') return [[key, value]];
+    if (key === 'ways' && isRecord(value)) {
+      return Object.entries(value).map(([way, ios]) => [`I/Os by ${way}`, formatCount(Number(ios))]);
+    }
     if (typeof value !== 'number') return [];
     const words = key.replace(/Ns$/, '').replace(/[A-Z]/g, (capital) => ` ${capital.toLowerCase()}`);
     return [[words, key.endsWith('Ns') ? formatDuration(value) : formatCount(value)]];

@@ -61,7 +61,9 @@ test.each([
 
 test('auto coalesces unmarked requests, and never holds back one that is urgent or a barrier', () => {
   const load = { latencyNs: 8 * US, gapNs: 10 * US, depth: 64 };
-  expect(new ClosedLoop('auto', { ...load, mark: Mark.none }).run(5000).wakeups).toBeLessThan(0.1);
+  const unmarked = new ClosedLoop('auto', { ...load, mark: Mark.none });
+  expect(unmarked.run(5000).wakeups).toBeLessThan(0.1);
+  expect(unmarked.policy.stats().ways.adaptive).toBeGreaterThanOrEqual(5000);
   for (const mark of [Mark.urgent, Mark.barrier]) {
     const loop = new ClosedLoop('auto', { ...load, gapNs: 2 * US, mark });
     loop.run(20_000);

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { QpairError } from 'qpair';
 import { describe, expect, it } from 'vitest';
 import { system } from '#lib/base/system.js';
+import { policyFacts } from '#lib/report/facts.js';
 import { clearlyHigher, spreadOf } from '#lib/studies/compare/noise.js';
 import { runRounds, withBusyThreads } from '#lib/studies/compare/rounds.js';
 import { recommend } from '#lib/studies/compare/summary.js';
@@ -56,6 +57,16 @@ describe('rounds', () => {
     expect(order.join('')).toBe('abbaab');
     expect(unavailable).toEqual([{ policy: 'x', reason: 'no x here' }]);
     await expect(runRounds({ ...tournament, required: true })).rejects.toThrow('no x here');
+  });
+
+  it('are run again if the machine stood still, and fail if nothing ever completes', async () => {
+    const none = { latency: { count: 0 } };
+    const empty = [{ read: none, write: none, trim: none }];
+    const plan = { policies: ['a'], required: true, rounds: 1, signal: new AbortController().signal };
+    const outcomes = [empty, results];
+    const { runs } = await runRounds({ ...plan, run: async () => outcomes.shift() });
+    expect(runs.get('a')).toEqual([results]);
+    await expect(runRounds({ ...plan, run: async () => empty })).rejects.toThrow('no request completed in a round');
   });
 
   it('drop the one that was interrupted', async () => {
@@ -130,6 +141,13 @@ describe('qpair compare', () => {
     expect(fixed.policy_stats.urgent).toBe(0);
     expect(calibrated.policy_stats.urgent).toBeGreaterThan(0);
     expect(calibrated.background_mean_ns.median).toBeGreaterThan(0.99e6);
+  });
+
+  it('shows the way that auto took', async () => {
+    const found = await compare('sim:latency=3ms', '--policy=auto', '--rounds=1', '--runtime=100ms');
+    const facts = Object.fromEntries(policyFacts(found.policies[0].policy_stats));
+    expect(facts).toMatchObject({ way: 'interrupt', 'I/Os by adaptive': '0' });
+    expect(Number(facts['I/Os by interrupt'])).toBeGreaterThan(0);
   });
 
   it('uses a scratch file when it has no target, and removes it', async () => {

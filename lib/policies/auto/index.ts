@@ -53,6 +53,7 @@ class Auto implements Policy {
       this.#moderatedInFlight++;
       quiet = this.#moderator.submitted(slot, op, lengthBytes, mayWait ? Mark.none : mark, clock, submission);
     }
+    if (!isMeasured && movesData(op)) this.#ios[Way.adaptive]++;
     if (isMeasured) {
       kind |= MEASURED;
       this.#ios[way]++;

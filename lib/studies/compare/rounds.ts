@@ -22,18 +22,25 @@ export interface RoundsResult {
   readonly unavailable: { policy: string; reason: string }[];
 }
 
-function checkRound(policy: string, results: readonly JobResult[]): void {
-  checkResults(results, `under ${policy}`);
-  const [{ read, write, trim }] = results;
-  if (read.latency.count + write.latency.count + trim.latency.count === 0) {
-    throw new QpairError('ERR_QPAIR_TIMEOUT', `under ${policy} no request completed in a round`, {
-      cure: 'raise --runtime',
-    });
+/** A busy host can stop this machine for longer than a short round, so a round in which nothing completed is run again. */
+const TRIES = 3;
+
+async function runRound({ run, signal }: RoundsPlan, policy: string, round: number): Promise<JobResult[]> {
+  for (let tries = 0; tries < TRIES; tries++) {
+    const results = await run(policy, round);
+    if (signal.aborted) return results;
+    checkResults(results, `under ${policy}`);
+    const [{ read, write, trim }] = results;
+    if (read.latency.count + write.latency.count + trim.latency.count > 0) return results;
   }
+  throw new QpairError('ERR_QPAIR_TIMEOUT', `under ${policy} no request completed in a round`, {
+    cure: 'raise --runtime',
+  });
 }
 
 /** Runs every policy in every round, forwards and backwards in turn. An interrupted round is dropped. */
-export async function runRounds({ policies, required, rounds, signal, run }: RoundsPlan): Promise<RoundsResult> {
+export async function runRounds(plan: RoundsPlan): Promise<RoundsResult> {
+  const { policies, required, rounds, signal } = plan;
   const runs = new Map(policies.map((policy) => [policy, [] as JobResult[][]]));
   const unavailable: RoundsResult['unavailable'] = [];
   for (const [policy, round] of alternating(policies, rounds)) {
@@ -41,7 +48,7 @@ export async function runRounds({ policies, required, rounds, signal, run }: Rou
     if (earlier === undefined) continue;
     let results: JobResult[];
     try {
-      results = await run(policy, round);
+      results = await runRound(plan, policy, round);
     } catch (error) {
       if (required || round > 0 || codeOf(error) !== UNSUPPORTED || runs.size === 1) throw error;
       unavailable.push({ policy, reason: messageOf(error) });
@@ -51,7 +58,6 @@ export async function runRounds({ policies, required, rounds, signal, run }: Rou
     if (signal.aborted) {
       return { runs: new Map([...runs].map(([name, all]) => [name, all.slice(0, round)])), unavailable };
     }
-    checkRound(policy, results);
     earlier.push(results);
   }
   return { runs, unavailable };
