@@ -109,7 +109,7 @@ export class Checker {
   options(request: Request, options: RequestOptions | undefined, mark: Request['mark'], blocking: boolean): void {
     request.mark = mark;
     request.durable = request.cached = request.unaligned = request.composite = request.flushed = false;
-    request.grouped = request.gathered = false;
+    request.grouped = request.gathered = request.isUrgentByDefault = false;
     request.blocking = blocking;
     request.weight = 1;
     request.done = 0;

@@ -311,9 +311,9 @@ export class Disk {
   #begin(op: Op, options: RequestOptions | undefined): Call {
     const { checker, scheduler } = this.#core;
     this.#core.checkUsable();
-    if (scheduler.room <= 0) throw this.#busy();
     const call = scheduler.take();
     checker.options(call, options, this.#mark, false);
+    if (scheduler.room <= 0 && !scheduler.takesBeyondRoom(call)) throw this.#busy();
     if (options?.signal?.aborted) throw abortError(`${OP_NAMES[op]} of ${this.info.target}`, options.signal);
     return call;
   }
@@ -321,12 +321,18 @@ export class Disk {
   #beginSync(options: BlockingOptions | undefined): Call {
     this.#core.checkUsable();
     const call = this.#core.scheduler.take();
-    this.#core.checker.options(call, options, this.#mark === UNMARKED ? Mark.urgent : this.#mark, true);
+    this.#core.checker.options(call, options, this.#mark, true);
+    if (call.mark === UNMARKED) {
+      call.mark = Mark.urgent;
+      call.isUrgentByDefault = true;
+    }
     return call;
   }
 
   #busy(): QpairError {
-    const state = `its ${this.info.depth} slots are taken and ${this.#core.scheduler.waiting} requests wait`;
+    const { scheduler, queue } = this.#core;
+    const taken = queue.undelivered < queue.depth ? 'taken or kept for urgent requests,' : 'taken';
+    const state = `its ${this.info.depth} slots are ${taken} and ${scheduler.waiting} requests wait`;
     return new QpairError('ERR_QPAIR_BUSY', `${this.info.target} is busy: ${state}`, {
       cure: 'await ready() first, or raise maxWaiting',
     });

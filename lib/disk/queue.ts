@@ -165,8 +165,9 @@ export class Queue implements HubMember, SplitHost {
     wait.count = 0;
     wait.untilNs = Infinity;
     const { held } = this.syncs;
+    if (precedence !== undefined && precedence.dropped.length > 0) wait.mode = WaitMode.look;
     // Withheld requests leave only as others complete, so the thread must hear of each.
-    if (precedence !== undefined && precedence.withheld > 0) this.policy.plan(wait, 1);
+    else if (precedence !== undefined && precedence.withheld > 0) this.policy.plan(wait, 1);
     else this.policy.plan(wait, held === 0 ? wanted : Math.min(wanted, this.undelivered - held));
   }
 
@@ -316,10 +317,20 @@ export class Queue implements HubMember, SplitHost {
     }
 
     let count = this.policy.looked(delivered, finished, this.wait);
-    if (count > 0) this.precedence?.finished(delivered, count, this.wait);
+    if (this.precedence !== undefined) count = this.#tellPrecedence(this.precedence, count);
     if (this.syncs.active && count > 0) count = this.syncs.filterFinished(delivered, count);
     this.#accountDelivered(count);
     this.undelivered -= count;
+    return count;
+  }
+
+  /** Reports the first `count` of `hub.delivered`, adds the requests that were dropped unsent, and returns the total. */
+  #tellPrecedence(precedence: Precedence, count: number): number {
+    const { delivered, requests } = this.hub;
+    if (count > 0) precedence.finished(delivered, count, this.wait);
+    for (let slot = precedence.dropped.pop(); slot !== undefined; slot = precedence.dropped.pop()) {
+      delivered[count++] = this.#advance(requests[slot] as Request, slot, this.#table.results[slot]);
+    }
     return count;
   }
 

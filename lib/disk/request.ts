@@ -28,6 +28,8 @@ export class Request {
   /** The bytes that have been moved. */
   done = 0.5;
   mark: Mark | typeof UNMARKED = UNMARKED;
+  /** Whether it is urgent only because it is a blocking call. */
+  isUrgentByDefault = false;
   durable = false;
   /** Whether its thread blocks for it. */
   blocking = false;

@@ -49,6 +49,51 @@ describe.each([
     expect(first).toBeLessThan(2.5 * disk.info.depth);
     expect(median(later)).toBeLessThan(disk.info.depth / 4);
   });
+
+  test('a blocking call or a flush that is urgent only by default holds back no other request', async () => {
+    const disk = await openForTest('sim:read=10us,write=500ms,size=64m', { write: true, policy });
+    const buffer = disk.allocate(BLOCK_BYTES);
+    await disk.flush();
+    disk.readSync(buffer, 0);
+    const writes = times(4, (index) => disk.write(buffer, index * BLOCK_BYTES));
+    await disk.read(buffer, 0);
+    expect(disk.stats().writes).toBe(0);
+    await Promise.all(writes);
+  });
+
+  test('requests that are aborted while they give way never reach the drive', async () => {
+    const disk = await openForTest('sim:latency=20ms,size=64m', { write: true, policy });
+    const [block, large] = [disk.allocate(BLOCK_BYTES).fill(9), Buffer.alloc(2 << 20, 9)];
+    await disk.read(disk.allocate(BLOCK_BYTES), 0, URGENT);
+    const controller = new AbortController();
+    const options = (index) => ({ ...UNMARKED, signal: controller.signal, durable: index % 3 === 2 });
+    const writes = times(12, (index) =>
+      disk.write(index % 4 === 3 ? large : block, index * large.length, options(index)),
+    );
+    const kept = disk.write(block, 12 * large.length, UNMARKED);
+    disk.readSync(disk.allocate(BLOCK_BYTES), 0, { annotation: 'urgent' });
+    controller.abort();
+    await Promise.allSettled(writes);
+    await Promise.all([kept, disk.flush()]);
+    const firstBytes = times(13, () => Buffer.alloc(1));
+    await disk.readMany(firstBytes.map((buffer, index) => ({ buffer, position: index * large.length })));
+    // Two were sent at once, and at most two more as those completed.
+    expect(firstBytes.slice(4).map(([byte]) => byte)).toEqual([...Array(8).fill(0), 9]);
+    expect(disk.stats()).toMatchObject({ waiting: 0, inFlight: 0 });
+  });
+
+  test('a line that is full to maxWaiting grows no longer, and refuses no urgent read', async () => {
+    const disk = await openForTest('sim:latency=1ms', { policy, depth: 16, maxWaiting: 4 });
+    const buffer = disk.allocate(BLOCK_BYTES);
+    const outcome = (options) => disk.read(buffer, 0, options).catch(({ code }) => code);
+    for (const areSlotsKept of [false, true]) {
+      const background = times(30, () => outcome(UNMARKED));
+      expect(disk.stats()).toMatchObject({ waiting: 4, inFlight: areSlotsKept ? 14 : 16 });
+      const urgent = await Promise.all(times(30, () => outcome(URGENT)));
+      expect([urgent[0], urgent[7], urgent[29]]).toEqual([BLOCK_BYTES, BLOCK_BYTES, 'ERR_QPAIR_BUSY']);
+      await Promise.all(background);
+    }
+  });
 });
 
 describe('under cinterrupts', () => {
@@ -117,18 +162,25 @@ test.each(['cinterrupts', 'auto'])(
   'under %s every request ends, and a flush after the writes before it',
   async (policy) => {
     const step = fc.record({
-      call: fc.constantFrom('read', 'write', 'write', 'large', 'flush', 'pause', 'blocking'),
+      call: fc.constantFrom('read', 'write', 'write', 'large', 'flush', 'pause', 'blocking', 'aborted'),
       annotation: fc.constantFrom(undefined, 'none', 'none', 'urgent', 'barrier'),
     });
     const property = async (depth, steps) => {
       const disk = await openForTest('sim:latency=20us,order=random,size=64m', { write: true, policy, depth });
       const [buffer, large] = [disk.allocate(BLOCK_BYTES), Buffer.alloc(2 << 20)];
       const requests = [];
+      let aborted = 0;
       const unwritten = new Set();
       for (const [index, { call, annotation }] of steps.entries()) {
         const earlier = [...unwritten];
         if (call === 'pause') await requests.at(-3);
         if (call === 'blocking') disk.readSync(buffer, 0, { annotation });
+        if (call === 'aborted') {
+          const controller = new AbortController();
+          const options = { annotation, signal: controller.signal, durable: index % 2 === 0 };
+          requests.push(disk.write(index % 3 === 0 ? large : buffer, 0, options).catch(() => aborted++));
+          controller.abort();
+        }
         if (call === 'read') requests.push(disk.read(buffer, 0, { annotation }));
         if (call === 'write' || call === 'large') {
           unwritten.add(index);
@@ -142,7 +194,9 @@ test.each(['cinterrupts', 'auto'])(
         }
       }
       await Promise.all(requests);
-      expect(disk.stats()).toMatchObject({ waiting: 0, inFlight: 0, errors: 0 });
+      await disk.flush();
+      expect(disk.stats()).toMatchObject({ waiting: 0, inFlight: 0 });
+      expect(disk.stats().errors).toBeLessThanOrEqual(aborted);
       await disk.close();
     };
     const steps = fc.array(step, { maxLength: 60, size: 'max' });

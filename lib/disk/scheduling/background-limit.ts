@@ -1,4 +1,5 @@
 import type { Clock } from '../../base/request.js';
+import { UnloadedLatency } from './unloaded-latency.js';
 
 /** Urgent requests count as being about for this long after the last, or for twice the pause between the last two. */
 const MEMORY_NS = 1e9;
@@ -27,14 +28,17 @@ export class BackgroundLimit {
   readonly #maxDepth: number;
   #urgentNs = -Infinity;
   #endNs = -Infinity;
-  #unloadedNs = 0.5;
+  readonly #unloaded = new UnloadedLatency();
+  /** By slot, when its request was sent. Those that were sent before `#sinceNs` met a deeper queue, and are not measured. */
+  #sentNs = new Float64Array(0);
+  #sinceNs = 0.5;
+  readonly #sample = { latencyNs: 0.5 };
   #rounds = 0;
   /** The limit to return to after a probe; 0 if there is none. */
   #resumeDepth = 0;
-  // The present round: its completions, its time with requests in flight, and that time summed over the requests.
+  // The present round: its completions, and its time with requests in flight.
   #completions = 0;
   #busyNs = 0.5;
-  #requestNs = 0.5;
   #seenNs = 0.5;
 
   constructor(maxDepth: number) {
@@ -47,8 +51,9 @@ export class BackgroundLimit {
     this.#urgentNs = clock.nowNs;
     this.#endNs = Math.max(this.#endNs, clock.nowNs + memoryNs);
     if (this.depth < Infinity) return;
-    this.#seenNs = clock.nowNs;
+    this.#seenNs = this.#sinceNs = clock.nowNs;
     this.#resumeDepth = 0;
+    this.#unloaded.clearRound();
     this.#startRound(MIN_DEPTH);
   }
 
@@ -56,36 +61,52 @@ export class BackgroundLimit {
     if (this.depth < Infinity) this.#endNs = Math.max(this.#endNs, clock.nowNs + MEMORY_NS);
   }
 
-  /** Notes that `inFlight` background requests have been in flight since the last call, and some have now completed. */
-  pass(inFlight: number, completed: number, clock: Clock): void {
+  /** Notes that a background request leaves under the limit. */
+  sent(slot: number, clock: Clock): void {
+    if (slot >= this.#sentNs.length) {
+      const grown = new Float64Array(2 * slot + this.#maxDepth).fill(-Infinity);
+      grown.set(this.#sentNs);
+      this.#sentNs = grown;
+    }
+    this.#sentNs[slot] = clock.nowNs;
+  }
+
+  /** Notes that one has completed, while `inFlight` were with the drive. Its `kind` is from `kindOf`. */
+  completed(slot: number, kind: number, inFlight: number, clock: Clock): void {
+    if (inFlight > this.depth || slot >= this.#sentNs.length || this.#sentNs[slot] < this.#sinceNs) return;
+    this.#sample.latencyNs = clock.nowNs - this.#sentNs[slot];
+    this.#unloaded.add(kind, this.#sample);
+    this.#completions++;
+  }
+
+  /** Notes that `inFlight` background requests have been in flight since the last call. */
+  pass(inFlight: number, clock: Clock): void {
     const elapsedNs = clock.nowNs - this.#seenNs;
     this.#seenNs = clock.nowNs;
     if (clock.nowNs >= this.#endNs) this.depth = Infinity;
     // What was sent under a higher limit says nothing about this one.
     if (this.depth === Infinity || inFlight === 0 || inFlight > this.depth) return;
     this.#busyNs += elapsedNs;
-    this.#requestNs += elapsedNs * inFlight;
-    this.#completions += completed;
-    if (this.#completions >= Math.max(MIN_ROUND, 2 * this.depth)) this.#startRound(this.#nextDepth());
+    if (this.#completions >= Math.max(MIN_ROUND, 2 * this.depth)) this.#startRound(this.#nextDepth(clock));
   }
 
-  #nextDepth(): number {
+  #nextDepth(clock: Clock): number {
     const { depth } = this;
-    const latencyNs = this.#requestNs / this.#completions;
-    if (depth === MIN_DEPTH || latencyNs < this.#unloadedNs) this.#unloadedNs = latencyNs;
+    const unloadedNs = this.#unloaded.endRound(depth === MIN_DEPTH);
     const resumed = this.#resumeDepth;
     this.#resumeDepth = 0;
     if (resumed > 0) return resumed;
     if (++this.#rounds % ROUNDS_BETWEEN_PROBES === 0) {
       this.#resumeDepth = depth;
+      this.#sinceNs = clock.nowNs + 1;
       return MIN_DEPTH;
     }
-    const wanted = Math.round((HEADROOM * this.#unloadedNs * this.#completions) / Math.max(1, this.#busyNs));
+    const wanted = Math.round((HEADROOM * unloadedNs) / Math.max(1, this.#busyNs));
     return Math.max(MIN_DEPTH, depth >> 1, Math.min(wanted, 2 * depth, this.#maxDepth));
   }
 
   #startRound(depth: number): void {
     this.depth = depth;
-    this.#completions = this.#busyNs = this.#requestNs = 0;
+    this.#completions = this.#busyNs = 0;
   }
 }

@@ -1,9 +1,11 @@
+import { constants } from 'node:os';
 import { isFlush } from '../../base/operations.js';
 import { type Clock, Flag, Mark, type RequestTable } from '../../base/request.js';
 import type { Annotating } from '../../policies/policy.js';
 import type { Hub } from '../hub.js';
-import { UNMARKED } from '../request.js';
+import { type Request, UNMARKED } from '../request.js';
 import { BackgroundLimit } from './background-limit.js';
+import { kindOf } from './unloaded-latency.js';
 
 /** Urgent requests may pass background work this many times in a row. Then it gets a turn, so that it never starves. */
 export const MAX_PASSES = 8;
@@ -19,6 +21,14 @@ export function markBatch(marks: Int32Array, slots: readonly number[], count: nu
 }
 
 /**
+ * Whether an urgent request makes background work give way. Only one that the program has marked does, and never a flush,
+ * which gains nothing from a shallow queue. A batch's plain transfer has no `Request`.
+ */
+export function limitsBackground(request: Request | undefined): boolean {
+  return request === undefined || !(request.isUrgentByDefault || isFlush(request.op));
+}
+
+/**
  * Decides which of a queue's staged requests go to the device now, and in what order, under a policy that honours
  * annotations. Urgent requests go at once and first. All the others are background work: they keep their order, and
  * while urgent requests are about, those past `BackgroundLimit` are withheld until earlier ones complete.
@@ -28,6 +38,8 @@ export class Precedence {
   isUrgentAbout = false;
   /** How many requests are withheld. */
   withheld = 0;
+  /** The slots of requests that were cancelled before their turn came. They are over, and the queue must deliver them. */
+  readonly dropped: number[] = [];
 
   readonly #hub: Hub;
   readonly #table: RequestTable;
@@ -58,7 +70,7 @@ export class Precedence {
 
   /** Takes the first `count` of `slots`, which are newly staged. Lists there those to send now, and returns their number. */
   choose(slots: number[], count: number, clock: Clock): number {
-    const { marks, flags, ops } = this.#table;
+    const { marks, flags } = this.#table;
     const limit = this.#limit;
     const ring = this.#ring;
     if (this.#marksBatches) markBatch(marks, slots, count);
@@ -70,57 +82,76 @@ export class Precedence {
         continue;
       }
       slots[urgent++] = slot;
-      // A flush is urgent by default, and gains nothing from a shallow queue.
-      if (!isFlush(ops[slot])) limit.noteUrgent(clock);
+      if (limitsBackground(this.#hub.requests[slot])) limit.noteUrgent(clock);
     }
     this.isUrgentAbout = limit.depth < Infinity;
-    if (this.isUrgentAbout) limit.pass(this.#backgroundInFlight, 0, clock);
+    if (this.isUrgentAbout) limit.pass(this.#backgroundInFlight, clock);
 
-    const released = Math.max(0, Math.min(this.withheld, limit.depth - this.#backgroundInFlight));
-    if (released > 0) this.#release(slots, urgent, released);
+    const total = this.canRelease ? this.#release(slots, urgent, clock) : urgent;
     for (let index = 0; index < urgent; index++) {
       const competes = this.#backgroundInFlight > 0 && this.#passes++ < MAX_PASSES;
       flags[slots[index]] |= competes ? Flag.first | Flag.priority : Flag.first;
     }
     if (urgent > 0 && this.#hub.unsent > 0) this.#hub.needsSorting = true;
     this.#urgentInFlight += urgent;
-    return urgent + released;
+    return total;
   }
 
   /** Notes that the policy has delivered the first `count` of `slots`. */
   finished(slots: Int32Array, count: number, clock: Clock): void {
-    const { marks, ops } = this.#table;
+    const { marks } = this.#table;
     let background = count;
     for (let index = 0; this.#urgentInFlight > 0 && index < count; index++) {
       if (marks[slots[index]] !== Mark.urgent) continue;
       this.#urgentInFlight--;
-      if (!isFlush(ops[slots[index]])) this.#limit.noteUrgentDone(clock);
+      if (limitsBackground(this.#hub.requests[slots[index]])) this.#limit.noteUrgentDone(clock);
       background--;
     }
-    if (this.isUrgentAbout) {
-      this.#limit.pass(this.#backgroundInFlight, background, clock);
-      this.isUrgentAbout = this.#limit.depth < Infinity;
-    }
+    if (this.isUrgentAbout) this.#measure(slots, count, clock);
     this.#backgroundInFlight -= background;
     if (background > 0) this.#passes = 0;
   }
 
-  #release(slots: number[], first: number, count: number): void {
-    const { marks, flags } = this.#table;
+  #measure(slots: Int32Array, count: number, clock: Clock): void {
+    const { marks, ops, lengths } = this.#table;
+    const limit = this.#limit;
+    for (let index = 0; index < count; index++) {
+      const slot = slots[index];
+      if (marks[slot] === Mark.urgent) continue;
+      const request = this.#hub.requests[slot];
+      const kind = request
+        ? kindOf(request.op, request.length, request.durable)
+        : kindOf(ops[slot], lengths[slot], false);
+      limit.completed(slot, kind, this.#backgroundInFlight, clock);
+    }
+    limit.pass(this.#backgroundInFlight, clock);
+    this.isUrgentAbout = limit.depth < Infinity;
+  }
+
+  /** Lists in `slots`, from the index `first`, the withheld requests that may go. Returns the index after the last. */
+  #release(slots: number[], first: number, clock: Clock): number {
+    const { marks, flags, results } = this.#table;
+    let end = first;
     let hasOthers = false;
-    for (let index = first; index < first + count; index++) {
+    while (this.canRelease) {
       const slot = this.#ring[this.#head];
       this.#head = (this.#head + 1) & this.#mask;
-      slots[index] = slot;
+      this.withheld--;
+      if (this.#hub.requests[slot]?.error !== undefined) {
+        results[slot] = -constants.errno.ECANCELED;
+        this.dropped.push(slot);
+        continue;
+      }
+      slots[end++] = slot;
+      this.#backgroundInFlight++;
+      if (this.isUrgentAbout) this.#limit.sent(slot, clock);
       if (marks[slot] !== Mark.barrier) hasOthers = true;
     }
-    this.withheld -= count;
-    this.#backgroundInFlight += count;
-    if (!hasOthers) return;
-    for (let index = first; index < first + count; index++) {
+    for (let index = first; hasOthers && index < end; index++) {
       if (marks[slots[index]] !== Mark.barrier) continue;
       flags[slots[index]] |= Flag.last;
-      if (index < first + count - 1) this.#hub.needsSorting = true;
+      if (index < end - 1) this.#hub.needsSorting = true;
     }
+    return end;
   }
 }

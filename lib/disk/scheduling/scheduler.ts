@@ -1,6 +1,6 @@
 import { QpairError } from '../../base/errors.js';
 import { changesData, isFlush } from '../../base/operations.js';
-import { MAX_DEPTH, SHARED_SLOTS } from '../../base/request.js';
+import { MAX_DEPTH, Mark, SHARED_SLOTS } from '../../base/request.js';
 import { nowNs } from '../../base/system.js';
 import type { FreeSlots } from '../hub.js';
 import type { Queue } from '../queue.js';
@@ -9,7 +9,7 @@ import { Call, FlushGroup, Line } from './call.js';
 import { watch } from './cancel.js';
 import { afterPromises, EventLoopWaiter, type WaitingDisk } from './event-loop.js';
 import { type OrderedDisk, WriteOrder } from './order.js';
-import { WaitingLine } from './waiting-line.js';
+import { MAX_KEPT_SLOTS, WaitingLine } from './waiting-line.js';
 
 /** How long a blocking call waits on one disk before it looks at the others that it depends on. */
 const LOOK_NS = 100_000;
@@ -84,10 +84,16 @@ export class Scheduler implements OrderedDisk, WaitingDisk {
 
   /**
    * How many more calls fit in the free slots and under `maxWaiting`. The calls of write streams are not counted,
-   * because a stream may make several after a single `ready()`.
+   * because a stream may make several after a single `ready()`, and nor are the slots that are kept for urgent calls.
    */
   get room(): number {
-    return this.#freeCount + this.#maxWaiting - this.waiting + this.#streamCalls;
+    return this.#line.unkept(this.#freeCount) + this.#maxWaiting - this.waiting + this.#streamCalls;
+  }
+
+  /** Whether a call is taken though there is no `room`. A few urgent ones are, so that a full line does not shut them out. */
+  takesBeyondRoom(call: Call): boolean {
+    const beyond = this.waiting - this.#streamCalls - this.#maxWaiting - this.#freeCount;
+    return this.queue.precedence !== undefined && call.mark === Mark.urgent && beyond < MAX_KEPT_SLOTS;
   }
 
   get writtenBytes(): number {

@@ -1,10 +1,9 @@
-import { isFlush } from '../../base/operations.js';
 import { Mark } from '../../base/request.js';
 import { type Call, Line } from './call.js';
-import { MAX_PASSES, type Precedence } from './precedence.js';
+import { limitsBackground, MAX_PASSES, type Precedence } from './precedence.js';
 
 /** An eighth of the slots is kept for urgent calls, but no more than this many. */
-const MAX_KEPT_SLOTS = 8;
+export const MAX_KEPT_SLOTS = 8;
 
 /**
  * The calls that wait for a free slot. They are served in order, unless the policy honours annotations. Urgent calls
@@ -29,9 +28,14 @@ export class WaitingLine {
     const precedence = this.#precedence;
     if (precedence === undefined) return free > 0;
     if (call.mark !== Mark.urgent) return free > this.#kept && this.#ordinary.first === undefined;
-    if (!isFlush(call.op)) precedence.isUrgentAbout = true;
+    if (limitsBackground(call)) precedence.isUrgentAbout = true;
     if (free > 0) this.#countPass();
     return free > 0;
+  }
+
+  /** How many of the `free` slots a call may take that is not urgent. */
+  unkept(free: number): number {
+    return this.#precedence === undefined ? free : Math.max(0, free - this.#kept);
   }
 
   push(call: Call): void {
