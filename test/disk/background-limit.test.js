@@ -50,19 +50,17 @@ test.each([1, 5, 24])('a drive that serves %i requests at once is kept busy, wit
 });
 
 test.each([
-  ['stretches of fast reads and of slow writes', (index) => (index % 100 < 50 ? READ : WRITE)],
+  ['stretches of fast reads and of slow writes', 0.95, (index) => (index % 100 < 50 ? READ : WRITE)],
   [
     'reads of which one in ten is twenty times as slow',
+    0.7,
     (index) => ({ latencyNs: SLOW[index % SLOW.length] ? 2e6 : 1e5 }),
   ],
-])('a drive is kept busy by %s', (_, requestAt) => {
-  const { limits, served } = keepFilled(
-    new BackgroundLimit(DEPTH),
-    { nowNs: 0 },
-    { width: 24, requestAt, count: 20_000 },
-  );
-  expect(served).toBeGreaterThan(0.7 * 24);
-  expect(median(limits)).toBeLessThan(3 * 24);
+])('a drive is kept busy by %s', (_, share, requestAt) => {
+  const drive = { width: 24, requestAt, count: 20_000 };
+  const { limits, served } = keepFilled(new BackgroundLimit(DEPTH), { nowNs: 0 }, drive);
+  expect(served).toBeGreaterThan(share * drive.width);
+  expect(median(limits)).toBeLessThan(3 * drive.width);
 });
 
 test('the limit follows a drive whose requests come to take longer', () => {
