@@ -36,9 +36,8 @@ interface CellVerdict {
   readonly best: string;
   readonly cheapest: string;
   readonly meanNs: number;
-  /** The mean latency of `auto` over the best's, and its CPU over that of the cheapest policy that is close. */
-  readonly latency: number;
-  readonly cpu: number;
+  /** By policy, its mean latency over the best's, and its CPU over that of the cheapest fixed policy that is close. */
+  readonly ratios: Readonly<Record<string, { readonly latency: number; readonly cpu: number }>>;
 }
 
 function cellsOf(file: string): GridCell[] {
@@ -69,8 +68,10 @@ function judge(cell: GridCell, readings: Record<string, GridReading[]>): CellVer
     FIXED.filter((name) => slowdown(name) <= CLOSE),
     'cpuNs',
   );
-  const cpu = ratio(of('auto', 'cpuNs'), of(cheapest, 'cpuNs'));
-  return { cell, best, cheapest, meanNs: median(of('auto', 'meanNs')), latency: slowdown('auto'), cpu };
+  const ratios = Object.fromEntries(
+    POLICIES.map((name) => [name, { latency: slowdown(name), cpu: ratio(of(name, 'cpuNs'), of(cheapest, 'cpuNs')) }]),
+  );
+  return { cell, best, cheapest, meanNs: median(of('auto', 'meanNs')), ratios };
 }
 
 function printReadings({ name, depth }: GridCell, readings: Record<string, GridReading[]>): void {
@@ -81,31 +82,45 @@ function printReadings({ name, depth }: GridCell, readings: Record<string, GridR
   console.error(`${name}: ${figures.join(', ')}, by ${[...new Set(readings.auto.map(({ way }) => way))].join(' or ')}`);
 }
 
+const times = (value: number) => `${value.toFixed(2)}x`;
+
+/** A policy's median and worst ratio over some cells, of latency and of CPU. */
+function summarize(verdicts: readonly CellVerdict[], policy: string): string[] {
+  return (['latency', 'cpu'] as const).map((figure) => {
+    const values = verdicts.map(({ ratios }) => ratios[policy][figure]);
+    return `${times(median(values))}, ${times(Math.max(...values))}`;
+  });
+}
+
 function printVerdicts(verdicts: readonly CellVerdict[]): void {
-  const times = (value: number) => `${value.toFixed(2)}x`;
   printTable(
     ['Cell', "`auto`'s mean", 'Against the fastest', 'CPU against the cheapest that is as fast'],
-    verdicts.map(({ cell, meanNs, latency, best, cpu, cheapest }) => [
+    verdicts.map(({ cell, meanNs, best, cheapest, ratios: { auto } }) => [
       cell.name,
       formatDuration(meanNs),
-      `${times(latency)} \`${best}\``,
-      `${times(cpu)} \`${cheapest}\``,
+      `${times(auto.latency)} \`${best}\``,
+      `${times(auto.cpu)} \`${cheapest}\``,
     ]),
+  );
+  const columns = ['Latency: median, worst', 'CPU: median, worst'];
+  printTable(
+    ['Policy', ...columns],
+    POLICIES.map((policy) => [`\`${policy}\``, ...summarize(verdicts, policy)]),
   );
   const groupOf = ({ cell }: CellVerdict) => `${cell.drive}, ${cell.core} core`;
   printTable(
-    ['Drive and core', 'Latency: median, worst', 'CPU: median, worst'],
+    ['`auto` on', ...columns],
     [...new Set(verdicts.map(groupOf))].map((group) => [
       group,
-      ...(['latency', 'cpu'] as const).map((figure) => {
-        const values = verdicts.filter((verdict) => groupOf(verdict) === group).map((verdict) => verdict[figure]);
-        return `${times(median(values))}, ${times(Math.max(...values))}`;
-      }),
+      ...summarize(
+        verdicts.filter((verdict) => groupOf(verdict) === group),
+        'auto',
+      ),
     ]),
   );
-  for (const { cell, latency, cpu } of verdicts) {
-    atMost(`the ratio of latency for "${cell.name}"`, latency, CLOSE);
-    atMost(`the ratio of CPU for "${cell.name}"`, cpu, MOST_CPU);
+  for (const { cell, ratios } of verdicts) {
+    atMost(`the ratio of latency for "${cell.name}"`, ratios.auto.latency, CLOSE);
+    atMost(`the ratio of CPU for "${cell.name}"`, ratios.auto.cpu, MOST_CPU);
   }
 }
 
