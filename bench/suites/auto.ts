@@ -7,10 +7,10 @@ import { median } from '#lib/base/statistics.js';
 import { system } from '#lib/base/system.js';
 import { formatDuration } from '#lib/base/units.js';
 import { choosePolicy, POLICY_NAMES } from '#lib/policies/index.js';
+import { withBusyThreads } from '#lib/studies/compare/rounds.js';
 import { withScratchFile } from '#lib/workload/plan/scratch.js';
 import type { GridReading, GridRun } from '../auto/contender.js';
 import { atMost } from '../bounds.js';
-import { besideBusyThreads } from '../rivals.js';
 import { alternate, printTable, ratio } from '../rounds.js';
 import { selectRows } from '../rows.js';
 
@@ -157,7 +157,7 @@ export async function run(args: string[]): Promise<void> {
 
   await withScratchFile(SCRATCH_BYTES, async (file) => {
     for (const cell of selectRows(cellsOf(file), row)) {
-      await besideBusyThreads(cell.core === 'shared' ? 1 : 0, cpu, () => measure(cell));
+      await withBusyThreads(cell.core === 'shared' ? 1 : 0, cpu, () => measure(cell));
     }
   });
   printVerdicts(verdicts);

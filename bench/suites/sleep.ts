@@ -5,9 +5,9 @@ import { Worker } from 'node:worker_threads';
 import { open } from 'qpair';
 import { median } from '#lib/base/statistics.js';
 import { nowNs, system } from '#lib/base/system.js';
+import { withBusyThreads } from '#lib/studies/compare/rounds.js';
 import { withScratchFile } from '#lib/workload/plan/scratch.js';
 import { atLeast, atMost } from '../bounds.js';
-import { besideBusyThreads } from '../rivals.js';
 import { alternate, printTable, ratio } from '../rounds.js';
 import type { PolicyCost } from '../sleep/cost.js';
 import { measureReads, type Reading, type Run, SlicedTask } from '../sleep/reads.js';
@@ -102,7 +102,7 @@ async function recovery(): Promise<void> {
 }
 
 function contention(): Promise<void> {
-  return besideBusyThreads(3, system().getAffinity()[0], async () => {
+  return withBusyThreads(3, system().getAffinity()[0], async () => {
     // Nothing is left out as warm-up, and `dpas` gets the time for a whole cycle of its modes.
     const forNs = (policy: Name) => (policy === 'dpas' || policy === 'interrupt' ? 3e9 : 0.4e9);
     const of = await compare(POLICIES, (policy) => measureReads({ ...RUN, policy, warmUpNs: 0, forNs: forNs(policy) }));
