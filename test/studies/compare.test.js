@@ -59,6 +59,13 @@ describe('rounds', () => {
     await expect(runRounds({ ...tournament, required: true })).rejects.toThrow('no x here');
   });
 
+  it('end at a request that the drive refuses, and do not blame the policy', async () => {
+    const error = { code: 'ERR_QPAIR_UNSUPPORTED', cause: 'no trims here', message: 'no trims here' };
+    const run = async (policy) => (policy === 'a' ? [{ ...results[0], error }] : results);
+    const plan = { policies: ['a', 'b'], required: false, rounds: 1, signal: new AbortController().signal, run };
+    await expect(runRounds(plan)).rejects.toThrow('no trims here');
+  });
+
   it('are run again if the machine stood still, and fail if nothing ever completes', async () => {
     const none = { latency: { count: 0 } };
     const empty = [{ read: none, write: none, trim: none }];

@@ -25,17 +25,25 @@ export interface RoundsResult {
 /** A busy host can stop this machine for longer than a short round, so a round in which nothing completed is run again. */
 const TRIES = 3;
 
+function isEmpty([{ read, write, trim }]: readonly JobResult[]): boolean {
+  return read.latency.count + write.latency.count + trim.latency.count === 0;
+}
+
 async function runRound({ run, signal }: RoundsPlan, policy: string, round: number): Promise<JobResult[]> {
-  for (let tries = 0; tries < TRIES; tries++) {
+  for (let tries = 1; ; tries++) {
     const results = await run(policy, round);
-    if (signal.aborted) return results;
-    checkResults(results, `under ${policy}`);
-    const [{ read, write, trim }] = results;
-    if (read.latency.count + write.latency.count + trim.latency.count > 0) return results;
+    const hasFailed = results.some(({ error }) => error !== undefined);
+    if (tries === TRIES || signal.aborted || hasFailed || !isEmpty(results)) return results;
   }
-  throw new QpairError('ERR_QPAIR_TIMEOUT', `under ${policy} no request completed in a round`, {
-    cure: 'raise --runtime',
-  });
+}
+
+function checkRound(policy: string, results: readonly JobResult[]): void {
+  checkResults(results, `under ${policy}`);
+  if (isEmpty(results)) {
+    throw new QpairError('ERR_QPAIR_TIMEOUT', `under ${policy} no request completed in a round`, {
+      cure: 'raise --runtime',
+    });
+  }
 }
 
 /** Runs every policy in every round, forwards and backwards in turn. An interrupted round is dropped. */
@@ -58,6 +66,7 @@ export async function runRounds(plan: RoundsPlan): Promise<RoundsResult> {
     if (signal.aborted) {
       return { runs: new Map([...runs].map(([name, all]) => [name, all.slice(0, round)])), unavailable };
     }
+    checkRound(policy, results);
     earlier.push(results);
   }
   return { runs, unavailable };
