@@ -10,14 +10,21 @@ const FILE = newFile(noise(1, 8192));
 async function under(limits, body) {
   const source = `
     import { readFileSync } from 'node:fs';
-    import { open } from 'qpair';
+    import * as qpair from 'qpair';
     const FILE = ${JSON.stringify(FILE)};
+    const disks = [];
+    async function open(...args) {
+      const disk = await qpair.open(...args);
+      disks.push(disk);
+      return disk;
+    }
     async function readsRight(disk) {
       const buffer = disk.allocate(8192);
       await disk.read(buffer, 0);
       return buffer.equals(readFileSync(FILE));
     }
-    console.log(JSON.stringify(await (async () => { ${body} })()));`;
+    console.log(JSON.stringify(await (async () => { ${body} })()));
+    await Promise.all(disks.map((disk) => disk.close()));`;
   const { stdout, stderr } = await runScript(source, { prefix: confined(...limits) });
   expect(stderr).toBe('');
   return JSON.parse(stdout);

@@ -163,7 +163,10 @@ const CASES = {
     batch.read(0, Buffer.alloc(5), 0);
     assert.equal(batch.wait() && batch.result(0), 5);
     assert.equal((await stream.toArray())[0].length, 10);
-    await assert.rejects((await open(SMALL)).lock(), { code: 'EBUSY' });`,
+    const other = await open(SMALL);
+    await assert.rejects(other.lock(), { code: 'EBUSY' });
+    await other.close();
+    globalThis.keptUntilExit = [view, batch, stream];`,
   'a buffer may be released while zlib still reads it': `
     const zlib = await import('node:zlib');
     const { randomFillSync } = await import('node:crypto');
