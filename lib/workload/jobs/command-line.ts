@@ -4,6 +4,7 @@ import { hasScheme } from '../../backends/schemes.js';
 import { invalid, show } from '../../base/errors.js';
 import type { Arguments } from '../../base/input/arguments.js';
 import { statIfExists } from '../plan/targets.js';
+import { BENCH_CONVENTIONS } from './conventions.js';
 import { jobsOf } from './define.js';
 import { reconcileWithFio } from './fio-paths.js';
 import { checkNewTarget } from './flags.js';
@@ -98,7 +99,7 @@ export function readRequest(args: Arguments): BenchRequest {
   const target = directory === undefined ? operand : undefined;
   const [globals, ...named] = commandLineSections(args);
   if (directory !== undefined) globals.settings.push(setting('directory', directory.replaceAll(':', '\\:')));
-  const globalOptions = new JobSettings().add(globals.settings).record();
+  const globalOptions = new JobSettings(BENCH_CONVENTIONS).add(globals.settings).record();
   // fio takes no target or directory as an operand. A command line that has one cannot have been written for fio, so
   // its paths need not be checked against those that fio would use.
   const define: Define = (sections) =>
@@ -116,7 +117,7 @@ export function readRequest(args: Arguments): BenchRequest {
   }
   const typed = define(sections);
   const isScratch = (job: Job) => isSuite || directory !== undefined || job.directories.length === 0;
-  const scratchJobs = typed.filter((job) => job.targets.length === 0 && isScratch(job));
+  const scratchJobs = typed.filter((job) => job.targets.length === 0 && !job.placesOwnFiles && isScratch(job));
   const scratchParent = scratchJobs[0]?.directories[0];
   const isReadOnly = args.flag('readonly');
   const jobs = [...typed, ...fromFiles].map((job) => (scratchJobs.includes(job) ? job : { ...job, isReadOnly }));

@@ -18,7 +18,8 @@ export function pathUnder(directory: string, name: string): string {
 
 export function targetNames(job: Job, clone: number): string[] {
   const directory = job.directories[clone % job.directories.length] ?? '';
-  const numbered = () => Array.from({ length: job.fileCount }, (_, file) => `${fileStem(job.name)}.${clone}.${file}`);
+  const nameOf = (file: number) => job.fileFormat.replace(/\$jobnum/gi, `${clone}`).replace(/\$filenum/gi, `${file}`);
+  const numbered = () => [...new Set(Array.from({ length: job.fileCount }, (_, file) => nameOf(file)))];
   return (job.targets.length > 0 ? job.targets : numbered()).map((name) => pathUnder(directory, name));
 }
 

@@ -16,26 +16,30 @@ interface FioFiles {
   readonly directory: string;
   /** Those of the last `filename`. */
   readonly paths: readonly string[];
+  /** Those of every `filename`, since each adds to the files of the job. */
+  readonly all: readonly string[];
 }
 
 function afterSection(before: FioFiles, { settings, isCommandLine }: Section): FioFiles {
   // In a job file, fio reads a section's directory before its other options.
   const ordered = isCommandLine ? settings : [...settings.filter(({ name }) => name === 'directory'), ...settings];
-  let { directory, paths } = before;
+  let { directory, paths, all } = before;
   for (const given of new Set(ordered)) {
     const names = () => nameList(given.value, given.label);
     if (given.name === 'directory') [directory] = names();
-    if (given.name === 'filename') paths = names().map((name) => pathUnder(directory, name));
+    if (given.name !== 'filename') continue;
+    paths = names().map((name) => pathUnder(directory, name));
+    all = [...new Set([...all, ...paths])];
   }
-  return { directory, paths };
+  return { directory, paths, all };
 }
 
 /** The paths that fio would give to the `filename` of each job. */
-function fioPathsOf(sections: readonly Section[]): (readonly string[])[] {
-  let globals: FioFiles = { directory: '', paths: [] };
+export function fioPathsOf(sections: readonly Section[]): FioFiles[] {
+  let globals: FioFiles = { directory: '', paths: [], all: [] };
   return sections.flatMap((section) => {
     const files = afterSection(globals, section);
-    if (section.name !== undefined) return [files.paths];
+    if (section.name !== undefined) return [files];
     globals = files;
     return [];
   });
@@ -69,5 +73,5 @@ function reconcile(job: Job, fioPaths: readonly string[]): Job {
  */
 export function reconcileWithFio(jobs: readonly Job[], sections: readonly Section[]): Job[] {
   const paths = fioPathsOf(sections);
-  return jobs.map((job, at) => reconcile(job, paths[at]));
+  return jobs.map((job, at) => reconcile(job, paths[at].paths));
 }

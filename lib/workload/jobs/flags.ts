@@ -6,12 +6,11 @@ import { invalid, show } from '../../base/errors.js';
 import type { Finding } from '../../base/finding.js';
 import type { Arguments, OptionSpec, OptionSpecs } from '../../base/input/arguments.js';
 import { statusOf } from '../../base/os/file-identity.js';
+import { LOG_PREFIX_OPTIONS } from './fields/logs.js';
 import { allTargets } from './files.js';
 import { type Job, modifies } from './job.js';
 import { isJobFile } from './job-file.js';
 import { FIXED_OPTIONS, JOB_OPTIONS, mainName } from './options.js';
-
-const LOG_OPTIONS = ['write_lat_log', 'write_bw_log', 'write_iops_log'];
 
 /** The flags that accept a keyword as well as 0 or 1, each with the keywords that fio documents for it. */
 const CHOICES: Readonly<Record<string, readonly string[]>> = {
@@ -29,7 +28,7 @@ function isOperand(word: string): boolean {
 }
 
 function takesOf(name: string): OptionSpec['takes'] {
-  if (LOG_OPTIONS.includes(name)) return (word) => !isOperand(word);
+  if (LOG_PREFIX_OPTIONS.includes(name)) return (word) => !isOperand(word);
   // A plain word that names nothing is more likely a misspelt choice than a new file.
   if (Object.hasOwn(CHOICES, name)) {
     return (word) => CHOICES[name].includes(word) || (/^[a-z_]+$/i.test(word) && !isOperand(word));
@@ -79,7 +78,7 @@ export function checkNewTarget(args: Arguments, word: string): void {
  */
 export function checkLogPrefixes(args: Arguments, jobs: readonly Job[]): void {
   for (const { name, value, operandAfter: word } of args.options) {
-    if (word === undefined || value !== undefined || !LOG_OPTIONS.includes(name)) continue;
+    if (word === undefined || value !== undefined || !LOG_PREFIX_OPTIONS.includes(name)) continue;
     const status = statusOf(word);
     // Even a read job fills an empty file.
     const writers = status?.isFile() && status.size === 0n ? jobs : jobs.filter(modifies);

@@ -1,5 +1,15 @@
-import type { EngineName, EngineWish } from '../../backends/backend.js';
-import type { Annotation } from '../../disk/types.js';
+import type { Conventions } from './conventions.js';
+import type { DataSettings } from './fields/data.js';
+import type { FileSettings } from './fields/files.js';
+import type { GroupSettings } from './fields/grouping.js';
+import type { LimitSettings } from './fields/limits.js';
+import type { LogSettings } from './fields/logs.js';
+import type { PatternSettings } from './fields/pattern.js';
+import type { SubmissionSettings } from './fields/queue.js';
+import type { ReportSettings } from './fields/reporting.js';
+import type { SteadyStateSettings } from './fields/steady-state.js';
+import type { TimingSettings } from './fields/timing.js';
+import type { VerifySettings } from './fields/verify.js';
 
 export const DIRECTIONS = ['read', 'write', 'trim'] as const;
 export type Direction = (typeof DIRECTIONS)[number];
@@ -12,117 +22,37 @@ export function byDirection<T>(make: (direction: Direction, index: number) => T)
 /** A number of bytes, or a share of a size that is known only once the target has been looked at. */
 export type Amount = { readonly bytes: number } | { readonly share: number };
 
-/** The sizes of a direction's requests: a weighted list, or every multiple of `minBytes` up to `maxBytes`. */
-export type BlockSizes =
-  | { readonly split: readonly { readonly bytes: number; readonly share: number }[] }
-  | { readonly minBytes: number; readonly maxBytes: number };
+/** The multiples of `stepBytes` from `minBytes` up to `maxBytes`. */
+export interface SizeRange {
+  readonly minBytes: number;
+  readonly maxBytes: number;
+  readonly stepBytes: number;
+}
 
-/** Where random requests fall. `once` visits every block once in a pass. */
-export type Distribution =
-  { readonly kind: 'once' | 'uniform' } | { readonly kind: 'zipf' | 'pareto'; readonly parameter: number };
+/** The sizes of a direction's requests: a weighted list, or a range. */
+export type BlockSizes = { readonly split: readonly { readonly bytes: number; readonly share: number }[] } | SizeRange;
 
 /** What a job does, as plain data that has been checked. `defineJobs` makes it from fio's options. */
-export interface Job {
+export interface Job
+  extends FileSettings,
+    PatternSettings,
+    TimingSettings,
+    SubmissionSettings,
+    VerifySettings,
+    LimitSettings,
+    GroupSettings,
+    ReportSettings {
   readonly name: string;
   /** The options as they were given, under their main names: the global ones, then the job's own. */
   readonly options: Readonly<Record<string, string>>;
-
-  /** Paths or other targets of `open()`. If there are none, each clone has `fileCount` files named after the job. */
-  readonly targets: readonly string[];
-  readonly directories: readonly string[];
-  readonly fileCount: number;
-  readonly size: Amount | undefined;
-  readonly fileSizeBytes: number | undefined;
-  readonly offset: Amount;
-  readonly offsetIncrement: Amount;
-  readonly mayCreate: boolean;
+  readonly conventions: Conventions;
   /** Set by `--readonly`: the job's files are neither made nor filled. */
   readonly isReadOnly?: boolean;
-  readonly unlink: boolean;
-  readonly invalidate: boolean;
-
-  /** `mix` reads with the chance `readShare`, and else writes. `trimwrite` trims each block and then writes it. */
-  readonly action: Direction | 'mix' | 'trimwrite';
-  readonly readShare: number;
-  /** Undefined for sequential I/O. */
-  readonly distribution: Distribution | undefined;
-  readonly blockSizes: ByDirection<BlockSizes>;
-  /** What random positions are multiples of; 0 for the smallest block size. */
-  readonly alignBytes: ByDirection<number>;
-  readonly seed: number;
-  /** What is written: random bytes that differ in each 4 KiB, all-new random bytes, or zeros. */
-  readonly data: 'scrambled' | 'refilled' | 'zeros';
-  /** `only` reads back what an earlier run of the job wrote, and `write` writes blocks for a later check. */
-  readonly verify: 'off' | 'on' | 'only' | 'write';
-  readonly verifyFatal: boolean;
-
-  readonly ioSize: Amount | undefined;
-  /** `maxIos` and `runtimeNs` are Infinity where there is no limit. */
-  readonly maxIos: number;
-  readonly runtimeNs: number;
-  readonly loops: number;
-  readonly timeBased: boolean;
-  readonly rampNs: number;
-  readonly startDelayNs: number;
-
-  /** Limits per second; 0 for none. */
-  readonly rateBytes: ByDirection<number>;
-  readonly rateIops: ByDirection<number>;
-  readonly poisson: boolean;
-  readonly thinkNs: number;
-  readonly thinkBlocks: number;
-  /** Flush after this many writes; 0 for never. */
-  readonly flushEvery: number;
-  readonly endFlush: boolean;
-  readonly durable: boolean;
-
-  readonly depth: number;
-  /** The most requests to send in one call; 0 for all that are ready. */
-  readonly submitBatch: number;
-  /** How many requests must complete before a full queue is filled again. */
-  readonly completeBatch: number;
-  readonly annotation: Annotation | undefined;
-  readonly queue: QueueSettings;
-  readonly sharedQueue: boolean;
-
-  readonly clones: number;
-  /** The CPUs of its threads, or none for any. With `splitCpus`, each clone takes one of them. */
-  readonly cpus: readonly number[];
-  readonly splitCpus: boolean;
-  /** Waits for all the jobs before it. */
-  readonly stonewall: boolean;
-  readonly newGroup: boolean;
-  readonly groupReporting: boolean;
-  /** When its end also ends the other jobs of its group. */
-  readonly exitAll: 'never' | 'error' | 'always';
-
-  readonly percentiles: readonly number[];
+  readonly data: DataSettings;
+  readonly steadyState: SteadyStateSettings | undefined;
   readonly logs: LogSettings;
   /** Messages for the user about options that the job will ignore, or will not follow as fio does. */
   readonly warnings: readonly string[];
-}
-
-/** What the jobs of one queue must agree on. */
-export interface QueueSettings {
-  readonly api: 'loop' | 'promise';
-  readonly engine: EngineName;
-  /** For one of fio's engines, which runs as fio's does where the target and the policy allow it. */
-  readonly engineWish: EngineWish | undefined;
-  readonly direct: boolean;
-  /** As `--policy` takes it. */
-  readonly policy: string;
-}
-
-export interface LogSettings {
-  /** The start of each log's file name; undefined for no such log. */
-  readonly latency: string | undefined;
-  readonly bandwidth: string | undefined;
-  readonly iops: string | undefined;
-  /** One line for each such interval; 0 for one line an I/O. */
-  readonly averageNs: number;
-  readonly perJob: boolean;
-  readonly offsets: boolean;
-  readonly unixEpoch: boolean;
 }
 
 /** The directions of the requests that a job's options ask for. */

@@ -1,7 +1,9 @@
 import { invalid, type QpairError, show } from '../../base/errors.js';
 import { suggest } from '../../base/input/check.js';
 import type { Parser } from '../../base/units.js';
+import type { Conventions } from './conventions.js';
 import { JOB_OPTIONS, mainName, type OptionName } from './options.js';
+import { flag } from './values.js';
 
 /** One option as it was given. */
 export interface Setting {
@@ -39,10 +41,15 @@ export function setting(spelling: string, value: string | undefined, place?: str
 
 /** The options in force for one job. A later setting replaces an earlier one. */
 export class JobSettings {
-  readonly #byName: Map<string, Setting>;
+  readonly conventions: Conventions;
+  readonly #byName = new Map<string, Setting>();
 
-  constructor(base?: JobSettings) {
-    this.#byName = new Map(base === undefined ? [] : base.#byName);
+  constructor(conventions: Conventions) {
+    this.conventions = conventions;
+  }
+
+  copy(): JobSettings {
+    return new JobSettings(this.conventions).add(this.all());
   }
 
   add(settings: readonly Setting[]): this {
@@ -64,6 +71,10 @@ export class JobSettings {
   get<T>(name: OptionName, parse: Parser<T>): T | undefined {
     const given = this.#byName.get(name);
     return given && parse(given.value, given.label);
+  }
+
+  isOn(name: OptionName, byDefault = false): boolean {
+    return this.get(name, flag) ?? byDefault;
   }
 
   /** Which of two options that set the same thing came last. */

@@ -5,7 +5,7 @@ import { invalid, show } from '../../base/errors.js';
 import { oneOf } from '../../base/input/check.js';
 import type { Parser } from '../../base/units.js';
 import { parseDuration, parseShare, parseSize, whole } from '../../base/units.js';
-import { type Amount, type BlockSizes, type ByDirection, byDirection, type Distribution } from './job.js';
+import { type Amount, type BlockSizes, type ByDirection, byDirection, type SizeRange } from './job.js';
 
 const MAX_BLOCK_BYTES = 2 ** 30;
 const MAX_SPLITS = 64;
@@ -24,6 +24,11 @@ export const flag: Parser<boolean> = (value, label) => {
   return value !== '0';
 };
 
+/** One of some words, in any letter case. */
+export function keyword<const Word extends string>(words: readonly Word[]): Parser<Word> {
+  return (value, label) => words.find((word) => word === value.toLowerCase()) ?? oneOf(words)(value, label);
+}
+
 export const seed: Parser<number> = (value, label) => {
   if (!/^(\d{1,20}|0x[0-9a-f]{1,16})$/i.test(value)) throw invalid(`${label} is ${show(value)}`, 'give a whole number');
   return Number(BigInt.asIntN(32, BigInt(value) ^ (BigInt(value) >> 32n)));
@@ -40,6 +45,18 @@ export const amount: Parser<Amount> = (value, label) => {
   const share = parseShare(value, label);
   if (share > 1) throw invalid(`${label} is ${show(value)}`, 'give at most 100%');
   return { share };
+};
+
+/** For fio, a size of 0 is the same as none. */
+export const optionalAmount: Parser<Amount | undefined> = (value, label) => {
+  const given = amount(value, label);
+  return ('bytes' in given ? given.bytes : given.share) > 0 ? given : undefined;
+};
+
+/** As `optionalAmount`, but a percentage may be over 100. */
+export const optionalMultiple: Parser<Amount | undefined> = (value, label) => {
+  const share = value.endsWith('%') ? parseShare(value, label) : 0;
+  return share > 1 ? { share } : optionalAmount(value, label);
 };
 
 /** `READ,WRITE,TRIM`. The last value also serves the directions after it, and an empty one keeps the default. */
@@ -60,11 +77,11 @@ export const blockBytes: Parser<number> = (value, label) => {
   return bytes;
 };
 
-export const blockRange: Parser<BlockSizes> = (value, label) => {
+export const blockRange: Parser<SizeRange> = (value, label) => {
   const ends = value.split(/[-:]/);
   if (ends.length !== 2) throw invalid(`${label} is ${show(value)}, which is not a range`, 'write it like 4k-64k');
   const [minBytes, maxBytes] = ends.map((end) => blockBytes(end, label)).sort((a, b) => a - b);
-  return { minBytes, maxBytes };
+  return { minBytes, maxBytes, stepBytes: minBytes };
 };
 
 /** `4k/50:8k/:64k/`: the sizes with no percentage share what is left. */
@@ -84,19 +101,6 @@ export const blockSplit: Parser<BlockSizes> = (value, label) => {
     share: shares[at] ?? left / 100 / blanks,
   }));
   return { split: split.filter(({ share }) => share > 0) };
-};
-
-export const distribution: Parser<Distribution | undefined> = (value, label) => {
-  const [name, ...parameters] = value.split(':').map((part) => part.trim());
-  const kind = oneOf(['random', 'zipf', 'pareto'])(name, label);
-  if (kind === 'random' && parameters.length === 0) return undefined;
-  const parameter = parameters.length === 1 ? Number(parameters[0]) : Number.NaN;
-  if (kind === 'zipf' && parameter > 0 && parameter <= 100) return { kind, parameter };
-  if (kind === 'pareto' && parameter > 0 && parameter < 1) return { kind, parameter };
-  throw invalid(
-    `${label} is ${show(value)}`,
-    'use random, zipf:THETA (above 0, up to 100) or pareto:H (between 0 and 1)',
-  );
 };
 
 export const percentiles: Parser<number[]> = (value, label) => {

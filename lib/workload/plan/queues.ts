@@ -8,7 +8,8 @@ import { formatSize } from '../../base/units.js';
 import { openWishing } from '../../disk/open.js';
 import type { Disk } from '../../index.js';
 import { parsePolicy } from '../../policies/text.js';
-import { modifies, type QueueSettings } from '../jobs/job.js';
+import type { QueueSettings } from '../jobs/fields/queue.js';
+import { modifies } from '../jobs/job.js';
 import type { OptionName } from '../jobs/options.js';
 import { bufferBytes } from '../requests/buffers.js';
 import type { Task } from './task.js';
@@ -31,6 +32,11 @@ export function targetsOf({ tasks }: QueuePlan): string[] {
 
 export function writesTo({ tasks }: QueuePlan, target: string): boolean {
   return tasks.some(({ job, regions }) => modifies(job) && regions.some((region) => region.target === target));
+}
+
+/** Sets up the calling thread for a queue, before the queue's disks are opened. */
+export function prepareThread({ cpus }: QueuePlan): void {
+  if (cpus.length > 0) system().setAffinity(cpus);
 }
 
 export function openFor(queue: QueuePlan, target: string): Promise<Disk> {
@@ -90,6 +96,7 @@ function planQueue(tasks: readonly Task[]): QueuePlan {
     engine: agreed(tasks, ['ioengine'], ({ job }) => job.queue.engine),
     engineWish: agreed(tasks, ['ioengine'], ({ job }) => job.queue.engineWish),
     direct: agreed(tasks, ['direct', 'buffered'], ({ job }) => job.queue.direct),
+    kernel: tasks[0].job.queue.kernel,
     policy: agreed(tasks, ['policy', 'hipri'], ({ job }) => job.queue.policy),
   };
   return { id: tasks[0].index, tasks, settings, depth, cpus: agreed(tasks, ['cpus_allowed'], cpusOf) };

@@ -1,4 +1,4 @@
-import type { Distribution } from '../jobs/job.js';
+import type { Distribution } from '../jobs/fields/distribution.js';
 import { Permutation, Random } from './random.js';
 
 /** The order in which a job visits `count` places. A lap is `count` visits. */
@@ -110,7 +110,7 @@ export function createOrder(distribution: Distribution | undefined, count: numbe
       return new Uniform(count);
     case 'zipf':
       return new Zipf(count, seed, distribution.parameter);
-    case 'pareto':
-      return new Pareto(count, seed, distribution.parameter);
+    default:
+      return new Pareto(count, seed, distribution?.kind === 'pareto' ? distribution.parameter : 0.5);
   }
 }

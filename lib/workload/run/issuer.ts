@@ -260,7 +260,7 @@ export class Issuer {
     const slot = this.#sender.send(op, place);
     if (op !== Op.write) return slot;
     this.#writesInPass++;
-    if (++this.#writesSinceFlush[place.file] === this.#job.flushEvery) {
+    if (++this.#writesSinceFlush[place.file] === Math.min(...this.#job.flushEvery)) {
       this.#writesSinceFlush[place.file] = 0;
       // As in fio, no flush follows a loop's last write.
       if (!this.#source.exhausted) this.#queueFlush(place.file);

@@ -3,10 +3,10 @@ import { once } from 'node:events';
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import type { Failure } from '../../base/errors.js';
 import { explain, failureOf } from '../../base/errors.js';
-import { system } from '../../base/system.js';
 import type { Disk, DiskInfo } from '../../index.js';
-import type { Job, QueueSettings } from '../jobs/job.js';
-import { openFor, type QueuePlan, submitBatchOf, targetsOf } from '../plan/queues.js';
+import type { QueueSettings } from '../jobs/fields/queue.js';
+import type { Job } from '../jobs/job.js';
+import { openFor, prepareThread, type QueuePlan, submitBatchOf, targetsOf } from '../plan/queues.js';
 import { dropCache } from '../plan/targets.js';
 import { CostMeter } from '../results/cost.js';
 import type { JobResult } from '../results/result.js';
@@ -77,7 +77,7 @@ async function work(setup: WorkerSetup, parent: MessagePort): Promise<WorkerRepo
   const disks: Disk[] = [];
   try {
     try {
-      if (setup.queue.cpus.length > 0) system().setAffinity(setup.queue.cpus);
+      prepareThread(setup.queue);
       for (const target of targetsOf(setup.queue)) disks.push(await openFor(setup.queue, target));
       return { results: await measure(setup, disks, parent) };
     } finally {

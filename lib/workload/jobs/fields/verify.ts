@@ -1,0 +1,70 @@
+// Whether and how a job checks its data.
+
+import type { OptionSpecs } from '../../../base/input/arguments.js';
+import { whole } from '../../../base/units.js';
+import { type Direction, directionsOf } from '../job.js';
+import type { JobSettings } from '../settings.js';
+import * as value from '../values.js';
+import type { PatternSettings } from './pattern.js';
+
+export const VERIFY_OPTIONS = {
+  verify: { value: 'METHOD', help: 'write blocks that identify themselves, and check them; such as crc32c' },
+  do_verify: { help: 'read back after writing (default 1)' },
+  verify_only: { help: 'only check what an earlier run of the job wrote' },
+  verify_fatal: { help: 'stop at the first bad block' },
+  verify_backlog: { value: 'N', help: 'read back whenever this many blocks are unchecked, and not only at the end' },
+  verify_backlog_batch: { value: 'N', help: 'how many of them to read back then (default all)' },
+  verify_dump: { help: 'save what a bad block holds, and what it should hold' },
+  verify_state_save: { help: 'save how far the job wrote' },
+  verify_state_load: { help: 'check only as far as the saved state says that the job wrote' },
+} as const satisfies OptionSpecs;
+
+const CHECKSUMS = `1 crc32c crc32c-intel crc32 crc64 crc16 crc7 md5 xxhash sha1 sha256 sha512 sha3-224 sha3-256 sha3-384
+  sha3-512 meta`.split(/\s+/);
+const MAX_BACKLOG = 2 ** 24;
+
+/** `Job` has these as fields of its own. */
+export interface VerifySettings {
+  /** `only` reads back what an earlier run of the job wrote, and `write` writes blocks for a later check. */
+  readonly verify: 'off' | 'on' | 'only' | 'write';
+  readonly verifyFatal: boolean;
+  /** Whenever `blocks` writes are unchecked, the oldest `batch` of them are read back. */
+  readonly verifyBacklog: { readonly blocks: number; readonly batch: number } | undefined;
+  readonly dumpsBadBlocks: boolean;
+  readonly savesVerifyState: boolean;
+  readonly loadsVerifyState: boolean;
+}
+
+function readMode(given: JobSettings, directions: readonly Direction[]): VerifySettings['verify'] {
+  const method = given.get('verify', value.keyword(['0', 'none', ...CHECKSUMS])) ?? '0';
+  const [only, loads, reads] = [
+    given.isOn('verify_only'),
+    given.isOn('verify_state_load'),
+    given.isOn('do_verify', true),
+  ];
+  if (!CHECKSUMS.includes(method)) {
+    if (only) throw given.refuse('verify_only', 'but the job has no verify', 'add verify=crc32c');
+    if (loads) throw given.refuse('verify_state_load', 'but the job has no verify', 'add verify=crc32c');
+    return 'off';
+  }
+  if (directions.includes('trim')) throw given.refuse('verify', 'but the job trims', 'verify in another job');
+  if (only || loads) return 'only';
+  return reads ? 'on' : 'write';
+}
+
+export function readVerify(given: JobSettings, pattern: PatternSettings): VerifySettings {
+  const directions = directionsOf(pattern);
+  const verify = readMode(given, directions);
+  const writes = directions.includes('write') && (verify === 'on' || verify === 'write');
+  const blocks = given.get('verify_backlog', whole(0, MAX_BACKLOG));
+  const batch = given.get('verify_backlog_batch', whole(0));
+  return {
+    verify,
+    verifyFatal: given.isOn('verify_fatal'),
+    verifyBacklog:
+      blocks && writes && verify === 'on' ? { blocks, batch: Math.min(batch || blocks, blocks) } : undefined,
+    dumpsBadBlocks: given.isOn('verify_dump'),
+    savesVerifyState: given.isOn('verify_state_save', given.conventions.savesVerifyState) && writes,
+    loadsVerifyState: given.isOn('verify_state_load'),
+  };
+}
