@@ -4,6 +4,7 @@ import type { PollingWish, RequestTable, Wait } from '../base/request.js';
 import type { Warnings } from '../base/warnings.js';
 import type { Admin } from '../nvme/admin.js';
 import type { RwFlagBits } from './file/rw-flags.js';
+import type { KernelTuning } from './tuning.js';
 
 /** The values of `open()`'s option `engine`. */
 export const ENGINE_NAMES = ['auto', 'io_uring', 'aio', 'threads'] as const;
@@ -24,6 +25,7 @@ export interface BackendOptions {
   readonly depth: number;
   readonly engine: EngineName;
   readonly engineWish?: EngineWish | undefined;
+  readonly tuning?: KernelTuning | undefined;
   readonly polling: PollingWish;
   readonly rwFlags?: RwFlagBits | undefined;
 }

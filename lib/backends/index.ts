@@ -4,6 +4,7 @@ import { findDeviceFolder } from '../base/os/sysfs.js';
 import type { Backend, BackendOptions } from './backend.js';
 import { namespaceAt } from './passthrough/nodes.js';
 import { type BackendModule, checkScheme, type Scheme } from './schemes.js';
+import { noSqThread, unscheduled } from './tuning.js';
 
 const loadFile = onDemand(() => import('./file/index.js'));
 const loadPassthrough = onDemand<BackendModule>(() => import('./passthrough/index.js'));
@@ -25,7 +26,13 @@ async function openScheme(scheme: Scheme, target: string, options: BackendOption
     const option = options.engine === 'auto' ? 'rwFlags' : `engine ${show(options.engine)}`;
     throw invalid(`${option} is for files and block devices, and not for ${show(target)}`, 'leave it out');
   }
-  return (await scheme.load()).openBackend(target, options);
+  if (options.tuning?.sqThread !== undefined) {
+    const cause = `the ${scheme.engine} engine has no io_uring`;
+    throw noSqThread(target, { cause, cure: 'leave it out, or use a file, a block device or /dev/ngXnY' });
+  }
+  const backend = await (await scheme.load()).openBackend(target, options);
+  if (options.tuning?.hasPriority) backend.device.warnings.add(unscheduled(target));
+  return backend;
 }
 
 /** It throws at once for a URL of no known kind. */

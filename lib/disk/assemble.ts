@@ -45,10 +45,11 @@ function inline(backend: Backend, choice: PolicyChoice, depth: number): { backen
 }
 
 export async function assembleDisk(target: string, policy: PolicyChoice, settings: DiskSettings): Promise<Disk> {
-  const { write, create, direct, depth, engine, engineWish, rwFlags, maxWaiting } = settings;
+  const { maxWaiting, ...forBackend } = settings;
+  const { write, depth } = settings;
   const slots = Math.min(depth + MAX_SPARE_SLOTS, MAX_DEPTH);
   const { polling, annotating, name: policyName } = policy;
-  const backendOptions: BackendOptions = { write, create, direct, depth: slots, engine, engineWish, rwFlags, polling };
+  const backendOptions: BackendOptions = { ...forBackend, depth: slots, polling };
   const { activePolicy, backend } = needsSideCore(policy)
     ? await (await loadSideCore()).openOnSideCore(target, backendOptions, policy)
     : inline(await openBackend(target, backendOptions), policy, depth);

@@ -1,5 +1,6 @@
 import { ENGINE_NAMES, type EngineWish } from '../backends/backend.js';
 import { type RwFlagBits, rwFlagBits } from '../backends/file/rw-flags.js';
+import type { KernelTuning } from '../backends/tuning.js';
 import { invalid } from '../base/errors.js';
 import { boolean, checkOptions, integer, oneOf, string } from '../base/input/check.js';
 import { onDemand } from '../base/on-demand.js';
@@ -58,8 +59,13 @@ export function open(target: string, options?: OpenOptions): Promise<Disk> {
   return openWishing(target, options, undefined);
 }
 
-/** @internal As `open`, for a benchmark that names one of fio's engines. */
-export async function openWishing(target: string, options?: OpenOptions, engineWish?: EngineWish): Promise<Disk> {
+/** @internal As `open`, for a benchmark that names one of fio's engines or tunes the kernel's path. */
+export async function openWishing(
+  target: string,
+  options?: OpenOptions,
+  engineWish?: EngineWish,
+  tuning?: KernelTuning,
+): Promise<Disk> {
   checkRuntime();
   string(target, 'the target');
   const given = checkOptions('open()', options, CHECKS);
@@ -68,6 +74,6 @@ export async function openWishing(target: string, options?: OpenOptions, engineW
   const policy = option === DEFAULT_POLICY.name ? DEFAULT_POLICY : (await loadPolicies()).choosePolicy(option);
   if (create && !write) throw invalid('option create of open() is true and write is not', 'add write: true');
 
-  const settings = { write, create, direct, depth, engine, engineWish, rwFlags, maxWaiting };
+  const settings = { write, create, direct, depth, engine, engineWish, tuning, rwFlags, maxWaiting };
   return (await loadAssembly()).assembleDisk(target, policy, settings);
 }

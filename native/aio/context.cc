@@ -32,7 +32,7 @@ Context::Context() : slots_(kMostSlots), blocks_(kMostSlots), pointers_(kMostSlo
 
 Context::~Context() { syscall(SYS_io_destroy, ring_); }
 
-void Context::Stage(const Request& request, int fd, bool may_wait, int event) {
+void Context::Stage(const Request& request, const File& file, bool may_wait, int event) {
   iocb block{};
   switch (request.op) {
     case Op::kRead:
@@ -40,17 +40,17 @@ void Context::Stage(const Request& request, int fd, bool may_wait, int event) {
       break;
     case Op::kWrite:
       block.aio_lio_opcode = IOCB_CMD_PWRITE;
-      if (request.Has(kDurable)) block.aio_rw_flags = RWF_DSYNC;
+      if (request.Has(kDurable)) block.aio_rw_flags = static_cast<int>(file.DurableFlag());
       break;
     case Op::kFlush:
-      block.aio_lio_opcode = IOCB_CMD_FDSYNC;
+      block.aio_lio_opcode = file.FlushesMetadata(request) ? IOCB_CMD_FSYNC : IOCB_CMD_FDSYNC;
       break;
     case Op::kTrim:
     case Op::kWriteZeroes:
       Fail(EINVAL, "not an operation of AIO");
   }
   block.aio_data = request.slot;
-  block.aio_fildes = static_cast<uint32_t>(fd);
+  block.aio_fildes = static_cast<uint32_t>(file.fd());
   if (MovesData(request.op)) {
     block.aio_buf = reinterpret_cast<uintptr_t>(request.data);
     block.aio_nbytes = request.length;

@@ -7,6 +7,7 @@
 #include <utility>
 #include <vector>
 
+#include "file/file.h"
 #include "queue/queue.h"
 
 namespace qpair::aio {
@@ -23,7 +24,7 @@ class Context {
 
   // Takes a read, a write or a flush, which the next Look() submits. The context must not be full. Its completion
   // signals the eventfd `event`, unless that is -1.
-  void Stage(const Request& request, int fd, bool may_wait, int event);
+  void Stage(const Request& request, const File& file, bool may_wait, int event);
 
   // Submits, and calls `complete(slot, result)` for what has finished or was refused.
   template <typename Complete>

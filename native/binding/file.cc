@@ -1,7 +1,9 @@
 #include <cstring>
+#include <future>
 
 #include "binding/binding.h"
 #include "file/file_queue.h"
+#include "system/priority.h"
 
 // `FileCalls` in lib/backends/file/calls.ts.
 namespace qpair::binding {
@@ -11,6 +13,7 @@ using Call = const Napi::CallbackInfo&;
 using Files = std::shared_ptr<FileTable>;
 
 constexpr uint64_t kLargestShift = 30;
+constexpr uint64_t kMaxNiceSteps = 40;
 
 Napi::Value Add(Napi::Env env, FileTable& files, std::optional<OpenedFile>& opened) {
   return Napi::Number::New(env, opened ? static_cast<double>(files.Add(std::move(*opened)).id) : -1);
@@ -29,6 +32,12 @@ void CopyOut(Napi::Value array, const Value& value) {
 
 uring::Polling ToPolling(Napi::Value value) {
   return static_cast<uring::Polling>(ToInteger(value, static_cast<uint64_t>(uring::Polling::kHybrid)));
+}
+
+// Undefined asks for no SQ thread, null for one on any CPU, and a number for one on that CPU.
+std::optional<uring::SqThread> ToSqThread(Napi::Value cpu) {
+  if (cpu.IsUndefined()) return std::nullopt;
+  return cpu.IsNull() ? uring::SqThread{} : uring::SqThread{ToUint32(cpu)};
 }
 
 Napi::Value OpenLater(Call call, const Files& files) {
@@ -52,7 +61,7 @@ Napi::Value Close(Call call, const Files& files) {
 
 Napi::Value OpenQueue(Call call, const Files& files) {
   const uring::Config config{static_cast<uint32_t>(ToInteger(call[1], kMaxDepth)), ToPolling(call[2]),
-                             ToUint32(call[3]), ToUint32(call[4])};
+                             ToUint32(call[3]), ToUint32(call[4]), ToSqThread(call[5])};
   return WrapQueue(call.Env(), std::make_unique<FileQueue>(files, ToUint32(call[0]), config));
 }
 
@@ -69,6 +78,38 @@ void SetRwFlags(Call call, const Files& files) {
   FileEntry& entry = files->Get(ToUint32(call[0]));
   entry.RequireIdle();
   entry.file.rw_flags = {ToUint32(call[1]), ToUint32(call[2]), ToUint32(call[3])};
+}
+
+void Tune(Call call, const Files& files) {
+  FileEntry& entry = files->Get(ToUint32(call[0]));
+  entry.RequireIdle();
+  entry.file.tuning = {ToBool(call[1]), ToBool(call[2]), ToBool(call[3])};
+}
+
+void Advise(Call call, const Files& files) {
+  const int advice = ToBool(call[1]) ? POSIX_FADV_RANDOM : POSIX_FADV_SEQUENTIAL;
+  if (const int error = posix_fadvise(files->Get(ToUint32(call[0])).file.fd(), 0, 0, advice)) {
+    Fail(error, "posix_fadvise");
+  }
+}
+
+void ProbeSqThread(Call call) {
+  const uring::Ring ring(1, 0, ToSqThread(call[0]).value_or(uring::SqThread{}), nullptr);
+}
+
+// A trial runs on a thread that then ends, since undoing a change of priority may need a privilege.
+void ChangeThread(Napi::Value is_trial, const std::function<void()>& change) {
+  std::async(ToBool(is_trial) ? std::launch::async : std::launch::deferred, change).get();
+}
+
+void ChangeIoPriority(Call call) {
+  const auto priority = static_cast<uint16_t>(ToInteger(call[0], UINT16_MAX));
+  ChangeThread(call[1], [priority] { SetIoPriority(priority); });
+}
+
+void ChangeNice(Call call) {
+  const int increment = static_cast<int>(ToInteger(call[0], kMaxNiceSteps)) * (ToBool(call[1]) ? -1 : 1);
+  ChangeThread(call[2], [increment] { AddNice(increment); });
 }
 
 void ReadCounts(Call call, const Files& files) {
@@ -107,6 +148,11 @@ void Export(Napi::Env /*env*/, Napi::Object exports) {
   with_files("openFileQueue", OpenQueue);
   with_files("adoptFile", Adopt);
   with_files("setRwFlags", SetRwFlags);
+  with_files("tuneFile", Tune);
+  with_files("adviseFile", Advise);
+  ExportFunction(exports, "probeSqThread", ProbeSqThread);
+  ExportFunction(exports, "setIoPriority", ChangeIoPriority);
+  ExportFunction(exports, "addNice", ChangeNice);
   ExportFunction(exports, "takeFallbacks", TakeFallbacks);
   ExportFunction(exports, "sweepRings", [](Call call) { dynamic_cast<FileQueue&>(UnwrapQueue(call[0])).Sweep(); });
   ExportFunction(exports, "probeUring",

@@ -30,7 +30,6 @@ ssize_t Read(int fd, const Request& request, uint32_t flags) {
 }
 
 ssize_t Write(int fd, const Request& request, uint32_t flags) {
-  if (request.Has(kDurable)) flags |= RWF_DSYNC;
   if (flags == 0 && request.position == kCursor) return syscall(SYS_write, fd, request.data, size_t{request.length});
   if (flags == 0) return syscall(SYS_pwrite64, fd, request.data, size_t{request.length}, request.position);
   const iovec data{request.data, request.length};
@@ -66,10 +65,10 @@ int32_t File::Perform(const Request& request) {
     case Op::kRead:
       return ResultOf(Read(fd(), request, FlagsOf(request)));
     case Op::kWrite:
-      if (request.Has(kOrdered)) return ResultOf(WriteWhole(fd(), request, FlagsOf(request)));
-      return ResultOf(request.Has(kCached) ? WriteThroughCache(request) : Write(fd(), request, FlagsOf(request)));
+      if (request.Has(kOrdered)) return ResultOf(WriteWhole(fd(), request, WriteFlagsOf(request)));
+      return ResultOf(request.Has(kCached) ? WriteThroughCache(request) : Write(fd(), request, WriteFlagsOf(request)));
     case Op::kFlush:
-      return ResultOf(request.Has(kWithMetadata) ? fsync(fd()) : fdatasync(fd()));
+      return ResultOf(FlushesMetadata(request) ? fsync(fd()) : fdatasync(fd()));
     case Op::kTrim:
       return ResultOf(ClearRange(request, BLKDISCARD, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE));
     case Op::kWriteZeroes:
@@ -121,13 +120,13 @@ ssize_t File::WriteThroughCache(const Request& request) {
   if (!cached_) cached_ = Descriptor(open(("/proc/self/fd/" + std::to_string(fd())).c_str(), O_WRONLY | O_CLOEXEC));
   if (cached_) {
     lock.unlock();
-    return Write(cached_.get(), request, FlagsOf(request));
+    return Write(cached_.get(), request, WriteFlagsOf(request));
   }
   // There is no /proc, no descriptor to spare, or no permission any more. So the one descriptor stops being direct for
   // this write. Another request that starts meanwhile goes through the page cache too, with the same result.
   const int flags = fcntl(fd(), F_GETFL);
   if (flags < 0 || fcntl(fd(), F_SETFL, flags & ~O_DIRECT) != 0) return -1;
-  const ssize_t written = Write(fd(), request, FlagsOf(request));
+  const ssize_t written = Write(fd(), request, WriteFlagsOf(request));
   const int error = errno;
   fcntl(fd(), F_SETFL, flags);
   errno = error;

@@ -83,7 +83,8 @@ void FileQueue::StageUnusual(Request request) {
     return;
   }
   if (request.Has(kAtCursor)) request.position = kCursor;
-  if (!may_prioritize_ || request.data == nullptr) request.flags &= ~kPriority;
+  const bool keeps_priority = files_->Get(table().files[request.slot]).file.tuning.keeps_priority;
+  if (!may_prioritize_ || keeps_priority || request.data == nullptr) request.flags &= ~kPriority;
   StageOnFile(request);
 }
 
@@ -113,9 +114,10 @@ void FileQueue::StageCall(const Request& request) {
   if (request.slot >= flights_.size()) flights_.resize(request.slot + 1);
   const Engine engine = entry.settings.engine;
   const bool blocking = request.Has(kBlocking);
-  // Handing a buffered write to another thread costs several times what the write does.
+  // Handing a buffered write to another thread costs several times what the write does. But an SQ thread that was asked
+  // for gets every transfer.
   const bool writes_itself = blocking && entry.IsBuffered(request, Op::kWrite) && !request.Has(kDurable);
-  if (engine == Engine::kSync || (writes_itself && engine != Engine::kThreads)) {
+  if (engine == Engine::kSync || (writes_itself && engine != Engine::kThreads && !rings_.has_sq_thread())) {
     entry.counts.system_calls++;
     Complete(request.slot, entry.file.Perform(request));
     return;
@@ -233,7 +235,7 @@ void FileQueue::SendToAio(const Request& request, FileEntry& entry, bool by_work
   if (request.slot >= aio_requests_.size()) aio_requests_.resize(request.slot + 1);
   aio_requests_[request.slot] = request;
   const bool quiet = request.Has(kQuiet);
-  aio_->Stage(request, entry.file.fd(), may_wait, quiet ? -1 : event_.get());
+  aio_->Stage(request, entry.file, may_wait, quiet ? -1 : event_.get());
   Put(request.slot, quiet ? Place::kQuietAio : Place::kLoudAio);
 }
 

@@ -7,8 +7,10 @@
 #include <condition_variable>
 #include <csignal>
 #include <cstdlib>
+#include <map>
 #include <thread>
 
+#include "system/priority.h"
 #include "threads/gate.h"
 #include "threads/write_batcher.h"
 
@@ -38,13 +40,21 @@ void Report(const PoolJobs& done) {
   for (const PoolJob& job : done) job.client->Finish(job.request, job.result);
 }
 
+bool IsLoud(const Request& request) { return !request.Has(kQuiet); }
+
+}  // namespace
+
 // Starts threads as the depth calls for them, and lets idle ones end.
+//
+// A thread inherits the priorities of the one that starts it, and may need a privilege to change them back. So queues
+// share a pool only if their threads have the same priorities.
 class Pool {
  public:
-  // Never destroyed: its threads may still run while the process exits.
+  // The pool for the calling thread. None is ever destroyed: its threads may still run while the process exits.
   static Pool& Get() {
-    static auto* pool = new Pool;
-    return *pool;
+    Registry& registry = GetRegistry();
+    const std::lock_guard lock(registry.mutex);
+    return registry.pools[ChangedPriorities()];
   }
 
   // Takes all of `jobs`, unless there is no thread and none can be started.
@@ -65,6 +75,22 @@ class Pool {
  private:
   using Alarm = std::shared_ptr<std::condition_variable>;
 
+  struct Registry {
+    std::mutex mutex;
+    std::map<std::optional<Priorities>, Pool> pools;
+  };
+
+  static Registry& GetRegistry() {
+    static auto* registry = new Registry;
+    return *registry;
+  }
+
+  static void FinishAllLines() {
+    Registry& registry = GetRegistry();
+    const std::lock_guard lock(registry.mutex);
+    for (auto& [priorities, pool] : registry.pools) pool.FinishLines();
+  }
+
   // The calls of one queue on one drive count as one file.
   static uint64_t KeyOf(const PoolJob& job) {
     return job.file != nullptr ? reinterpret_cast<uintptr_t>(job.file)
@@ -76,7 +102,7 @@ class Pool {
       MoveFirst(from, to);
       return;
     }
-    if (!std::exchange(waits_at_exit_, true)) (void)std::atexit([] { Get().FinishLines(); });
+    if (!std::exchange(waits_at_exit_, true)) (void)std::atexit(FinishAllLines);
     lines_.Enter(from.front().line, from, to);
   }
 
@@ -239,9 +265,7 @@ class Pool {
   bool waits_at_exit_ = false;
 };
 
-bool IsLoud(const Request& request) { return !request.Has(kQuiet); }
-
-}  // namespace
+PoolClient::PoolClient(int event) : event_(event), pool_(Pool::Get()) {}
 
 void PoolClient::Stage(const Request& request, File& file, uint64_t drive) {
   Add({this, &file, drive, request, nullptr, request.Has(kOrdered) ? reinterpret_cast<uintptr_t>(&file) : 0});
@@ -259,7 +283,7 @@ void PoolClient::Add(const PoolJob& job) {
 
 void PoolClient::Send() {
   if (staged_.empty()) return;
-  Pool::Get().Push(staged_);
+  pool_.Push(staged_);
   for (const PoolJob& job : staged_) Finish(job.request, -EAGAIN);
   staged_.clear();
 }

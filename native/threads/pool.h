@@ -10,6 +10,8 @@
 
 namespace qpair {
 
+class Pool;
+
 // One queue's share of the process's thread pool, which serves requests with blocking system calls.
 // Only the queue's thread calls it, and destroys it only once every request is reaped.
 class PoolClient {
@@ -20,7 +22,7 @@ class PoolClient {
   };
 
   // `event` is an eventfd that outlives this object.
-  explicit PoolClient(int event) : event_(event) {}
+  explicit PoolClient(int event);
 
   // `file` must stay open until the request is reaped.
   void Stage(const Request& request, File& file, uint64_t drive);
@@ -42,6 +44,7 @@ class PoolClient {
   bool Satisfied() const;
 
   const int event_;
+  Pool& pool_;
   uint32_t in_flight_ = 0;
   uint32_t loud_in_flight_ = 0;
   PoolJobs staged_;

@@ -12,6 +12,9 @@ constexpr long kEnterCall = 426;
 constexpr long kRegisterCall = 427;
 
 constexpr uint32_t kSetupIoPoll = 1U << 0;
+constexpr uint32_t kSetupSqPoll = 1U << 1;
+constexpr uint32_t kSetupSqAffinity = 1U << 2;
+constexpr uint32_t kSetupAttach = 1U << 5;
 constexpr uint32_t kSetupSubmitAll = 1U << 7;
 constexpr uint32_t kSetupCooperativeTaskRun = 1U << 8;
 constexpr uint32_t kSetupTaskRunFlag = 1U << 9;
@@ -24,6 +27,8 @@ constexpr uint32_t kSetupHybridIoPoll = 1U << 17;
 constexpr uint32_t kFeatureRwAttributes = 1U << 16;
 
 constexpr uint32_t kEnterGetEvents = 1U << 0;
+constexpr uint32_t kEnterSqWakeUp = 1U << 1;
+constexpr uint32_t kEnterSqWait = 1U << 2;
 constexpr uint32_t kEnterExtendedArgument = 1U << 3;
 constexpr uint32_t kEnterRegisteredRing = 1U << 4;
 
@@ -40,6 +45,7 @@ constexpr uint32_t kResourceSparse = 1U << 0;
 
 constexpr int64_t kRingsOffset = 0;
 constexpr int64_t kSqesOffset = 0x10000000;
+constexpr uint32_t kSqNeedWakeUp = 1U << 0;
 constexpr uint32_t kSqCqOverflow = 1U << 1;
 constexpr uint32_t kSqTaskRun = 1U << 2;
 constexpr uint32_t kCqEventFdDisabled = 1U << 0;

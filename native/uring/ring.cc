@@ -13,13 +13,41 @@ constexpr uint32_t kMaxWorkers = 4096;
 // How many of this thread's rings poll for NVMe commands.
 thread_local uint32_t polled_command_rings = 0;
 
-}  // namespace
-
-Ring::Ring(uint32_t depth, uint32_t flags, bool any_thread)
-    : polled_((flags & kSetupIoPoll) != 0), wide_((flags & kSetupSqe128) != 0 ? 1 : 0) {
+Params PlainParams(uint32_t flags, bool any_thread) {
   Params params{};
   params.flags = flags | kSetupSubmitAll | kSetupTaskRunFlag |
                  (any_thread ? kSetupCooperativeTaskRun : kSetupSingleIssuer | kSetupDeferTaskRun);
+  return params;
+}
+
+// An SQ thread runs the ring's task work itself, and the kernel refuses every flag that concerns task work.
+Params SqThreadParams(uint32_t flags, const SqThread& thread, int sibling_fd) {
+  Params params{};
+  params.flags = flags | kSetupSubmitAll | kSetupSqPoll;
+  if (sibling_fd >= 0) {
+    params.flags |= kSetupAttach;
+    params.wq_fd = static_cast<uint32_t>(sibling_fd);
+  } else if (thread.cpu) {
+    params.flags |= kSetupSqAffinity;
+    params.sq_thread_cpu = *thread.cpu;
+  }
+  return params;
+}
+
+}  // namespace
+
+Ring::Ring(uint32_t depth, uint32_t flags, bool any_thread) : Ring(depth, PlainParams(flags, any_thread)) {}
+
+Ring::Ring(uint32_t depth, uint32_t flags, const SqThread& thread, const Ring* sibling)
+    : Ring(depth, SqThreadParams(flags, thread, sibling != nullptr ? sibling->fd_.get() : -1)) {
+  // A published entry cannot be taken back, so a ring whose thread could not be woken must be refused now.
+  Check(Enter(0, 0, 0, nullptr), "io_uring_enter");
+}
+
+Ring::Ring(uint32_t depth, Params params)
+    : polled_((params.flags & kSetupIoPoll) != 0),
+      has_sq_thread_((params.flags & kSetupSqPoll) != 0),
+      wide_((params.flags & kSetupSqe128) != 0 ? 1 : 0) {
   fd_ = Descriptor(static_cast<int>(Check(syscall(kSetupCall, depth, &params), "io_uring_setup")));
 
   const size_t sq_bytes = params.sq.array + params.sq_entries * sizeof(uint32_t);
@@ -28,6 +56,7 @@ Ring::Ring(uint32_t depth, uint32_t flags, bool any_thread)
   sqes_ = Mapping(params.sq_entries * sizeof(Sqe) << wide_, MAP_SHARED | MAP_POPULATE, fd_.get(), kSqesOffset);
   features_ = params.features;
   sq_mask_ = params.sq_entries - 1;
+  room_ = params.sq_entries;
   cq_mask_ = params.cq_entries - 1;
   sq_head_ = rings_.At<uint32_t>(params.sq.head);
   sq_shared_tail_ = rings_.At<uint32_t>(params.sq.tail);
@@ -39,8 +68,9 @@ Ring::Ring(uint32_t depth, uint32_t flags, bool any_thread)
   sq_array_ = rings_.At<uint32_t>(params.sq.array);
   DisableSignal();
 
-  if (polls_commands()) polled_command_rings++;
-  LimitWorkers();
+  if (polls_commands() && !has_sq_thread_) polled_command_rings++;
+  // A sibling's workers have their limit already, and setting it would wait until their SQ thread is idle.
+  if ((params.flags & kSetupAttach) == 0) LimitWorkers();
 
   // A thread may register 16 rings. The rest are entered by descriptor.
   ResourceUpdate update{};
@@ -50,7 +80,7 @@ Ring::Ring(uint32_t depth, uint32_t flags, bool any_thread)
 }
 
 Ring::~Ring() {
-  if (polls_commands() && --polled_command_rings == 0) LimitWorkers();
+  if (polls_commands() && !has_sq_thread_ && --polled_command_rings == 0) LimitWorkers();
   if (index_ < 0) return;
   ResourceUpdate update{};
   update.offset = static_cast<uint32_t>(index_);
@@ -59,9 +89,10 @@ Ring::~Ring() {
 
 // All the rings of a thread share its workers, of which the first ring allows only a few. The requests of one slow
 // drive could take them all, so the limit is raised. The kernel starts a worker only when the others are blocked. But
-// Linux 6.1 can panic if several workers send polled commands at once.
+// Linux 6.1 can panic if several workers send polled commands at once. An SQ thread has workers of its own.
 void Ring::LimitWorkers() {
-  std::array<uint32_t, 2> max_workers{polled_command_rings > 0 ? 1 : kMaxWorkers, 0};
+  const bool sends_polled_commands = has_sq_thread_ ? polls_commands() : polled_command_rings > 0;
+  std::array<uint32_t, 2> max_workers{sends_polled_commands ? 1 : kMaxWorkers, 0};
   Register(kRegisterMaxWorkers, max_workers.data(), max_workers.size());
 }
 
@@ -105,6 +136,10 @@ void Ring::PollWithoutReaping() {
 }
 
 int Ring::Submit() {
+  if (has_sq_thread_) [[unlikely]] {
+    if (unsent_ > 0) Publish();
+    return 0;
+  }
   if (unsent_ > 0) {
     Store(sq_shared_tail_, sq_tail_ + unsent_);
     do {
@@ -121,6 +156,23 @@ int Ring::Submit() {
   // From Linux 6.13 one call posts only about 20 deferred completions, and leaves the flag set.
   for (uint32_t calls = 0; calls <= in_flight_ / 16 && HasTaskWork(); calls++) Collect();
   return 0;
+}
+
+void Ring::Publish() {
+  sq_tail_ += std::exchange(unsent_, 0);
+  first_entry_ = sq_tail_;
+  Store(sq_shared_tail_, sq_tail_);
+  // The SQ thread sets its flag, has a barrier, and reads the tail once more before it sleeps. So either it sees these
+  // entries, or this thread sees the flag.
+  std::atomic_thread_fence(std::memory_order_seq_cst);
+  uint32_t flags = (Load(sq_flags_) & kSqNeedWakeUp) != 0 ? kEnterSqWakeUp : 0;
+  if (wait_count_ > 0) flags |= kEnterGetEvents;
+  if (flags != 0) Enter(0, std::exchange(wait_count_, 0), flags, nullptr);
+  // The owner counts on room for an entry after each Look(). The wait fails only once the SQ thread has been killed.
+  const auto count_room = [this] { return sq_mask_ + 1 - (sq_tail_ - Load(sq_head_)); };
+  while (count_room() == 0 && (Enter(0, 0, kEnterSqWait, nullptr) >= 0 || errno == EINTR)) {
+  }
+  room_ = count_room();
 }
 
 long Ring::Enter(uint32_t submit, uint32_t wait, uint32_t flags, const WaitArgument* argument) {

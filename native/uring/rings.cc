@@ -80,17 +80,27 @@ std::unique_ptr<Rings::Lane> Rings::MakeLane(Place place) {
     const uint32_t flags =
         (polled ? PollingFlags(config_.polling) : 0) | (sends_commands() ? kSetupSqe128 | kSetupCqe32 : 0);
     // NVMe commands complete through task work, which is cheapest when deferred, and no file system waits for them.
-    const bool any_thread = polled && !sends_commands();
-    auto lane = std::make_unique<Lane>(place, config_.entries, flags, any_thread);
+    const bool any_thread = polled && !sends_commands() && !has_sq_thread();
+    auto lane = config_.sq_thread
+                    ? std::make_unique<Lane>(place, config_.entries, flags, *config_.sq_thread, SiblingFor(place))
+                    : std::make_unique<Lane>(place, config_.entries, flags, any_thread);
     if (polled) lane->watch.emplace(lane->ring, owner_, any_thread);
     const int error = place == Place::kLoudRing ? lane->ring.Register(kRegisterEventFd, &event_, 1) : 0;
     if (error != 0) Fail(error, "io_uring_register");
     return lane;
   } catch (const std::system_error&) {
-    if (sends_commands() || polls()) throw;
+    if (sends_commands() || polls() || has_sq_thread()) throw;
     retry_ring_ns_ = NowNs() + kRingRetryNs;
     return nullptr;
   }
+}
+
+// The ring whose SQ thread a new ring is to share, or null. A polled ring shares with none. Only its SQ thread can poll
+// it, so that thread must never sleep in submitting a request that waits for the polled ones.
+const Ring* Rings::SiblingFor(Place place) const {
+  if (place == Place::kPolledRing) return nullptr;
+  const Lane* other = Find(place == Place::kLoudRing ? Place::kQuietRing : Place::kLoudRing);
+  return other != nullptr ? &other->ring : nullptr;
 }
 
 inline bool Rings::Registered(Lane& lane, const Request& request, FileEntry& entry) {
@@ -129,10 +139,10 @@ void Rings::Stage(const Request& request, FileEntry& entry, Place place, bool by
       break;
     case Op::kWrite:
       opcode = fixed ? kOpWriteFixed : kOpWrite;
-      if (request.Has(kDurable)) op_flags = RWF_DSYNC;
+      if (request.Has(kDurable)) op_flags = entry.file.DurableFlag();
       break;
     case Op::kFlush:
-      op_flags = request.Has(kWithMetadata) ? 0 : kFsyncDataOnly;
+      op_flags = entry.file.FlushesMetadata(request) ? 0 : kFsyncDataOnly;
       break;
     case Op::kTrim:
     case Op::kWriteZeroes:

@@ -26,6 +26,8 @@ struct Config {
   uint32_t namespace_id;
   // The most reads of a file, or NVMe commands, to have on a polled ring at once.
   uint32_t polled_depth;
+  // Set if the kernel is to take the requests from the rings by itself.
+  std::optional<SqThread> sq_thread;
 };
 
 // The setup flags of a ring that polls in this way.
@@ -108,6 +110,7 @@ class Rings {
   Ring& At(Place place) const { return Find(place)->ring; }
   uint32_t loud_in_flight() const { return loud() != nullptr ? loud()->ring.in_flight() : 0; }
   bool polls() const { return config_.polling != Polling::kNone; }
+  bool has_sq_thread() const { return config_.sq_thread.has_value(); }
   bool sends_commands() const { return config_.namespace_id != 0; }
 
  private:
@@ -115,8 +118,9 @@ class Rings {
   static constexpr uint64_t kSlotMask = (1U << 30) - 1;
 
   struct Lane {
-    Lane(Place place, uint32_t depth, uint32_t flags, bool any_thread)
-        : place(place), ring(depth, flags, any_thread), buffers(ring), files(ring) {}
+    template <typename... RingArguments>
+    explicit Lane(Place place, const RingArguments&... arguments)
+        : place(place), ring(arguments...), buffers(ring), files(ring) {}
     const Place place;
     Ring ring;
     BufferTable buffers;
@@ -136,6 +140,7 @@ class Rings {
   Lane* loud() const { return Find(Place::kLoudRing); }
   bool MayPoll(const Request& request, FileEntry& entry);
   std::unique_ptr<Lane> MakeLane(Place place);
+  const Ring* SiblingFor(Place place) const;
   bool Registered(Lane& lane, const Request& request, FileEntry& entry);
   Sqe& NameFile(Lane& lane, FileEntry& entry, Sqe& sqe);
   void StageCommand(Lane& lane, const Request& request, FileEntry& entry);

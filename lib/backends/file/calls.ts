@@ -1,5 +1,6 @@
 import { addon } from '../../base/addon.js';
 import type { QueueHandle } from '../native-queue.js';
+import type { SqThread } from '../tuning.js';
 
 // These mirror native/file/file_table.h and native/uring/rings.h.
 /** How the add-on serves a file. `standIn` is the thread pool where it takes the place of io_uring. */
@@ -52,7 +53,14 @@ interface FileCalls {
   /** The number is free at once, and the descriptor is closed off the event loop. */
   closeFile(file: number, unlock: boolean): Promise<void>;
   /** See `Config` in native/uring/rings.h. */
-  openFileQueue(slots: number, entries: number, polling: number, namespaceId: number, polledDepth: number): QueueHandle;
+  openFileQueue(
+    slots: number,
+    entries: number,
+    polling: number,
+    namespaceId: number,
+    polledDepth: number,
+    sqThreadCpu?: SqThread['cpu'],
+  ): QueueHandle;
   /** Has a queue serve a file. See `FileSettings` and `DriveLimits` in native/file/. */
   adoptFile(
     queue: QueueHandle,
@@ -67,12 +75,18 @@ interface FileCalls {
   ): void;
   /** The flags of preadv2 and pwritev2 for each `Mark`. */
   setRwFlags(file: number, ...flags: readonly number[]): void;
+  /** See `FileTuning` in native/file/file.h. */
+  tuneFile(file: number, flushesMetadata: boolean, writesMetadata: boolean, keepsPriority: boolean): void;
+  /** posix_fadvise on the whole file, with POSIX_FADV_RANDOM or POSIX_FADV_SEQUENTIAL. */
+  adviseFile(file: number, isRandom: boolean): void;
   /** The files of a queue that have taken a fallback since the last call. */
   takeFallbacks(queue: QueueHandle): number[];
   /** Has the kernel free the completed requests of a queue's idle rings, which may still hold their files. */
   sweepRings(queue: QueueHandle): void;
   /** Throws unless a ring that polls in this way can be made. */
   probeUring(polling: number): void;
+  /** Throws unless a ring with an SQ thread on this CPU can be made. */
+  probeSqThread(cpu: SqThread['cpu']): void;
   /** Whether the limit on locked memory has room for any buffer. */
   canRegisterBuffers(): boolean;
   deviceSize(fd: number): number;

@@ -13,13 +13,14 @@ import { type Finding, inContext } from '../../base/finding.js';
 import { pollingWithoutDevice } from '../../base/request.js';
 import { Warnings } from '../../base/warnings.js';
 import type { Backend, BackendOptions, Device } from '../backend.js';
+import type { KernelTuning } from '../tuning.js';
 import { fileCalls, Serving } from './calls.js';
 import { FileBackend } from './file-backend.js';
 import { type OpenFile, openFile } from './handle.js';
 import { openPolled, pollingFallback } from './polling.js';
 import { FileQueue } from './queue.js';
 import { chooseRwFlags } from './rw-flags.js';
-import { uringObstacle } from './uring.js';
+import { requireSqThread, uringObstacle } from './uring.js';
 
 export { notAFile } from './handle.js';
 
@@ -55,14 +56,19 @@ class EngineChoice {
   }
 
   make(): Backend | Promise<Backend> {
-    const { engine, direct, polling, rwFlags } = this.#options;
+    const { engine, direct, rwFlags, tuning } = this.#options;
+    if (tuning !== undefined) this.#tune(tuning);
+    if (tuning?.sqThread !== undefined) {
+      requireSqThread(this.#path, tuning.sqThread);
+      return this.#onRing();
+    }
     if (engine === 'aio') return this.#insist('aio', this.#onAio());
     const wished = this.#asWished();
     if (wished !== undefined) return wished;
     const flags = engine === 'io_uring' ? undefined : chooseRwFlags(rwFlags);
     if (engine === 'threads' || flags !== undefined) return this.#withFlags(Serving.threads, flags);
     const blocked = uringObstacle();
-    if (blocked === undefined) return polling === 'none' ? this.#shared(Serving.ring) : this.#polled();
+    if (blocked === undefined) return this.#onRing();
     if (engine === 'io_uring') return this.#insist('io_uring', blocked);
 
     const onAio = direct ? this.#onAio(blocked) : undefined;
@@ -73,6 +79,20 @@ class EngineChoice {
     this.#warnings.add(inContext('a thread pool stands in for io_uring', blocked));
     if (onAio !== undefined) this.#warnings.add(inContext('a thread pool stands in for Linux AIO', onAio));
     return this.#shared(Serving.standIn, blocked);
+  }
+
+  #tune({ flushesMetadata, writesMetadata, hasPriority, advice }: KernelTuning): void {
+    fileCalls().tuneFile(this.#file.id, flushesMetadata, writesMetadata, hasPriority);
+    try {
+      if (advice !== undefined) fileCalls().adviseFile(this.#file.id, advice === 'random');
+    } catch (error) {
+      const cause = `the kernel was not advised that access to ${this.#path} is ${advice} (${messageOf(error)})`;
+      this.#warnings.add({ cause, cure: 'allow fadvise64, or set fadvise_hint=0' });
+    }
+  }
+
+  #onRing(): Backend | Promise<Backend> {
+    return this.#options.polling === 'none' ? this.#shared(Serving.ring) : this.#polled();
   }
 
   /** A blocking call leaves nothing to poll for, and AIO can poll only its own ring. Such a job stays on io_uring. */
@@ -113,15 +133,15 @@ class EngineChoice {
     const wish = this.#options.polling;
     const fallback =
       wish === 'none' || unpolled === undefined ? undefined : pollingFallback(this.#path, wish, unpolled);
-    const backend = this.#on(FileQueue.shared(), serving, pollingWithoutDevice(wish));
+    const backend = this.#on(FileQueue.shared(this.#options.tuning?.sqThread), serving, pollingWithoutDevice(wish));
     if (fallback !== undefined) this.#warnings.add(fallback);
     return backend;
   }
 
   async #polled(): Promise<Backend> {
-    const { polling: wish, direct, depth: slots } = this.#options;
+    const { polling: wish, direct, depth: slots, tuning } = this.#options;
     const { drive, blockSize } = this.#file;
-    const request = { disk: drive.folder, wish, direct, blockSize, slots };
+    const request = { disk: drive.folder, wish, direct, blockSize, slots, sqThread: tuning?.sqThread };
     const polled = await openPolled(request, (queue) => this.#on(queue, Serving.ring, 'device'));
     return polled instanceof FileBackend ? polled : this.#shared(Serving.ring, polled);
   }

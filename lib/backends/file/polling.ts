@@ -9,6 +9,7 @@ import { attribute } from '../../base/os/sysfs.js';
 import type { PollingWish } from '../../base/request.js';
 import { Flag, insistsOnPolling, Wait } from '../../base/request.js';
 import { nextTurn } from '../../base/timers.js';
+import type { SqThread } from '../tuning.js';
 import { FileQueue, type QueuedFile } from './queue.js';
 import { uringObstacle } from './uring.js';
 
@@ -52,6 +53,7 @@ export interface PollingRequest {
   readonly slots: number;
   /** For NVMe passthrough. */
   readonly namespaceId?: number;
+  readonly sqThread: SqThread | undefined;
   /** Why polling is unsafe. It is then done only for a wish that allows no fallback. */
   readonly hazard?: Finding | undefined;
 }
@@ -71,13 +73,13 @@ export async function openPolled<File extends QueuedFile>(
   request: PollingRequest,
   serve: (queue: FileQueue) => File,
 ): Promise<File | Finding> {
-  const { slots, namespaceId } = request;
+  const { slots, namespaceId, sqThread } = request;
   const polling = request.wish === 'hybrid' ? 'hybrid' : 'device';
   if (!request.direct) return { cause: 'polling needs direct I/O', cure: 'open with direct: true (--direct=1)' };
   const obstacle = uringObstacle(polling) ?? pollQueueObstacle(request.disk);
   if (obstacle !== undefined) return obstacle;
   if (request.hazard !== undefined && !insistsOnPolling(request.wish)) return request.hazard;
-  const file = serve(new FileQueue({ slots, polling, polledDepth: polledDepth(request), namespaceId }));
+  const file = serve(new FileQueue({ slots, polling, polledDepth: polledDepth(request), namespaceId, sqThread }));
   if (await takesPolledReads(file, request.blockSize)) return file;
   file.leaveQueue();
   return { cause: 'its file system or driver refuses polled reads', cure: 'use the raw device, or ext4 or XFS on it' };

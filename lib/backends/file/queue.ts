@@ -5,6 +5,7 @@ import { afterDelay } from '../../base/timers.js';
 import type { Warnings } from '../../base/warnings.js';
 import type { BackendStats } from '../backend.js';
 import { FALLBACKS, FILE, NativeQueue } from '../native-queue.js';
+import type { SqThread } from '../tuning.js';
 import { Count, fileCalls, POLLINGS, Serving, type UringPolling } from './calls.js';
 import type { OpenFile } from './handle.js';
 import { MEMLOCK_CURE } from './uring.js';
@@ -48,7 +49,8 @@ const SHARED_ENTRIES = 1024;
 const SWEEP_DELAYS_MS = [10, 100, 1000];
 
 const counts = new Float64Array(Object.keys(Count).length);
-let shared: FileQueue | undefined;
+/** By the CPU of their SQ thread. That of `undefined` has no SQ thread, and is the only one outside a benchmark. */
+const sharedQueues = new Map<SqThread['cpu'] | undefined, FileQueue>();
 
 export interface OwnQueueOptions {
   readonly slots: number;
@@ -57,6 +59,7 @@ export interface OwnQueueOptions {
   readonly polledDepth?: number;
   /** For NVMe passthrough. */
   readonly namespaceId?: number | undefined;
+  readonly sqThread?: SqThread | undefined;
 }
 
 /** How a queue is to serve one file. */
@@ -81,14 +84,15 @@ export class FileQueue extends NativeQueue {
   #nextSweep: { readonly step: number } | undefined;
 
   /** It is made at the first call, and lasts as long as the thread. */
-  static shared(): FileQueue {
-    shared ??= new FileQueue({ slots: SHARED_SLOTS, polling: 'none' });
-    return shared;
+  static shared(sqThread?: SqThread): FileQueue {
+    const queue = sharedQueues.get(sqThread?.cpu) ?? new FileQueue({ slots: SHARED_SLOTS, polling: 'none', sqThread });
+    sharedQueues.set(sqThread?.cpu, queue);
+    return queue;
   }
 
-  constructor({ slots, polling, polledDepth = slots, namespaceId = 0 }: OwnQueueOptions) {
+  constructor({ slots, polling, polledDepth = slots, namespaceId = 0, sqThread }: OwnQueueOptions) {
     const entries = slots === SHARED_SLOTS ? SHARED_ENTRIES : slots;
-    super(openHandle(slots, entries, POLLINGS.indexOf(polling), namespaceId, polledDepth), slots);
+    super(openHandle(slots, entries, POLLINGS.indexOf(polling), namespaceId, polledDepth, sqThread?.cpu), slots);
     this.sendsCommands = namespaceId !== 0;
   }
 

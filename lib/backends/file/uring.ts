@@ -2,6 +2,7 @@
 import { codeOf, messageOf } from '../../base/errors.js';
 import type { Finding } from '../../base/finding.js';
 import { attribute } from '../../base/os/sysfs.js';
+import { noSqThread, type SqThread } from '../tuning.js';
 import { fileCalls, POLLINGS, type UringPolling } from './calls.js';
 
 export const MEMLOCK_CURE = 'raise the memlock limit ("ulimit -l", or Docker\'s "--ulimit memlock=-1")';
@@ -54,4 +55,34 @@ export function uringObstacle(polling: UringPolling = 'none'): Finding | undefin
     if (codeOf(error) === 'ENOMEM') return { cause: 'there is no locked memory left for a ring', cure: MEMLOCK_CURE };
     return obstacle ?? { cause: `no ring could be made (${messageOf(error)})`, cure: 'run "qpair doctor"' };
   }
+}
+
+function sqThreadObstacle(error: unknown, { cpu }: SqThread): Finding {
+  const code = codeOf(error);
+  if (code === 'EINVAL' && cpu !== null) {
+    const cause = `sqthread_poll_cpu is ${cpu}, and no such CPU is online and in this process's cpuset`;
+    return { cause, cure: 'give one that lscpu lists, or leave it out' };
+  }
+  if (code === 'EPERM' || code === 'EACCES') {
+    const cause = 'a security profile forbids io_uring an SQ thread';
+    return { cause, cure: "allow it, as by SELinux's sqpoll permission, or leave sqthread_poll out" };
+  }
+  const cause = `no ring with an SQ thread could be made (${messageOf(error)})`;
+  return { cause, cure: 'raise the limit on threads ("ulimit -u", or the cgroup\'s pids.max), or run "qpair doctor"' };
+}
+
+/** The CPUs on which an SQ thread has been made. Each probe starts a kernel thread, so none is repeated. */
+const probedCpus = new Set<SqThread['cpu']>();
+
+/** Throws unless a target's rings can have this SQ thread. */
+export function requireSqThread(target: string, sqThread: SqThread): void {
+  const blocked = uringObstacle();
+  if (blocked !== undefined) throw noSqThread(target, blocked);
+  if (probedCpus.has(sqThread.cpu)) return;
+  try {
+    fileCalls().probeSqThread(sqThread.cpu);
+  } catch (error) {
+    throw noSqThread(target, sqThreadObstacle(error, sqThread));
+  }
+  probedCpus.add(sqThread.cpu);
 }

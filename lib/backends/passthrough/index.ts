@@ -15,8 +15,9 @@ import { fileCalls, Serving } from '../file/calls.js';
 import { OpenFile } from '../file/handle.js';
 import { openPolled, pollingFallback } from '../file/polling.js';
 import { FileQueue, QueuedFile } from '../file/queue.js';
-import { uringObstacle } from '../file/uring.js';
+import { requireSqThread, uringObstacle } from '../file/uring.js';
 import { type Claim, claimDevice } from '../guard/index.js';
+import { unscheduled } from '../tuning.js';
 import { KernelAdmin } from './admin.js';
 import { pollingHazard } from './hazard.js';
 import { type NamespaceNodes, namespaceAt } from './nodes.js';
@@ -49,7 +50,7 @@ async function guard(path: string, nodes: NamespaceNodes, namespace: Namespace):
   });
 }
 
-async function checkRequest(path: string, { engine, rwFlags }: BackendOptions): Promise<NamespaceNodes> {
+async function checkRequest(path: string, { engine, rwFlags, tuning }: BackendOptions): Promise<NamespaceNodes> {
   const nodes = namespaceAt(await findDeviceFolder(path));
   if (nodes === undefined) throw unsupported(`sysfs does not show ${path} as an NVMe namespace`, 'mount /sys');
   if (engine === 'threads' || engine === 'aio' || rwFlags !== undefined) {
@@ -60,6 +61,7 @@ async function checkRequest(path: string, { engine, rwFlags }: BackendOptions): 
   }
   const blocked = uringObstacle();
   if (blocked !== undefined) throw errorOf({ code: UNSUPPORTED, ...blocked }, `cannot use passthrough on ${path}`);
+  if (tuning?.sqThread !== undefined) requireSqThread(path, tuning.sqThread);
   return nodes;
 }
 
@@ -70,8 +72,10 @@ async function drive(path: string, open: OpenFile, nodes: NamespaceNodes, option
   if (options.write) open.claim = await guard(path, nodes, namespace);
   const { id: namespaceId, sizeBytes, blockSize } = namespace;
   const { blockFolder: disk } = nodes;
-  const { polling: wish, depth: slots } = options;
+  const { polling: wish, depth: slots, tuning } = options;
+  const sqThread = tuning?.sqThread;
   const warnings = new Warnings();
+  if (tuning?.hasPriority) warnings.add(unscheduled(path));
   const serve = (queue: FileQueue, polling: Device['polling']) =>
     new PassthroughBackend(queue, open, {
       engine: 'passthrough',
@@ -91,7 +95,7 @@ async function drive(path: string, open: OpenFile, nodes: NamespaceNodes, option
       warnings,
     });
   if (wish !== 'none') {
-    const request = { disk, wish, direct: true, blockSize, slots, namespaceId, hazard: pollingHazard() };
+    const request = { disk, wish, direct: true, blockSize, slots, namespaceId, sqThread, hazard: pollingHazard() };
     const polled = await openPolled(request, (queue) => serve(queue, 'device'));
     if (polled instanceof PassthroughBackend) {
       if (request.hazard !== undefined) warnings.add(request.hazard);
@@ -99,7 +103,7 @@ async function drive(path: string, open: OpenFile, nodes: NamespaceNodes, option
     }
     warnings.add(pollingFallback(path, wish, polled));
   }
-  return serve(new FileQueue({ slots, polling: 'none', namespaceId }), pollingWithoutDevice(wish));
+  return serve(new FileQueue({ slots, polling: 'none', namespaceId, sqThread }), pollingWithoutDevice(wish));
 }
 
 /** An NVMe namespace's generic node, `/dev/ngXnY`. It has no page cache, and so is direct whatever was asked. */

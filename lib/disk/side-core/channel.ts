@@ -95,6 +95,8 @@ export type CoreCall =
 
 /** What the side core tells of the backend that it has opened. */
 export interface Opened {
+  /** The kernel's number for the side core's thread. */
+  readonly threadId: number;
   readonly device: Omit<Device, 'warnings'>;
   readonly controls: readonly (keyof Controls)[];
   /** Where it keeps its figures up to date. */

@@ -14,6 +14,7 @@ import type { Opened } from './channel.js';
 import { CoreChannel } from './channel.js';
 import { CoreThread } from './core-thread.js';
 import { SharedCounters } from './counters.js';
+import { sideCoreThreadIds } from './thread-ids.js';
 
 /** The result given to each request that was still in flight when the side core's thread ended. */
 const LOST = -constants.errno.ECANCELED;
@@ -41,14 +42,17 @@ class SideCoreBackend implements Record<keyof Backend, unknown>, Backend {
   readonly #totals: SharedCounters<'systemCalls' | 'helperCpuNs'>;
   readonly #details: SharedCounters;
   readonly #link: CoreConnection;
+  readonly #threadId: number;
   readonly #bellFds: Int32Array;
   readonly #inFlight: Uint8Array;
   readonly #wakeCore = () => this.#link.coreBell.ring();
   #wakeups = 0;
 
-  constructor(link: CoreConnection, { device, controls, counters }: Opened) {
+  constructor(link: CoreConnection, { threadId, device, controls, counters }: Opened) {
     const { channel, bell, thread } = link;
     this.#link = link;
+    this.#threadId = threadId;
+    sideCoreThreadIds.add(threadId);
     this.table = channel.table;
     this.device = { ...device, warnings: thread.warnings };
     this.#bellFds = Int32Array.of(bell.fd);
@@ -101,6 +105,7 @@ class SideCoreBackend implements Record<keyof Backend, unknown>, Backend {
 
   async close(): Promise<void> {
     closeListeners.delete(this.#wakeCore);
+    sideCoreThreadIds.delete(this.#threadId);
     try {
       if (!this.#link.thread.ended) await this.#link.thread.call({ name: 'close' });
     } finally {

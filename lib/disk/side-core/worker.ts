@@ -48,7 +48,7 @@ async function open(): Promise<void> {
   opened = { backend, poller };
   const { warnings: _, ...device } = backend.device;
   const controls = Object.keys(backend.controls ?? {}) as (keyof Controls)[];
-  notify({ kind: 'opened', opened: { device, controls, counters: poller.counters } });
+  notify({ kind: 'opened', opened: { threadId: system().threadId(), device, controls, counters: poller.counters } });
   poller.run();
 }
 
