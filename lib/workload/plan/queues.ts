@@ -1,4 +1,5 @@
 import { totalmem } from 'node:os';
+import { checkPriorities, setPriorities } from '../../backends/priority.js';
 import { hasScheme } from '../../backends/schemes.js';
 import { invalid, show } from '../../base/errors.js';
 import { MAX_DEPTH } from '../../base/request.js';
@@ -8,6 +9,7 @@ import { formatSize } from '../../base/units.js';
 import { openWishing } from '../../disk/open.js';
 import type { Disk } from '../../index.js';
 import { parsePolicy } from '../../policies/text.js';
+import type { KernelSettings } from '../jobs/fields/kernel.js';
 import type { QueueSettings } from '../jobs/fields/queue.js';
 import { modifies } from '../jobs/job.js';
 import type { OptionName } from '../jobs/options.js';
@@ -35,8 +37,9 @@ export function writesTo({ tasks }: QueuePlan, target: string): boolean {
 }
 
 /** Sets up the calling thread for a queue, before the queue's disks are opened. */
-export function prepareThread({ cpus }: QueuePlan): void {
+export function prepareThread({ cpus, settings, tasks }: QueuePlan): void {
   if (cpus.length > 0) system().setAffinity(cpus);
+  setPriorities(settings.kernel, `job ${show(tasks[0].job.name)}`);
 }
 
 export function openFor(queue: QueuePlan, target: string): Promise<Disk> {
@@ -48,7 +51,8 @@ export function openFor(queue: QueuePlan, target: string): Promise<Disk> {
     // The page cache and the choice of engine belong to the kernel's files and block devices.
     ...(hasScheme(target) ? {} : { direct: settings.direct, engine: settings.engine }),
   };
-  return openWishing(target, options, settings.engineWish);
+  const tuning = { ...settings.kernel, hasPriority: settings.kernel.ioPriority !== 0 };
+  return openWishing(target, options, settings.engineWish, tuning);
 }
 
 /**
@@ -76,15 +80,47 @@ function cpusOf({ job, clone }: Task): readonly number[] {
   return job.splitCpus ? [job.cpus[clone % job.cpus.length]] : job.cpus;
 }
 
-/** The value that the tasks which give one of `names` agree on; the default if none does. */
-function agreed<T>(tasks: readonly Task[], names: readonly OptionName[], settingOf: (task: Task) => T): T {
-  const [first = tasks[0], ...others] = tasks.filter(({ job }) => names.some((name) => name in job.options));
-  const dissenter = others.find((task) => `${settingOf(task)}` !== `${settingOf(first)}`);
+/** The value that all of some tasks have. `what` names it in the error if they differ. */
+function unanimous<T>([first, ...others]: readonly Task[], what: string, settingOf: (task: Task) => T): T {
+  const dissenter = others.find((task) => JSON.stringify(settingOf(task)) !== JSON.stringify(settingOf(first)));
   if (dissenter !== undefined) {
     const jobs = `jobs ${show(first.job.name)} and ${show(dissenter.job.name)}`;
-    throw invalid(`${jobs} share a queue but differ in ${names[0]}`, 'give them the same');
+    throw invalid(`${jobs} share a queue but differ in ${what}`, 'give them the same');
   }
   return settingOf(first);
+}
+
+function giving(tasks: readonly Task[], names: readonly OptionName[]): Task[] {
+  return tasks.filter(({ job }) => names.some((name) => name in job.options));
+}
+
+/** The value that the tasks which give one of `names` agree on; the default if none does. */
+function agreed<T>(tasks: readonly Task[], names: readonly OptionName[], settingOf: (task: Task) => T): T {
+  const givers = giving(tasks, names);
+  return unanimous(givers.length > 0 ? givers : [tasks[0]], names[0], settingOf);
+}
+
+/** Advice that nobody asked for is left out where random and sequential jobs share a descriptor. */
+function adviceOf(tasks: readonly Task[]): KernelSettings['advice'] {
+  const settingOf = ({ job }: Task) => job.queue.kernel.advice;
+  const givers = giving(tasks, ['fadvise_hint']);
+  if (givers.length > 0) return unanimous(givers, 'the advice that fadvise_hint stands for', settingOf);
+  return new Set(tasks.map(settingOf)).size === 1 ? settingOf(tasks[0]) : undefined;
+}
+
+/** A job that gives no priority, or no SQ thread, must not be measured with another's. */
+function kernelOf(tasks: readonly Task[]): KernelSettings {
+  const flushes = ['fsync', 'fdatasync', 'end_fsync', 'fsync_on_close'] as const;
+  const kernel = {
+    sqThread: unanimous(tasks, 'sqthread_poll or its CPU', ({ job }) => job.queue.kernel.sqThread),
+    ioPriority: unanimous(tasks, 'prio or prioclass', ({ job }) => job.queue.kernel.ioPriority),
+    nice: unanimous(tasks, 'nice', ({ job }) => job.queue.kernel.nice),
+    flushesMetadata: agreed(tasks, flushes, ({ job }) => job.queue.kernel.flushesMetadata),
+    writesMetadata: agreed(tasks, ['sync'], ({ job }) => job.queue.kernel.writesMetadata),
+    advice: adviceOf(tasks),
+  };
+  checkPriorities(kernel, `job ${show(tasks[0].job.name)}`);
+  return kernel;
 }
 
 function planQueue(tasks: readonly Task[]): QueuePlan {
@@ -96,7 +132,7 @@ function planQueue(tasks: readonly Task[]): QueuePlan {
     engine: agreed(tasks, ['ioengine'], ({ job }) => job.queue.engine),
     engineWish: agreed(tasks, ['ioengine'], ({ job }) => job.queue.engineWish),
     direct: agreed(tasks, ['direct', 'buffered'], ({ job }) => job.queue.direct),
-    kernel: tasks[0].job.queue.kernel,
+    kernel: kernelOf(tasks),
     policy: agreed(tasks, ['policy', 'hipri'], ({ job }) => job.queue.policy),
   };
   return { id: tasks[0].index, tasks, settings, depth, cpus: agreed(tasks, ['cpus_allowed'], cpusOf) };

@@ -1,26 +1,36 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { total } from '../../base/statistics.js';
 import { nowNs, system } from '../../base/system.js';
+import { sideCoreThreadIds } from '../../disk/side-core/thread-ids.js';
 import type { Disk } from '../../index.js';
 import type { Driver } from '../run/driver.js';
 import type { QueueCost } from './result.js';
 
-/** The CPU time of each thread that io_uring has started for this one, such as for buffered writes and flushes. */
-function kernelWorkerTimes(): Map<string, number> {
-  const name = `iou-wrk-${system().threadId()}`.slice(0, 15);
-  const times = new Map<string, number>();
-  const read = (path: string) => {
-    try {
-      return readFileSync(path, 'latin1').trim();
-    } catch {
-      return ''; // The thread has ended.
-    }
-  };
-  for (const thread of readdirSync('/proc/self/task')) {
-    if (read(`/proc/self/task/${thread}/comm`) !== name) continue;
-    times.set(thread, Number(read(`/proc/self/task/${thread}/schedstat`).split(' ')[0]));
+/** The kernel keeps this much of a thread's name. */
+const NAME_LENGTH = 15;
+
+function readThread(thread: string, file: string): string {
+  try {
+    return readFileSync(`/proc/self/task/${thread}/${file}`, 'latin1').trim();
+  } catch {
+    return ''; // The thread has ended.
   }
-  return times;
+}
+
+/**
+ * The CPU time of each thread that io_uring has started for this one or its side cores: SQ threads, and workers, such as
+ * for buffered writes and flushes. Each is named for the thread that started it, which for a worker may be an SQ thread.
+ */
+function kernelWorkerTimes(): Map<string, number> {
+  const threads = readdirSync('/proc/self/task').map((id) => ({ id, name: readThread(id, 'comm') }));
+  const startedBy = (owners: readonly (number | string)[], prefix: string) => {
+    const names = owners.map((owner) => `${prefix}${owner}`.slice(0, NAME_LENGTH));
+    return threads.filter(({ name }) => names.includes(name)).map(({ id }) => id);
+  };
+  const owners = [system().threadId(), ...sideCoreThreadIds];
+  const sqThreads = startedBy(owners, 'iou-sqp-');
+  const helpers = [...sqThreads, ...startedBy([...owners, ...sqThreads], 'iou-wrk-')];
+  return new Map(helpers.map((id) => [id, Number(readThread(id, 'schedstat').split(' ')[0])]));
 }
 
 /** Measures what the calling thread and its helpers use. */
