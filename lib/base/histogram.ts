@@ -17,42 +17,59 @@ const BUCKETS = 53 << FRACTION_BITS;
 const asDouble = new Float64Array(1);
 const asWords = new Int32Array(asDouble.buffer);
 
+// These follow the buckets in a histogram's memory.
+const COUNT = 0;
+const MIN = 1;
+const MAX = 2;
+const SUM = 3;
+const SQUARES = 4;
+
 /** Records every latency from 1 ns to 100 days in constant space. */
 export class Histogram {
-  readonly #counts = new Float64Array(BUCKETS);
-  #minNs = Infinity;
-  #maxNs = 0;
-  #sumNs = 0;
-  #sumOfSquares = 0;
+  static readonly DOUBLES = BUCKETS + 5;
+  readonly #counts: Float64Array;
+  readonly #totals: Float64Array;
+
+  /** All its state is in `memory`, which another thread may share. Zeros there are an empty histogram. */
+  constructor(memory: Float64Array = new Float64Array(Histogram.DOUBLES)) {
+    this.#counts = memory.subarray(0, BUCKETS);
+    this.#totals = memory.subarray(BUCKETS);
+  }
+
+  get sumNs(): number {
+    return this.#totals[SUM];
+  }
 
   record(ns: number, count = 1): void {
+    const totals = this.#totals;
     asDouble[0] = ns;
     const bucket = (asWords[1] >> SHIFT) - FIRST;
     this.#counts[Math.max(bucket, 0)] += count;
-    this.#sumNs += ns * count;
-    this.#sumOfSquares += ns * ns * count;
-    if (ns < this.#minNs) this.#minNs = ns;
-    if (ns > this.#maxNs) this.#maxNs = ns;
+    if (ns < totals[MIN] || totals[COUNT] === 0) totals[MIN] = ns;
+    if (ns > totals[MAX]) totals[MAX] = ns;
+    totals[COUNT] += count;
+    totals[SUM] += ns * count;
+    totals[SQUARES] += ns * ns * count;
+  }
+
+  clear(): void {
+    if (this.#totals[COUNT] === 0) return;
+    this.#counts.fill(0);
+    this.#totals.fill(0);
   }
 
   latencies(): Latencies {
     const buckets: [number, number][] = [];
     let total = 0;
-    this.#counts.forEach((count, bucket) => {
+    const [recorded, minNs, maxNs, sumNs, sumOfSquares] = this.#totals;
+    this.#counts.subarray(0, recorded === 0 ? 0 : BUCKETS).forEach((count, bucket) => {
       if (count === 0) return;
       asWords[0] = 0;
       asWords[1] = ((bucket + FIRST) << SHIFT) | (1 << (SHIFT - 1));
       buckets.push([Math.floor(asDouble[0]), count]);
       total += count;
     });
-    return {
-      count: total,
-      minNs: total === 0 ? 0 : this.#minNs,
-      maxNs: this.#maxNs,
-      sumNs: this.#sumNs,
-      sumOfSquares: this.#sumOfSquares,
-      buckets,
-    };
+    return { count: total, minNs, maxNs, sumNs, sumOfSquares, buckets };
   }
 }
 

@@ -44,6 +44,10 @@ interface System {
   dropCache(fd: number): void;
   /** The start of the first hole or unwritten extent at or after `position`; the file's size if there is none. */
   nextHole(fd: number, position: number): number;
+  /** Allocates space for a file without changing its size. It blocks. */
+  reserve(fd: number, position: number, length: number): void;
+  /** Ends the process without waiting for its threads, as `process.exit` would for one that is blocked. */
+  exitNow(status: number): never;
 }
 
 export function system(): System {

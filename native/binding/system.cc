@@ -93,6 +93,12 @@ void Export(Napi::Env /*env*/, Napi::Object exports) {
   ExportFunction(exports, "setAffinity", SetAffinity);
   ExportFunction(exports, "dropCache", DropCache);
   ExportFunction(exports, "nextHole", NextHole);
+  ExportFunction(exports, "reserve", [](Call call) {
+    const auto position = static_cast<off_t>(ToInteger(call[1]));
+    const auto length = static_cast<off_t>(ToInteger(call[2]));
+    Check(fallocate(ToDescriptor(call[0]), FALLOC_FL_KEEP_SIZE, position, length), "fallocate");
+  });
+  ExportFunction(exports, "exitNow", [](Call call) { _exit(static_cast<int>(ToInteger(call[0], 255))); });
 
   ExportFunction(exports, "deviceSize",
                  [](Call call) { return ToValue(call, BlockDeviceSize(ToDescriptor(call[0]))); });

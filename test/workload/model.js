@@ -1,6 +1,7 @@
 import { defineJobs } from '#lib/workload/jobs/define.js';
 import { planRun } from '#lib/workload/plan/plan.js';
 import { submitBatchOf } from '#lib/workload/plan/queues.js';
+import { Meters } from '#lib/workload/results/meter.js';
 import { Issuer } from '#lib/workload/run/issuer.js';
 import { RunStatus } from '#lib/workload/run/status.js';
 
@@ -32,6 +33,7 @@ export async function runModel(options, { latencyNs = () => 100_000, store = () 
   const issuer = new Issuer(task, {
     clock,
     status: RunStatus.create(1),
+    meters: new Meters(),
     epoch: 1000,
     firstSlot: 0,
     ports: task.regions.map((_, file) => port(file)),

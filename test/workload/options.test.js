@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { system } from '#lib/base/system.js';
 import { defineJobs } from '#lib/workload/jobs/define.js';
-import { FIXED_OPTIONS, JOB_OPTIONS, NOTED_OPTIONS } from '#lib/workload/jobs/options.js';
+import { FIXED_OPTIONS, HARMLESS_OPTIONS, JOB_OPTIONS, NOTED_OPTIONS } from '#lib/workload/jobs/options.js';
 import { bench, benchJobs } from '../cli/bench-support.js';
 import { ROOT, runCli } from '../support/child.js';
 import { scratchDirectory } from '../support/scratch.js';
@@ -88,12 +88,15 @@ const jobWith = (options) => {
   return job;
 };
 
-test.each(unlisted)('%s leaves the job as it is, or says that it cannot be had', (name) => {
-  const job = jobWith({ [name]: FIXED_OPTIONS[name]?.[0] ?? '1' });
-  const warnings = NOTED_OPTIONS.includes(name) ? [expect.stringContaining(name)] : [];
-  expect(job).toEqual({ ...jobWith({}), warnings });
-  if (name in FIXED_OPTIONS) expect(() => jobWith({ [name]: '7' })).toThrow(/which qpair lacks/);
-});
+test.each([...HARMLESS_OPTIONS, ...NOTED_OPTIONS, ...Object.keys(FIXED_OPTIONS)])(
+  '%s leaves the job as it is, or says that it cannot be had',
+  (name) => {
+    const job = jobWith({ [name]: FIXED_OPTIONS[name]?.[0] ?? '1' });
+    const warnings = NOTED_OPTIONS.includes(name) ? [expect.stringContaining(name)] : [];
+    expect(job).toEqual({ ...jobWith({}), warnings });
+    if (name in FIXED_OPTIONS) expect(() => jobWith({ [name]: '7' })).toThrow(/which qpair lacks/);
+  },
+);
 
 test('every option that the help lists appears in a test', () => {
   const tests = readdirSync(join(ROOT, 'test'), { recursive: true }).filter((file) => file.endsWith('.test.js'));

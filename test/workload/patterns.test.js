@@ -10,7 +10,7 @@ const shareOf = (items, matches) => items.filter(matches).length / items.length;
 
 /** How often each place is drawn, most often first, as shares. */
 function popularity(distribution, count, draws) {
-  const order = createOrder(distribution, count, 7);
+  const order = createOrder(distribution, { count }, 7);
   const hits = new Float64Array(count);
   const places = new Float64Array(draws);
   order.restart(1);

@@ -71,12 +71,13 @@ export function jobsOf(sections: readonly Section[], target?: string, convention
       continue;
     }
     const fioPaths = paths.at(jobs.length)?.all ?? [];
-    const job = defineJob(globals.copy().add(settings), { section: name, target, fioPaths });
+    const given = globals.copy().add(settings);
+    const job = defineJob(given, { section: name, target, fioPaths });
     clones += job.clones;
     if (clones > MAX_JOBS)
       throw invalid(`job ${show(name)} takes the run past ${MAX_JOBS} jobs, clones included`, 'run fewer');
     if (job.waitFor !== undefined && !jobs.some((earlier) => earlier.name === job.waitFor)) {
-      throw invalid(`job ${show(name)} waits for ${show(job.waitFor)}`, 'name a job that comes before it');
+      throw given.refuse('wait_for', 'which is no job before this one', 'name one that is');
     }
     jobs.push(job);
   }

@@ -1,10 +1,14 @@
 // Looking at targets, without changing them.
-import { closeSync, openSync, type Stats, statfsSync, statSync } from 'node:fs';
+import { closeSync, openSync, readSync, type Stats, statfsSync, statSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { keepsDataInMemory } from '../../backends/guard/mounts.js';
 import { checkScheme, hasScheme } from '../../backends/schemes.js';
 import { explain, invalid, show } from '../../base/errors.js';
 import { system } from '../../base/system.js';
 import { open } from '../../index.js';
+import type { TargetRegion } from './task.js';
+
+const PRE_READ_BYTES = 2 ** 20;
 
 /**
  * A `missing` target is a file that does not exist yet. An `emulated` one, such as `null:` or `sim:`, holds no real
@@ -18,6 +22,12 @@ export function statIfExists(path: string): Stats | undefined {
   } catch (error) {
     throw explain(error, `cannot look at ${show(path)}`);
   }
+}
+
+/** The nearest directory above a path that exists. */
+export function nearestDirectory(path: string): string {
+  const folder = dirname(path);
+  return folder === path || statIfExists(folder) !== undefined ? folder : nearestDirectory(folder);
 }
 
 export function kindOf(target: string): TargetKind {
@@ -55,6 +65,33 @@ export function isCacheable(target: string): boolean {
 
 export function dropCache(target: string): void {
   if (isCacheable(target)) withDescriptor(target, (fd) => system().dropCache(fd));
+}
+
+/** Drops the caches of the same targets again and again, at the cost of one system call each time. */
+export class PageCaches {
+  readonly #descriptors = new Map<string, number | undefined>();
+
+  drop(target: string): void {
+    if (!this.#descriptors.has(target))
+      this.#descriptors.set(target, isCacheable(target) ? openSync(target, 'r') : undefined);
+    const fd = this.#descriptors.get(target);
+    if (fd !== undefined) system().dropCache(fd);
+  }
+
+  close(): void {
+    for (const fd of this.#descriptors.values()) if (fd !== undefined) closeSync(fd);
+    this.#descriptors.clear();
+  }
+}
+
+export function readIntoCache({ target, start, length }: TargetRegion): void {
+  if (!isCacheable(target)) return;
+  const chunk = Buffer.allocUnsafe(PRE_READ_BYTES);
+  withDescriptor(target, (fd) => {
+    for (let done = 0, bytes = 1; done < length && bytes > 0; done += bytes) {
+      bytes = readSync(fd, chunk, 0, Math.min(chunk.length, length - done), start + done);
+    }
+  });
 }
 
 export function hasHoles(target: string, start: number, length: number): boolean {

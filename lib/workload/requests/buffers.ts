@@ -1,7 +1,7 @@
 import { directionsOf, type Job, modifies } from '../jobs/job.js';
+import { type Views, viewsOf } from '../verify/sector.js';
 import { Random } from './random.js';
 import { largestBytes } from './sizes.js';
-import type { Views } from './verify.js';
 
 const SCRAMBLE_STRIDE_WORDS = 1024;
 const MAX_SPARES = 256;
@@ -17,33 +17,25 @@ export function bufferBytes(job: Job): { read: number; write: number } {
   };
 }
 
-export interface SlotBuffer extends Views {
-  readonly bytes: Uint8Array;
-}
-
 /**
  * A task's I/O buffers, by slot. Reads and writes have separate buffers, so that a write never sends back the zeros
  * that a read found.
  */
 export class Buffers {
-  readonly reads: readonly SlotBuffer[];
-  readonly #writes: SlotBuffer[];
+  readonly reads: readonly Views[];
+  readonly #writes: Views[];
   /**
    * Extra write buffers, which are swapped with the slots' buffers in rotation. Consecutive writes then hold different
    * random data, which a file system cannot compress.
    */
-  readonly #spares: SlotBuffer[];
+  readonly #spares: Views[];
   #nextSpare = 0;
   readonly #data: Job['data'];
   readonly #random = new Random(Math.random() * 2 ** 32);
 
   constructor(job: Job, allocate: (bytes: number) => Uint8Array) {
     const make = (count: number, length: number) =>
-      Array.from({ length: length > 0 ? count : 0 }, () => {
-        const bytes = allocate(length);
-        const words = new Int32Array(bytes.buffer, bytes.byteOffset, length / 4);
-        return { bytes, words, doubles: new Float64Array(bytes.buffer, bytes.byteOffset, length / 8) };
-      });
+      Array.from({ length: length > 0 ? count : 0 }, () => viewsOf(allocate(length)));
     const { read, write } = bufferBytes(job);
     const scrambles = job.data === 'scrambled' && job.verify === 'off';
     this.reads = make(job.depth, read);
@@ -54,7 +46,7 @@ export class Buffers {
   }
 
   /** The data of a slot's next write. It differs from all before it in every 4 KiB, so it cannot be deduplicated. */
-  nextWrite(slot: number, length: number): SlotBuffer {
+  nextWrite(slot: number, length: number): Views {
     if (this.#spares.length > 0) this.#swap(slot);
     const buffer = this.#writes[slot];
     const count = (length + 3) >> 2;

@@ -1,5 +1,6 @@
 import type { Direction } from '../jobs/job.js';
 import type { Task } from '../plan/task.js';
+import { FileTurns } from './file-turns.js';
 import { type BlockOrder, createOrder } from './order.js';
 import { mix, Random } from './random.js';
 import { largestBytes, sizeTable, unitBytes } from './sizes.js';
@@ -16,15 +17,34 @@ interface RegionProgress {
   readonly count: number;
   readonly order: BlockOrder;
   step: number;
+  isFinished: boolean;
 }
 
-/** The file, position and length of one direction's requests, one after another and without end. */
-export class Cursor {
+/** The file, position and length of one direction's requests, one after another. */
+export interface Places {
+  readonly file: number;
+  readonly position: number;
+  readonly length: number;
+  /** Whether a pattern that runs off the end of its files starts again, instead of ending. */
+  isEndless: boolean;
+  /** Is called whenever the places start again within a pass. */
+  onLap: () => void;
+  /** Goes back to the start of a pass, which is the same every time for the same number. */
+  restart(pass: number): void;
+  /** Returns false if the pattern has ended. */
+  advance(): boolean;
+}
+
+/** The places of a job that visits numbered blocks in some order. They never end. */
+export class Cursor implements Places {
   file = 0;
   position = 0;
   length = 0;
+  isEndless = true;
+  onLap = () => {};
 
   readonly #walks: RegionProgress[];
+  readonly #turns: FileTurns;
   readonly #sizes: Int32Array;
   /** Where each block starts within one period of the layout. */
   readonly #starts: Float64Array;
@@ -39,6 +59,7 @@ export class Cursor {
   readonly #block = new Float64Array(1);
   #lapSeed = 0;
   #leftInLap = 0;
+  #isFirstLap = true;
 
   constructor({ job, regions, seed }: Task, direction: Direction) {
     const sizes = job.blockSizes[direction];
@@ -56,25 +77,31 @@ export class Cursor {
     this.#walks = regions.map((region, file) => {
       const length = region.length - (region.length % unit);
       const count = tiles ? this.#tilesIn(length) : Math.floor((length - largest) / stride) + 1;
-      const order = createOrder(job.distribution, count, mix(seed, file));
-      return { start: region.start, end: region.start + length, count, order, step: 0 };
+      const order = createOrder(
+        job.distribution,
+        { count, bytesPerBlock: this.#bytesPerBlock, direction },
+        mix(seed, file),
+      );
+      return { start: region.start, end: region.start + length, count, order, step: 0, isFinished: false };
     });
+    this.#turns = new FileTurns(this.#walks, job.fileService);
     this.restart(0);
   }
 
-  /** Goes back to the start of a pass, which is the same every time for the same number. */
   restart(pass: number): void {
+    this.#isFirstLap = true;
     this.#lapSeed = mix(this.#seed, pass);
     this.#leftInLap = 0;
     this.#sizeDraws?.seed(this.#lapSeed);
   }
 
-  advance(): void {
+  advance(): boolean {
     if (this.#leftInLap === 0) this.#startLap();
     this.#leftInLap--;
-    const walk = this.#walks.length === 1 ? this.#walks[0] : this.#nextWalk();
+    if (this.#walks.length > 1) this.file = this.#turns.next();
+    const walk = this.#walks[this.file];
     walk.order.fill(this.#block, 1);
-    walk.step++;
+    walk.isFinished = ++walk.step === walk.count;
     const block = this.#block[0];
     const phase = block & (this.#starts.length - 1);
     this.position = walk.start + (block - phase) * this.#bytesPerBlock + this.#starts[phase];
@@ -84,6 +111,7 @@ export class Cursor {
       const entry = this.#sizeDraws === undefined ? phase : this.#sizeDraws.int32() & (this.#sizes.length - 1);
       this.length = Math.min(this.#sizes[entry], walk.end - this.position) | 0;
     }
+    return true;
   }
 
   /** For one file and one size: gives the next positions, up to `max` of them, and returns how many. */
@@ -109,17 +137,11 @@ export class Cursor {
       this.#lapSeed = mix(this.#lapSeed, 0);
       walk.order.restart(this.#lapSeed);
       walk.step = 0;
+      walk.isFinished = false;
       this.#leftInLap += walk.count;
     }
-    this.file = this.#walks.length - 1;
-  }
-
-  /** The files take turns, and one that is finished waits for the others. */
-  #nextWalk(): RegionProgress {
-    for (;;) {
-      this.file = this.file + 1 === this.#walks.length ? 0 : this.file + 1;
-      const walk = this.#walks[this.file];
-      if (walk.step < walk.count) return walk;
-    }
+    this.#turns.restart(this.#lapSeed);
+    if (!this.#isFirstLap) this.onLap();
+    this.#isFirstLap = false;
   }
 }

@@ -1,4 +1,5 @@
-import type { Distribution } from '../jobs/fields/distribution.js';
+import type { AccessZone, Distribution } from '../jobs/fields/distribution.js';
+import type { Direction } from '../jobs/job.js';
 import { Permutation, Random } from './random.js';
 
 /** The order in which a job visits `count` places. A lap is `count` visits. */
@@ -100,7 +101,86 @@ class Pareto extends Skewed {
   }
 }
 
-export function createOrder(distribution: Distribution | undefined, count: number, seed: number): BlockOrder {
+/** As in fio, the rank is the mean of twelve even draws, to which `deviation` percent of the count adds an even spread. */
+class Normal extends Skewed {
+  readonly #spread: number;
+
+  constructor(count: number, seed: number, deviation: number) {
+    super(count, seed);
+    this.#spread = Math.min(deviation / 100, 0.5);
+  }
+
+  protected rank(): number {
+    let sum = 0;
+    for (let draw = 0; draw < 12; draw++) sum += this.random.fraction();
+    const share = sum / 12 + this.#spread * (this.random.fraction() - 0.5);
+    return Math.min(Math.max(Math.floor(share * this.count), 0), this.count - 1);
+  }
+}
+
+/** Picks a zone by its share of the visits, and then any of its places. A zone past the end is the last place. */
+class Zoned extends Uniform {
+  readonly #zones: { readonly shareUpTo: number; readonly start: number; readonly end: number }[] = [];
+
+  constructor({ count, bytesPerBlock }: BlockLayout, zones: readonly AccessZone[]) {
+    super(count);
+    let [shareUpTo, reached] = [0, 0];
+    for (const { share, length } of zones) {
+      const start = Math.min(Math.floor(reached), count - 1);
+      shareUpTo += share;
+      reached += 'bytes' in length ? length.bytes / bytesPerBlock : length.share * count;
+      // Percentages may add up to a hair under a whole number of places.
+      reached = Math.min(count, Number(reached.toFixed(6)));
+      if (share > 0) this.#zones.push({ shareUpTo, start, end: Math.max(Math.floor(reached), start + 1) });
+    }
+  }
+
+  override fill(places: Float64Array, length: number): void {
+    const zones = this.#zones;
+    for (let index = 0; index < length; index++) {
+      const chance = this.random.fraction();
+      let at = 0;
+      while (at < zones.length - 1 && chance >= zones[at].shareUpTo) at++;
+      places[index] = zones[at].start + Math.floor(this.random.fraction() * (zones[at].end - zones[at].start));
+    }
+  }
+}
+
+/** Repeats a list of places. With `strides`, each round lies one list's length further on. */
+class Listed implements BlockOrder {
+  readonly #count: number;
+  readonly #blocks: readonly number[];
+  readonly #strides: boolean;
+  #step = 0;
+
+  constructor(count: number, blocks: readonly number[], strides: boolean) {
+    this.#count = count;
+    this.#blocks = blocks;
+    this.#strides = strides;
+  }
+
+  fill(places: Float64Array, length: number): void {
+    for (let index = 0; index < length; index++, this.#step++) {
+      const at = this.#step % this.#blocks.length;
+      places[index] = (this.#blocks[at] + (this.#strides ? this.#step - at : 0)) % this.#count;
+    }
+  }
+
+  restart(): void {
+    this.#step = 0;
+  }
+}
+
+/** The places that an order chooses among. */
+export interface BlockLayout {
+  readonly count: number;
+  /** The mean distance from one to the next. */
+  readonly bytesPerBlock: number;
+  readonly direction: Direction;
+}
+
+export function createOrder(distribution: Distribution | undefined, layout: BlockLayout, seed: number): BlockOrder {
+  const { count } = layout;
   switch (distribution?.kind) {
     case undefined:
       return new Sequential();
@@ -110,7 +190,15 @@ export function createOrder(distribution: Distribution | undefined, count: numbe
       return new Uniform(count);
     case 'zipf':
       return new Zipf(count, seed, distribution.parameter);
-    default:
-      return new Pareto(count, seed, distribution?.kind === 'pareto' ? distribution.parameter : 0.5);
+    case 'pareto':
+      return new Pareto(count, seed, distribution.parameter);
+    case 'normal':
+      return new Normal(count, seed, distribution.parameter);
+    case 'zoned': {
+      const zones = distribution.zones[layout.direction];
+      return zones === undefined ? new Uniform(count) : new Zoned(layout, zones);
+    }
+    case 'sequence':
+      return new Listed(count, distribution.blocks, distribution.strides);
   }
 }

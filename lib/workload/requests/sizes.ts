@@ -11,13 +11,19 @@ export function greatestCommonDivisor(a: number, b: number): number {
 /** What every size is a multiple of. */
 export function unitBytes(...all: BlockSizes[]): number {
   return all
-    .flatMap((sizes) => ('split' in sizes ? sizes.split.map(({ bytes }) => bytes) : sizes.minBytes))
+    .flatMap((sizes) => ('split' in sizes ? sizes.split.map(({ bytes }) => bytes) : sizes.stepBytes))
     .reduce(greatestCommonDivisor);
+}
+
+export function smallestBytes(...all: BlockSizes[]): number {
+  return Math.min(
+    ...all.flatMap((sizes) => ('split' in sizes ? sizes.split.map(({ bytes }) => bytes) : sizes.minBytes)),
+  );
 }
 
 export function largestBytes(...all: BlockSizes[]): number {
   const largest = (sizes: BlockSizes) =>
-    'split' in sizes ? sizes.split.map(({ bytes }) => bytes) : sizes.maxBytes - (sizes.maxBytes % sizes.minBytes);
+    'split' in sizes ? sizes.split.map(({ bytes }) => bytes) : sizes.maxBytes - (sizes.maxBytes % sizes.stepBytes);
   return Math.max(...all.flatMap(largest));
 }
 
@@ -28,7 +34,8 @@ export function sizesOf(job: Job): BlockSizes[] {
 
 function sizeAt(sizes: BlockSizes, quantile: number): number {
   if (!('split' in sizes)) {
-    return sizes.minBytes * (1 + Math.floor(quantile * Math.floor(sizes.maxBytes / sizes.minBytes)));
+    const steps = Math.floor((sizes.maxBytes - sizes.minBytes) / sizes.stepBytes) + 1;
+    return sizes.minBytes + sizes.stepBytes * Math.floor(quantile * steps);
   }
   let below = 0;
   for (const { bytes, share } of sizes.split) {

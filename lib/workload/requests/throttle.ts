@@ -5,6 +5,8 @@ import { Random } from './random.js';
 import { largestBytes, sizesOf, unitBytes } from './sizes.js';
 
 export const NOT_YET = -1;
+/** The longest that a request waits for the rest of its burst. */
+const MAX_BURST_SPAN_NS = 100e6;
 
 /**
  * Holds a job to its rates and its think time. The schedule is open-loop: a late request does not move the ones after
@@ -20,10 +22,12 @@ export class Throttle {
   readonly #clock: Clock;
   readonly #random: Random;
   readonly #isMix: boolean;
-  /** `#nsPerIo`, `#nsPerByte`, `#nextDueNs` and `#batchSpanNs` are indexed by `Op`. */
+  /** `#nsPerIo`, `#nsPerByte`, `#nextDueNs`, `#burstSizes` and `#batchSpanNs` are indexed by `Op`. */
   readonly #nsPerIo: Float64Array;
   readonly #nsPerByte: Float64Array;
   readonly #nextDueNs = new Float64Array(OP_NAMES.length);
+  /** How many requests a burst has. */
+  readonly #burstSizes: Float64Array;
   /** How long after its first request the last one of a batch is due. */
   readonly #batchSpanNs: Float64Array;
   #leftInBatch = 0;
@@ -49,10 +53,11 @@ export class Throttle {
     this.#isMix = job.action === 'mix' && directionsOf(job).length === 2;
     this.#nsPerIo = gaps(job.rateIops);
     this.#nsPerByte = gaps(job.rateBytes);
-    this.#batchSpanNs = Float64Array.from(
-      OP_NAMES,
-      (_, op) => Math.max(job.submitBatch - 1, 0) * this.#gapNs(op, typicalBytes),
-    );
+    const wanted = job.conventions.takesRequestsSingly ? 1 : job.submitBatch || 1;
+    const maxSpanNs = Math.min(MAX_BURST_SPAN_NS, job.runtimeNs / 4);
+    const gapsNs = Float64Array.from(OP_NAMES, (_, op) => this.#gapNs(op, typicalBytes));
+    this.#burstSizes = gapsNs.map((gapNs) => Math.min(wanted, 1 + Math.floor(maxSpanNs / gapNs)));
+    this.#batchSpanNs = gapsNs.map((gapNs, op) => (this.#burstSizes[op] - 1) * gapNs);
   }
 
   restart(): void {
@@ -74,7 +79,7 @@ export class Throttle {
     if (this.#leftInBatch > 0) return first;
     this.wakeNs = this.#nextDueNs[first] + this.#batchSpanNs[first];
     if (this.wakeNs > this.#clock.nowNs) return NOT_YET;
-    this.#leftInBatch = this.#job.submitBatch || 1;
+    this.#leftInBatch = this.#burstSizes[first];
     return first;
   }
 

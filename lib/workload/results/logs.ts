@@ -1,7 +1,12 @@
 // fio's log files: lines of "time in ms, value, direction, block size, [position,] priority".
 import { closeSync, openSync, writeFileSync } from 'node:fs';
 import { explain, show } from '../../base/errors.js';
+import { byOp } from '../../base/operations.js';
 import type { Task } from '../plan/task.js';
+import type { Slots } from '../run/slots.js';
+
+/** The number of each operation's direction in fio's logs, which leave flushes out. */
+const LOGGED_AS = byOp({ read: 0, write: 1, flush: undefined, trim: 2, writeZeroes: 1 });
 
 const BUFFER_BYTES = 64 * 1024;
 const MAX_LINE_BYTES = 128;
@@ -96,11 +101,25 @@ export class Logs {
     this.#settings = task.job.logs;
   }
 
-  start(): void {
+  #startNs = Infinity;
+
+  start(nowNs: number): void {
+    this.#startNs = nowNs;
     if (this.#settings.unixEpoch) this.#originMs = Date.now();
   }
 
-  record(elapsedNs: number, direction: number, latencyNs: number, bytes: number, position: number): void {
+  /** Is told of each request as it is issued, in the ramp too. */
+  issued(_slots: Slots, _slot: number): void {}
+
+  /** Is told of each request that was issued after the start and has succeeded, flushes included. */
+  record(slots: Slots, slot: number, bytes: number, nowNs: number): void {
+    const direction = LOGGED_AS[slots.ops[slot]];
+    if (direction === undefined) return;
+    const [elapsedNs, latencyNs, position] = [
+      nowNs - this.#startNs,
+      nowNs - slots.issuedNs[slot],
+      slots.positions[slot],
+    ];
     const { averageNs } = this.#settings;
     if (averageNs === 0) {
       for (const file of this.#files) {
@@ -119,7 +138,8 @@ export class Logs {
   }
 
   /** A last window of under half the length is dropped, unless it is the only one. */
-  close(elapsedNs: number): void {
+  close(endNs: number): void {
+    const elapsedNs = Math.max(0, endNs - this.#startNs) || 0;
     const lengthNs = Math.min(elapsedNs - this.#windowStartNs, this.#settings.averageNs);
     if (lengthNs * 2 >= this.#settings.averageNs || this.#windowStartNs === 0) this.#endWindow(lengthNs);
     for (const file of this.#files) file.close();

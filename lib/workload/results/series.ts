@@ -18,23 +18,48 @@ function coarsen(values: readonly number[], factor: number): number[] {
 
 /** Builds a series of bounded length: when it is full, its interval doubles. */
 export class SeriesRecorder implements TimeSeries {
-  intervalNs = FIRST_INTERVAL_NS;
-  ios: number[] = [];
-  bytes: number[] = [];
+  static readonly DOUBLES = 2 * MAX_POINTS + 2;
+  readonly #ios: Float64Array;
+  readonly #bytes: Float64Array;
+  /** The number of points, and how many times the interval has doubled. */
+  readonly #shape: Float64Array;
+
+  /** All its state is in `memory`, which another thread may share. Zeros there are an empty series. */
+  constructor(memory: Float64Array = new Float64Array(SeriesRecorder.DOUBLES)) {
+    this.#ios = memory.subarray(0, MAX_POINTS);
+    this.#bytes = memory.subarray(MAX_POINTS, 2 * MAX_POINTS);
+    this.#shape = memory.subarray(2 * MAX_POINTS);
+  }
+
+  get intervalNs(): number {
+    return FIRST_INTERVAL_NS * 2 ** this.#shape[1];
+  }
+
+  get ios(): number[] {
+    return [...this.#ios.subarray(0, this.#shape[0])];
+  }
+
+  get bytes(): number[] {
+    return [...this.#bytes.subarray(0, this.#shape[0])];
+  }
 
   add(elapsedNs: number, ios: number, bytes: number): void {
     while (elapsedNs >= this.intervalNs * MAX_POINTS) {
-      this.intervalNs *= 2;
-      this.ios = coarsen(this.ios, 2);
-      this.bytes = coarsen(this.bytes, 2);
+      for (const values of [this.#ios, this.#bytes]) {
+        values.set(coarsen([...values], 2));
+        values.fill(0, MAX_POINTS / 2);
+      }
+      this.#shape[0] = Math.ceil(this.#shape[0] / 2);
+      this.#shape[1]++;
     }
     const index = Math.floor(elapsedNs / this.intervalNs);
-    while (this.ios.length <= index) {
-      this.ios.push(0);
-      this.bytes.push(0);
-    }
-    this.ios[index] += ios;
-    this.bytes[index] += bytes;
+    this.#shape[0] = Math.max(this.#shape[0], index + 1);
+    this.#ios[index] += ios;
+    this.#bytes[index] += bytes;
+  }
+
+  clear(): void {
+    for (const values of [this.#ios, this.#bytes, this.#shape]) values.fill(0);
   }
 }
 

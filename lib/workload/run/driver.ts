@@ -20,12 +20,39 @@ export class Completions {
   readonly #owners: readonly Issuer[];
   readonly slots: Int32Array;
   readonly results: Int32Array;
+  /** How many completions `hold` has taken that have not been delivered. */
+  held = 0;
+  readonly #heldSlots: Int32Array;
+  readonly #heldResults: Int32Array;
+  #firstHeld = 0;
+  readonly #reapBatch: number;
 
   constructor(issuers: readonly Issuer[]) {
     this.#issuers = issuers;
     this.#owners = issuers.flatMap((issuer) => new Array<Issuer>(issuer.depth).fill(issuer));
     this.slots = new Int32Array(this.#owners.length);
     this.results = new Int32Array(this.#owners.length);
+    this.#heldSlots = new Int32Array(this.#owners.length);
+    this.#heldResults = new Int32Array(this.#owners.length);
+    this.#reapBatch = Math.min(...issuers.map(({ job }) => job.reapBatch));
+  }
+
+  /** Keeps a completion for `deliverHeld`. Those that were held before must all have been delivered, or none of them. */
+  hold(slot: number, result: number): void {
+    if (this.held === 0) this.#firstHeld = 0;
+    this.#heldSlots[this.held] = slot;
+    this.#heldResults[this.held++] = result;
+  }
+
+  /** Hands over the oldest of those, as many as the jobs take at once. */
+  deliverHeld(): void {
+    const count = Math.min(this.held, this.#reapBatch);
+    for (let index = 0; index < count; index++) {
+      this.slots[index] = this.#heldSlots[this.#firstHeld];
+      this.results[index] = this.#heldResults[this.#firstHeld++];
+    }
+    this.held -= count;
+    this.deliver(count);
   }
 
   reject(slot: number, error: unknown): void {

@@ -1,20 +1,18 @@
 import { rmSync } from 'node:fs';
-import { Worker } from 'node:worker_threads';
-import { errorOf, explain, type QpairError } from '../../base/errors.js';
+import { show } from '../../base/errors.js';
 import { total } from '../../base/statistics.js';
-import type { Job } from '../jobs/job.js';
-import { planRun } from '../plan/plan.js';
-import { caveatsOf, prepare } from '../plan/prepare.js';
+import { DIRECTIONS, type Job, modifies } from '../jobs/job.js';
+import { type DestroyPermit, type Plan, planRun } from '../plan/plan.js';
+import { prepare } from '../plan/prepare.js';
 import { planStages, type QueuePlan } from '../plan/queues.js';
-import { dropCache } from '../plan/targets.js';
-import type { Task } from '../plan/task.js';
+import { clipRegions } from '../plan/regions.js';
+import { statIfExists } from '../plan/targets.js';
 import type { JobResult } from '../results/result.js';
+import { Stage } from './stage.js';
+import type { StallOptions } from './stalls.js';
 import { RunStatus } from './status.js';
-import type { WorkerReport, WorkerSetup } from './worker.js';
 
 const PROGRESS_INTERVAL_MS = 500;
-/** Left to itself, V8 lets a busy thread's young generation grow to 48 MB over the first minute. */
-const YOUNG_GENERATION_MB = 6;
 
 export interface Progress {
   /** The names of the jobs that are running; none while files are being filled. */
@@ -26,20 +24,34 @@ export interface Progress {
   readonly bytesPerSecond: number;
 }
 
-export interface RunOptions {
-  /** Ends the run early. It still resolves, with what was measured; jobs that had not begun are left out. */
-  readonly signal?: AbortSignal | undefined;
+/** `signal` ends the run early. It still resolves, with what was measured; jobs that had not begun are left out. */
+export interface RunOptions extends StallOptions {
   readonly onProgress?: ((progress: Progress) => void) | undefined;
-  /** Lets a job write to a device. */
-  readonly allowDestroy?: boolean | undefined;
+  /**
+   * Is called once the files are laid out, just before the first job starts. The function that it is given returns, at
+   * any later time, the results so far of the jobs that have begun.
+   */
+  readonly onStart?: ((resultsSoFar: () => JobResult[]) => void) | undefined;
+  /**
+   * Is called if an aborted run leaves behind a thread that is blocked on a request. The process can then end only
+   * through `exitNow`. A run gives up in this way only if it has `onNotice`.
+   */
+  readonly onBlockedThread?: (() => void) | undefined;
+  /** Makes it an error for a job to run to its end without completing an I/O. */
+  readonly requiresIo?: boolean | undefined;
+  readonly allowDestroy?: DestroyPermit | undefined;
 }
 
 /** Calls back at intervals with the rates of some counts, until the function that it returns is called. */
-function watch(jobs: readonly string[], read: () => ReturnType<RunStatus['progress']>, { onProgress }: RunOptions) {
+function watch(
+  jobs: readonly string[],
+  read: () => Record<'ios' | 'bytes' | 'share', number>,
+  { onProgress }: RunOptions,
+) {
   let last = { ...read(), timeMs: performance.now() };
   const report = () => {
     const now = { ...read(), timeMs: performance.now() };
-    const perSecond = (key: 'ios' | 'bytes') => ((now[key] - last[key]) * 1000) / (now.timeMs - last.timeMs);
+    const perSecond = (key: 'ios' | 'bytes') => (Math.max(0, now[key] - last[key]) * 1000) / (now.timeMs - last.timeMs);
     onProgress?.({ jobs, share: now.share, iops: perSecond('ios'), bytesPerSecond: perSecond('bytes') });
     last = now;
   };
@@ -47,65 +59,43 @@ function watch(jobs: readonly string[], read: () => ReturnType<RunStatus['progre
   return () => clearInterval(timer);
 }
 
-function startWorker(setup: WorkerSetup) {
-  const worker = new Worker(new URL('./worker.js', import.meta.url), {
-    workerData: setup,
-    execArgv: [],
-    resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
-  });
-  let results: readonly (readonly [number, JobResult])[] | undefined;
-  let error: QpairError | undefined;
-  worker.on('error', (cause) => {
-    error = explain(cause, `job ${setup.queue.tasks[0].job.name}`);
-  });
-  worker.on('message', (report: WorkerReport) => {
-    if ('results' in report) results = report.results;
-    if ('error' in report) error = errorOf(report.error);
-  });
-  const ended = new Promise<typeof results>((resolve, reject) => {
-    worker.once('exit', () => (error === undefined ? resolve(results) : reject(error)));
-  });
-  const ready = new Promise<void>((resolve) => {
-    worker.on('message', (report: WorkerReport) => 'ready' in report && resolve());
-  });
-  return { worker, ended, ready: Promise.race([ready, ended]) };
-}
-
-/** Each queue has a thread of its own, which leaves this one free for signals and progress. */
-async function runStage(queues: readonly QueuePlan[], status: RunStatus, options: RunOptions): Promise<JobResult[]> {
-  const tasks = queues.flatMap((queue) => queue.tasks).sort((a, b) => a.index - b.index);
-  const caveats = new Map<Task, string[]>();
-  for (const queue of queues) {
-    for (const task of queue.tasks) {
-      // First, because cached pages hide the unwritten extents beneath them.
-      if (task.job.invalidate) for (const { target } of task.regions) dropCache(target);
-      caveats.set(task, caveatsOf(task, queue.settings.direct));
-    }
-  }
-  const epoch = Date.now();
-  const workers = queues.map((queue) => startWorker({ queue, status: status.memory, epoch }));
-  for (const { ended } of workers) ended.catch(() => status.stopAll());
-  await Promise.allSettled(workers.map(({ ready }) => ready));
-  for (const { worker } of workers) worker.postMessage('go');
+function runStage(stage: Stage, status: RunStatus, options: RunOptions): Promise<JobResult[]> {
   const readProgress = () => {
-    const all = tasks.map(({ index }) => status.progress(index));
+    const all = stage.tasks.map(({ index }) => status.progress(index));
     const share = Math.min(...all.map((each) => each.share));
     return { ios: total(all.map(({ ios }) => ios)), bytes: total(all.map(({ bytes }) => bytes)), share };
   };
-  const stopWatching = watch([...new Set(tasks.map(({ job }) => job.name))], readProgress, options);
-  await Promise.allSettled(workers.map(({ ended }) => ended));
-  stopWatching();
-  const results = new Map((await Promise.all(workers.map(({ ended }) => ended))).flatMap((each) => each ?? []));
-  return tasks.flatMap((task) => {
-    const result = results.get(task.index);
-    return result ? { ...result, warnings: [...new Set([...result.warnings, ...(caveats.get(task) ?? [])])] } : [];
-  });
+  const stopWatching = watch([...new Set(stage.tasks.map(({ job }) => job.name))], readProgress, options);
+  return stage.run(options).finally(stopWatching);
 }
 
-function noteKeptFiles(result: JobResult, existing: readonly string[]): JobResult {
-  const kept = result.disks.filter(({ info }) => result.job.unlink && existing.includes(info.target));
-  const notes = kept.map(({ info }) => `unlink kept ${info.target}, because it was there before the run`);
+/** How far a job with `fill_device` has written its file is known only now. */
+function fitToFilledFiles(queue: QueuePlan, { targets }: Plan): QueuePlan {
+  const filled = targets.filter(({ growsToFull }) => growsToFull).map(({ target }) => target);
+  if (filled.length === 0) return queue;
+  const sizeOf = (target: string) => (filled.includes(target) ? statIfExists(target)?.size : undefined);
+  return { ...queue, tasks: queue.tasks.map((task) => (modifies(task.job) ? task : clipRegions(task, sizeOf))) };
+}
+
+function noteChangedFiles(result: JobResult, { targets }: Plan): JobResult {
+  const { job, disks } = result;
+  const existing = targets.filter(
+    ({ kind, target }) => kind === 'file' && disks.some(({ info }) => info.target === target),
+  );
+  const notes = existing.flatMap(({ target, sizeBytes, neededBytes }) => [
+    ...(job.unlink ? [`unlink kept ${target}, because it was there before the run`] : []),
+    ...(!modifies(job) && sizeBytes > 0 && neededBytes > sizeBytes
+      ? [`${target} was extended from ${sizeBytes} to ${neededBytes} bytes, and what it held is unchanged`]
+      : []),
+  ]);
   return { ...result, warnings: [...result.warnings, ...notes] };
+}
+
+function failIfIdle(result: JobResult): JobResult {
+  const { job, error, wasStopped, forgiven } = result;
+  if (error || wasStopped || forgiven || DIRECTIONS.some((each) => result[each].latency.count > 0)) return result;
+  const cure = 'give it more time, a higher rate or a shorter ramp_time';
+  return { ...result, error: { code: 'ENODATA', cause: `job ${show(job.name)} completed no I/O`, cure } };
 }
 
 /**
@@ -127,15 +117,25 @@ export async function runJobs(jobs: readonly Job[], options: RunOptions = {}): P
   const status = RunStatus.create(plan.tasks.length);
   const stop = () => status.stopAll();
   const results: JobResult[] = [];
+  let running: Stage | undefined;
   signal?.addEventListener('abort', stop);
   try {
-    for (const queues of stages) if (!signal?.aborted) results.push(...(await runStage(queues, status, options)));
+    options.onStart?.(() => [...results, ...(running?.results() ?? [])]);
+    for (const queues of stages) {
+      if (signal?.aborted || queues.every(({ tasks }) => tasks.every(({ index }) => status.isStopped(index)))) break;
+      running = new Stage(
+        queues.map((queue) => fitToFilledFiles(queue, plan)),
+        status,
+      );
+      results.push(...(await runStage(running, status, options)));
+      if (running.hasBlockedThread) options.onBlockedThread?.();
+      running = undefined;
+    }
   } finally {
     signal?.removeEventListener('abort', stop);
     for (const { target } of plan.tasks.flatMap(({ job, regions }) => (job.unlink ? regions : []))) {
       if (made.includes(target)) rmSync(target, { force: true });
     }
   }
-  const existing = plan.targets.filter(({ kind }) => kind === 'file').map(({ target }) => target);
-  return results.map((result) => noteKeptFiles(result, existing));
+  return results.map((result) => noteChangedFiles(options.requiresIo ? failIfIdle(result) : result, plan));
 }

@@ -3,7 +3,7 @@ import type { Clock } from '../../base/request.js';
 import type { BlockingOptions } from '../../disk/types.js';
 import type { Job } from '../jobs/job.js';
 import { Buffers } from '../requests/buffers.js';
-import type { Verifier } from '../requests/verify.js';
+import type { Verifier } from '../verify/verifier.js';
 import type { Slots } from './slots.js';
 
 /** Accepts the requests for one target. A `Batch` is a port as it is, and `PromisePort` adapts the promise API. */
@@ -39,6 +39,7 @@ export class Sender {
   readonly #verifier: Verifier | undefined;
   readonly #options: BlockingOptions | undefined;
   readonly #writeOptions: BlockingOptions | undefined;
+  #checks = 0;
 
   constructor(job: Job, context: SenderContext, slots: Slots, verifier: Verifier | undefined) {
     this.#context = context;
@@ -50,8 +51,8 @@ export class Sender {
     this.#writeOptions = job.durable ? { ...this.#options, durable: true } : this.#options;
   }
 
-  /** Returns the slot. */
-  send(op: Op, { file, position, length }: RequestExtent): number {
+  /** Returns the slot. `checks` marks a read that is to be verified. */
+  send(op: Op, { file, position, length }: RequestExtent, checks: boolean): number {
     const { clock, firstSlot, ports } = this.#context;
     const slots = this.#slots;
     const slot = slots.free[slots.inFlight];
@@ -76,7 +77,8 @@ export class Sender {
       default:
         unhandled(op);
     }
-    slots.inFlight++;
+    slots.take();
+    slots.checks[slot] = checks ? ++this.#checks : 0;
     slots.ops[slot] = op;
     slots.files[slot] = file;
     slots.positions[slot] = position;
@@ -108,7 +110,8 @@ export class Sender {
 
   /** Verifies what a slot has read. */
   check(slot: number, bytes: number): void {
-    const { files, positions, lengths } = this.#slots;
-    this.#verifier?.check(this.#buffers.reads[slot], files[slot], positions[slot], lengths[slot], bytes);
+    const { files, positions, lengths, checks } = this.#slots;
+    const block = { file: files[slot], position: positions[slot], length: lengths[slot], sequence: checks[slot] };
+    this.#verifier?.check(this.#buffers.reads[slot], block, bytes);
   }
 }

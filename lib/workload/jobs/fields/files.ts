@@ -48,6 +48,8 @@ export interface FileSettings {
   /** Paths or other targets of `open()`. If there are none, each clone has `fileCount` files named by `fileFormat`. */
   readonly targets: readonly string[];
   readonly directories: readonly string[];
+  /** The value of `directory`, even where it has already been joined to the names in `targets`. */
+  readonly givenDirectories: readonly string[];
   readonly fileCount: number;
   /** A name in which `$jobnum` stands for the clone and `$filenum` for the file. */
   readonly fileFormat: string;
@@ -108,13 +110,14 @@ function readTargets(given: JobSettings, { target, fioPaths, engine }: FileConte
     }
     warnings.push(`nrfiles is ${fileCount}, but the job names ${all.length}, so it uses the lesser number`);
   }
-  const directories = isResolved ? [] : (given.get('directory', value.nameList) ?? []);
+  const givenDirectories = given.get('directory', value.nameList) ?? [];
+  const directories = isResolved ? [] : givenDirectories;
   const targets = all.slice(0, fileCount).map((name) => {
     if (directories.length > 0 || !isSink(name)) return name;
     warnings.push(`${name} holds no data, so the job ran on null:, which makes no system call`);
     return 'null:';
   });
-  return { targets: engine === 'null' ? ['null:'] : targets, directories, fileCount: fileCount ?? 1 };
+  return { targets: engine === 'null' ? ['null:'] : targets, directories, givenDirectories, fileCount: fileCount ?? 1 };
 }
 
 /** A name such as `4k/read` is a label. It is a path if it is absolute, or if it leads into a directory that exists. */

@@ -5,6 +5,7 @@ import { whole } from '../../../base/units.js';
 import { type Direction, directionsOf } from '../job.js';
 import type { JobSettings } from '../settings.js';
 import * as value from '../values.js';
+import { bytePattern, type GivenPattern } from './byte-pattern.js';
 import type { PatternSettings } from './pattern.js';
 
 export const VERIFY_OPTIONS = {
@@ -14,6 +15,7 @@ export const VERIFY_OPTIONS = {
   verify_fatal: { help: 'stop at the first bad block' },
   verify_backlog: { value: 'N', help: 'read back whenever this many blocks are unchecked, and not only at the end' },
   verify_backlog_batch: { value: 'N', help: 'how many of them to read back then (default all)' },
+  verify_pattern: { value: 'PATTERN', help: 'the bytes to write and to expect, such as 0xdeadbeef' },
   verify_dump: { help: 'save what a bad block holds, and what it should hold' },
   verify_state_save: { help: 'save how far the job wrote' },
   verify_state_load: { help: 'check only as far as the saved state says that the job wrote' },
@@ -27,6 +29,9 @@ const MAX_BACKLOG = 2 ** 24;
 export interface VerifySettings {
   /** `only` reads back what an earlier run of the job wrote, and `write` writes blocks for a later check. */
   readonly verify: 'off' | 'on' | 'only' | 'write';
+  readonly verifyPattern: GivenPattern | undefined;
+  /** False if the blocks hold nothing but the pattern. */
+  readonly verifyHeaders: boolean;
   readonly verifyFatal: boolean;
   /** Whenever `blocks` writes are unchecked, the oldest `batch` of them are read back. */
   readonly verifyBacklog: { readonly blocks: number; readonly batch: number } | undefined;
@@ -35,14 +40,13 @@ export interface VerifySettings {
   readonly loadsVerifyState: boolean;
 }
 
-function readMode(given: JobSettings, directions: readonly Direction[]): VerifySettings['verify'] {
-  const method = given.get('verify', value.keyword(['0', 'none', ...CHECKSUMS])) ?? '0';
+function readMode(given: JobSettings, method: string, directions: readonly Direction[]): VerifySettings['verify'] {
   const [only, loads, reads] = [
     given.isOn('verify_only'),
     given.isOn('verify_state_load'),
     given.isOn('do_verify', true),
   ];
-  if (!CHECKSUMS.includes(method)) {
+  if (method === '0' || method === 'none') {
     if (only) throw given.refuse('verify_only', 'but the job has no verify', 'add verify=crc32c');
     if (loads) throw given.refuse('verify_state_load', 'but the job has no verify', 'add verify=crc32c');
     return 'off';
@@ -54,12 +58,20 @@ function readMode(given: JobSettings, directions: readonly Direction[]): VerifyS
 
 export function readVerify(given: JobSettings, pattern: PatternSettings): VerifySettings {
   const directions = directionsOf(pattern);
-  const verify = readMode(given, directions);
+  const verifyPattern = given.get('verify_pattern', bytePattern);
+  const methods = ['0', 'none', 'pattern', 'pattern_hdr', ...CHECKSUMS];
+  const method = given.get('verify', value.keyword(methods)) ?? (verifyPattern ? 'pattern' : 'none');
+  if (method.startsWith('pattern') && verifyPattern === undefined) {
+    throw given.refuse('verify', 'but the job has no verify_pattern', 'add one, such as verify_pattern=0xdeadbeef');
+  }
+  const verify = readMode(given, method, directions);
   const writes = directions.includes('write') && (verify === 'on' || verify === 'write');
   const blocks = given.get('verify_backlog', whole(0, MAX_BACKLOG));
   const batch = given.get('verify_backlog_batch', whole(0));
   return {
     verify,
+    verifyPattern,
+    verifyHeaders: method !== 'pattern',
     verifyFatal: given.isOn('verify_fatal'),
     verifyBacklog:
       blocks && writes && verify === 'on' ? { blocks, batch: Math.min(batch || blocks, blocks) } : undefined,

@@ -1,0 +1,193 @@
+import { Op } from '../../base/operations.js';
+import type { Job } from '../jobs/job.js';
+import type { Task } from '../plan/task.js';
+import { FlushSchedule } from '../requests/flushes.js';
+import { RequestGenerator } from '../requests/generator.js';
+import { largestBytes, unitBytes } from '../requests/sizes.js';
+import { NOT_YET, Throttle } from '../requests/throttle.js';
+import { Walker } from '../requests/walker.js';
+import { logPaths } from '../results/logs.js';
+import type { Timeline } from '../results/timeline.js';
+import { Backlog } from '../verify/backlog.js';
+import type { Verifier } from '../verify/verifier.js';
+import { Flow } from './flow.js';
+import type { IssuerContext } from './issuer.js';
+import { Limits } from './limits.js';
+import { type RequestExtent, Sender } from './sender.js';
+import type { Slots } from './slots.js';
+
+/** A request that must follow others: a flush, the write after a trim, or one that overlaps a request in flight. */
+interface FollowUp extends RequestExtent {
+  readonly op: Op;
+}
+
+/**
+ * The request size of a job that does only plain reads, or 0 for any other job. Plain reads have one size and one file,
+ * and nothing paces, checks or logs them one by one, so they can be issued and recorded in bulk.
+ */
+function plainReadBytes(task: Task): number {
+  const { job } = task;
+  const sizes = job.blockSizes.read;
+  const simple = job.action === 'read' && task.regions.length === 1 && unitBytes(sizes) === largestBytes(sizes);
+  const paced = Throttle.isNeeded(job) || job.flow !== undefined || job.latencyTarget !== undefined;
+  const watched = job.verify !== 'off' || job.timesSubmission || Limits.areNeeded(job) || logPaths(task).length > 0;
+  return simple && !paced && !watched && !job.serializesOverlap && !Walker.isNeeded(job, 'read')
+    ? largestBytes(sizes) | 0
+    : 0;
+}
+
+/**
+ * Sends a task's next request whenever the issuer has room for one. It puts flushes and reads for verification among
+ * the requests of `RequestGenerator`, and holds those to the job's rate and flow.
+ */
+export class Feeder {
+  readonly source: RequestGenerator;
+  readonly throttle: Throttle | undefined;
+  readonly flow: Flow | undefined;
+  readonly backlog: Backlog | undefined;
+  readonly plainBytes: number;
+  /**
+   * In `load` the generator's requests are sent as they are, and in `checked load` their data is verified. In `replay`
+   * the places that it would write are read back. `mixed replay` also draws the reads of a mix, and skips them.
+   */
+  mode: 'load' | 'checked load' | 'replay' | 'mixed replay' = 'load';
+  writesInPass = 0;
+  /** After `feed` has returned false: when to call it again. Infinity means after the next completion. */
+  wakeNs = Infinity;
+
+  readonly #job: Job;
+  readonly #slots: Slots;
+  readonly #sender: Sender;
+  readonly #timeline: Timeline;
+  readonly #verifier: Verifier | undefined;
+  readonly #flushes: FlushSchedule | undefined;
+  readonly #followUps: FollowUp[] = [];
+  readonly #plainPositions: Float64Array;
+  #isStopped = false;
+
+  constructor(task: Task, context: IssuerContext, slots: Slots, timeline: Timeline, verifier: Verifier | undefined) {
+    const { job } = task;
+    const { clock } = context;
+    // As in fio, a job whose blocks may repeat never comes to the end of a lap.
+    const dropsEachLap = job.invalidate && !job.queue.direct && (job.distribution?.kind ?? 'once') === 'once';
+    this.source = new RequestGenerator(task, dropsEachLap ? context.dropCaches : () => {});
+    this.throttle = Throttle.isNeeded(job) ? new Throttle(job, task.seed, clock) : undefined;
+    this.flow = job.flow && new Flow(task, job.flow, context.status, clock);
+    this.backlog = job.verifyBacklog && new Backlog(job.verifyBacklog, job.depth);
+    this.plainBytes = plainReadBytes(task);
+    this.#job = job;
+    this.#slots = slots;
+    this.#sender = new Sender(job, context, slots, verifier);
+    this.#timeline = timeline;
+    this.#verifier = verifier;
+    this.#flushes = job.flushEvery.length > 0 ? new FlushSchedule(job.flushEvery) : undefined;
+    this.#plainPositions = new Float64Array(job.depth);
+  }
+
+  /** Whether it has nothing more to send in this phase, unless a completion brings something. */
+  get isEmpty(): boolean {
+    return this.source.exhausted && this.#followUps.length === 0 && this.backlog?.isDue !== true;
+  }
+
+  /** Sends at most `room` requests, and as a rule one. Returns false if it has none to send now. */
+  feed(room: number): boolean {
+    const { source } = this;
+    if (this.plainBytes > 0) {
+      if (source.exhausted) return false;
+      const count = source.takeReads(this.#plainPositions, room, this.plainBytes);
+      this.#sender.sendReads(this.#plainPositions, count, this.plainBytes);
+      return true;
+    }
+    this.wakeNs = Infinity;
+    if (this.#followUps.length > 0) return this.#sendFollowUp();
+    if (this.backlog?.isDue) {
+      this.#send(Op.read, this.backlog.take(), true);
+      return true;
+    }
+    // As in fio, no flush follows the last request.
+    if (source.exhausted) return false;
+    if (this.mode === 'replay' || this.mode === 'mixed replay') return this.#replay();
+    if (this.#flushes?.isDue) {
+      this.#send(Op.flush, { file: this.#flushes.take(), position: 0, length: 0 }, false);
+      return true;
+    }
+    return this.#sendChosen();
+  }
+
+  /** Takes note of a request that has succeeded. */
+  complete(slot: number, bytes: number): void {
+    const { ops, files, positions, lengths, checks } = this.#slots;
+    if (checks[slot] !== 0) {
+      this.#sender.check(slot, bytes);
+    } else if (this.#isStopped) {
+      return;
+    } else if (ops[slot] === Op.write) {
+      this.backlog?.add(files[slot], positions[slot], lengths[slot]);
+    } else if (ops[slot] === Op.trim && this.#job.action === 'trimwrite') {
+      this.#followUps.push({ op: Op.write, file: files[slot], position: positions[slot], length: lengths[slot] });
+    }
+  }
+
+  queueFlush(file: number): void {
+    this.#followUps.push({ op: Op.flush, file, position: 0, length: 0 });
+  }
+
+  stop(): void {
+    this.#isStopped = true;
+    this.#followUps.length = 0;
+    this.backlog?.clear();
+    this.source.setBudget(0, 0);
+  }
+
+  #sendFollowUp(): boolean {
+    const [next] = this.#followUps;
+    if (this.#mustWait(next)) return false;
+    this.#followUps.shift();
+    this.#send(next.op, next, this.mode === 'checked load' && next.op === Op.read);
+    return true;
+  }
+
+  #replay(): boolean {
+    const op = this.mode === 'mixed replay' ? this.source.choose() : Op.write;
+    const place = this.source.take(op);
+    if (place !== undefined && op === Op.write && this.#verifier?.wasWritten(place)) this.#send(Op.read, place, true);
+    return true;
+  }
+
+  #sendChosen(): boolean {
+    const { throttle, flow, source } = this;
+    if (flow !== undefined && !flow.admits()) {
+      this.wakeNs = flow.wakeNs;
+      return false;
+    }
+    const choice = source.choose();
+    const op = throttle === undefined ? choice : throttle.admit(choice, this.#slots.inFlight);
+    if (op === NOT_YET) {
+      this.wakeNs = throttle?.wakeNs ?? Infinity;
+      return false;
+    }
+    const place = source.take(op);
+    if (place === undefined) return false;
+    throttle?.charge(op, place.length);
+    flow?.charge();
+    if (this.#mustWait(place)) {
+      this.#followUps.push({ op, file: place.file, position: place.position, length: place.length });
+      return false;
+    }
+    const slot = this.#send(op, place, this.mode === 'checked load');
+    if (throttle !== undefined) this.#slots.dueNs[slot] = throttle.dueNs;
+    return true;
+  }
+
+  #mustWait(place: RequestExtent): boolean {
+    return this.#job.serializesOverlap && this.#slots.overlaps(place);
+  }
+
+  #send(op: Op, place: RequestExtent, checks: boolean): number {
+    const slot = this.#sender.send(op, place, checks);
+    this.#timeline.noteIssue(this.#slots, slot);
+    if (op === Op.write) this.writesInPass++;
+    if (op !== Op.flush && !checks) this.#flushes?.countRequest(op === Op.write, place.file);
+    return slot;
+  }
+}
