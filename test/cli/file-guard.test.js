@@ -60,7 +60,7 @@ describe.concurrent('a command', () => {
     [`bench ${WRITE} --write_lat_log data`, /--write_lat_log=data/],
     [`bench ${WRITE} --sync dsnyc`, /did you mean dsync/],
     [`bench ${WRITE} --direct yes`, /--direct is 'yes'/],
-    [`bench ${WRITE} --continue_on_error all`, /continue_on_error is 'all'/],
+    [`bench ${WRITE} --continue_on_error some`, /continue_on_error is 'some'/],
     ['compare a.fio --rw=write --bs=1 --direct=0 --rounds=1 --policy=poll', /is a job file/],
     ['compare sim:trace=trace --rounds=1 --policy=poll --html=trace', /also the trace/],
     ['profile sim:trace=trace --runtime=100ms --html=here/trace', /also the trace/],

@@ -105,8 +105,9 @@ export class Stage {
       const interim = running.get(task.index);
       const result = final.get(task.index) ?? (interim && amend(task, interim));
       if (result === undefined) return [];
-      const warnings = [...new Set([...result.warnings, ...(this.#caveats.get(task) ?? [])])];
-      return { ...result, steadyState: steadyStates?.get(task.index), warnings };
+      const steadyState = steadyStates?.get(task.index);
+      const warnings = [...result.warnings, ...(this.#caveats.get(task) ?? []), ...(steadyState?.warnings ?? [])];
+      return { ...result, steadyState, warnings: [...new Set(warnings)] };
     });
   }
 
