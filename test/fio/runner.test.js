@@ -1,0 +1,131 @@
+// What a run does as a whole: its stages, its files, and the jobs that depend on each other.
+import { execFileSync } from 'node:child_process';
+import { mkdirSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { runCli } from '../support/child.js';
+import { faultyDevice } from '../support/faulty-device.js';
+import { scratchDirectory } from '../support/scratch.js';
+
+async function run(command, cwd, line, status = 0) {
+  const ended = await runCli([command, ...line.trim().split(/\s+/), '--output-format=json'], { cwd });
+  expect(ended.status, ended.stderr).toBe(status);
+  return { ...ended, jobs: ended.stdout === '' ? [] : JSON.parse(ended.stdout).jobs };
+}
+
+const column = (cwd, log, index) => readFileSync(join(cwd, log), 'utf8').trim().split('\n').map((line) => Number(line.split(',')[index]));
+const cachedBytes = (path) => Number(execFileSync('fincore', ['-bno', 'RES', path]));
+
+describe.concurrent.each(['bench', 'fio'])('qpair %s', (command) => {
+  test('gives each stage its own random offsets', async () => {
+    const cwd = scratchDirectory();
+    const stages = '--name=w --rw=randwrite --name=r --stonewall --rw=randread';
+    await run(command, cwd, `--ioengine=null --size=100g --number_ios=1000 --write_bw_log=x --log_offset=1 ${stages}`);
+    expect(new Set([...column(cwd, 'x_bw.1.log', 4), ...column(cwd, 'x_bw.2.log', 4)]).size).toBe(2000);
+  });
+
+  test('makes the files of a job whose name is a path there', async () => {
+    const cwd = scratchDirectory();
+    mkdirSync(join(cwd, 'vol'));
+    await run(command, scratchDirectory(), `--name=${cwd}/vol/host --rw=write --size=8k --numjobs=2`);
+    expect(readdirSync(join(cwd, 'vol'))).toEqual(['host.0.0', 'host.1.0']);
+  });
+
+  test('lets exitall on a later job end a group when an earlier one ends', async () => {
+    const line = '--filename=sim: --time_based --rate_iops=100 --name=a --runtime=100ms --name=b --runtime=600 --exitall';
+    const { jobs } = await run(command, scratchDirectory(), line);
+    expect(jobs[1].read.runtime).toBeLessThan(60_000);
+  });
+
+  test('fails a job that completes no I/O', async () => {
+    const line = '--name=a --filename=sim:latency=500ms --ramp_time=10ms --runtime=10ms --time_based';
+    const { stderr } = await run(command, scratchDirectory(), line, 1);
+    expect(stderr).toMatch(/completed no I\/O/);
+  });
+});
+
+describe.concurrent('a run', () => {
+  test('with exit_what=all leaves out the later stages, and with stonewall ends the other groups', async () => {
+    const line = (what) => `--filename=sim: --exitall --exit_what=${what} --name=a --number_ios=1
+      --name=b --new_group --time_based --runtime=600 --name=c --stonewall --number_ios=1`;
+    const namesOf = async (what) => (await run('fio', scratchDirectory(), line(what))).jobs.map(({ jobname }) => jobname);
+    expect(await Promise.all(['all', 'stonewall'].map(namesOf))).toEqual([['a', 'b'], ['a', 'b', 'c']]);
+  });
+
+  test('starts a job that has wait_for once every clone of the other has ended', async () => {
+    const line = `--filename=f --verify=crc32c --name=w --rw=write --do_verify=0 --size=64k --offset_increment=64k --numjobs=2
+      --rate_iops=100 --name=r --wait_for=w --size=128k`;
+    const { jobs } = await run('fio', scratchDirectory(), line);
+    expect(jobs[2].qpair.verify).toMatchObject({ checked_blocks: 32, bad_blocks: 0 });
+  });
+
+  test('keeps the jobs of a flow to their weights, and lets one go on alone', async () => {
+    const cwd = scratchDirectory();
+    const line = `--ioengine=null --size=1g --flow_sleep=100 --write_bw_log=x --log_unix_epoch --name=slow --flow=1 --rate_iops=1000
+      --number_ios=300 --name=fast --flow=5 --startdelay=20ms --number_ios=9000 --name=other --flow=1 --flow_id=2 --number_ios=9000`;
+    const { jobs } = await run('fio', cwd, line);
+    const [slow, fast] = ['x_bw.1.log', 'x_bw.2.log'].map((log) => column(cwd, log, 0));
+    const between = (times) => times.filter((time) => time > slow[150] && time <= slow[290]).length;
+    expect(Math.abs(between(fast) - 5 * between(slow))).toBeLessThan(250);
+    expect(jobs.map(({ read }) => read.total_ios)).toEqual([300, 9000, 9000]);
+  });
+
+  test('with pre_read finds its region in the page cache', async () => {
+    const cwd = scratchDirectory();
+    const line = '--name=a --filename=f --size=1m --number_ios=1 --rw=randread';
+    await run('fio', cwd, line);
+    expect(cachedBytes(join(cwd, 'f'))).toBeLessThan(2 ** 19);
+    await run('fio', cwd, `${line} --pre_read=1`);
+    expect(cachedBytes(join(cwd, 'f'))).toBe(2 ** 20);
+  });
+
+  test("allocates a write job's file under fio's conventions, and fills it under qpair's", async () => {
+    const cwd = scratchDirectory();
+    for (const command of ['fio', 'bench']) await run(command, cwd, `--name=a --filename=${command} --rw=write --size=1m --create_only=1`);
+    expect(statSync(join(cwd, 'fio')).blocks * 512).toBeGreaterThanOrEqual(2 ** 20);
+    expect(['fio', 'bench'].map((name) => readFileSync(join(cwd, name)).equals(Buffer.alloc(2 ** 20)))).toEqual([true, false]);
+  });
+
+  test("extends a read job's short file under fio's conventions, and keeps what it held", async () => {
+    const cwd = scratchDirectory();
+    writeFileSync(join(cwd, 'f'), 'precious');
+    await run('fio', cwd, '--readonly --name=a --filename=f --size=8k', 1);
+    const { jobs } = await run('fio', cwd, '--name=a --filename=f --size=8k');
+    expect(jobs[0].qpair.warnings).toContainEqual(expect.stringContaining('extended from 8 to 8192'));
+    expect(readFileSync(join(cwd, 'f'), 'latin1')).toMatch(/^precious.{8184}$/s);
+  });
+
+  test('makes no directory that `directory` names, since it may be a file system that is not mounted', async () => {
+    const cwd = scratchDirectory();
+    const { stderr } = await run('fio', cwd, '--name=a --directory=vol --filename=f --rw=write --size=8k', 1);
+    expect([stderr, readdirSync(cwd)]).toEqual([expect.stringContaining("'vol'"), []]);
+  });
+
+  test('with fill_device writes a file system full, and a later stage checks all that was written', async (context) => {
+    const { folder } = await faultyDevice(context, { kind: 'ext4' });
+    const line = `--filename=${folder}/full --bs=1m --direct=1 --verify=meta --verify_pattern=0xaa555aa5 --verify_state_save=0
+      --name=w --rw=write --fill_device=1 --do_verify=0 --name=r --stonewall`;
+    const { jobs } = await run('fio', scratchDirectory(), line);
+    expect(jobs[0].write.total_ios).toBeGreaterThan(40);
+    expect(jobs[1].qpair.verify).toMatchObject({ checked_blocks: jobs[0].write.total_ios, bad_blocks: 0 });
+  });
+
+  test.for(['psync', 'io_uring'])('says that a request does not end, and Ctrl-C still reports (%s)', async (engine, context) => {
+    const device = await faultyDevice(context, { kind: 'fuse', sizeBytes: 2 ** 20 });
+    const cwd = scratchDirectory();
+    const job = `--ioengine=${engine} --direct=1 --time_based --rate_iops=200 --name=stuck --filename=${device.target} --runtime=1
+      --name=sound --filename=sim: --runtime=100ms --output-format=json --status-interval=200ms --output=out.json`;
+    let child;
+    const ended = runCli(['bench', ...job.split(/\s+/)], { cwd, onSpawn: (spawned) => { child = spawned; } });
+    const lastJobs = () => JSON.parse(`{${readFileSync(join(cwd, 'out.json'), 'utf8').split(/^\{$/m).at(-1)}`).jobs;
+    await expect.poll(() => lastJobs()[0].read.total_ios, { timeout: 20_000 }).toBeGreaterThan(0);
+    device.pause({ ops: ['read'] });
+    await new Promise((resolve) => child.stderr.on('data', (text) => /job 'stuck' has waited/.test(text) && resolve()));
+    child.kill('SIGINT');
+    await expect.poll(() => lastJobs().map(({ error }) => error), { timeout: 20_000 }).toEqual([110, 0]);
+    expect(lastJobs().map(({ read }) => read.total_ios > 0)).toEqual([true, true]);
+    // The kernel lets a process end only once a request that a FUSE server holds has been answered.
+    device.resume();
+    expect((await ended).status).toBe(130);
+  });
+});
