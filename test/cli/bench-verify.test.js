@@ -33,7 +33,12 @@ describe('verify', () => {
   ])('reads back every write of %j, and finds a sound drive sound', async (options) => {
     const { result } = await runModel({ ...job, ...options }, { store: driveWith() });
     expect(result.write.latency.count).toBeGreaterThan(20);
-    expect(result.verification).toEqual({ checkedBlocks: result.write.latency.count, badBlocks: 0, unwrittenBlocks: 0, listed: [] });
+    expect(result.verification).toEqual({
+      checkedBlocks: result.write.latency.count,
+      badBlocks: 0,
+      unwrittenBlocks: 0,
+      listed: [],
+    });
   });
 
   test('finds a write that the drive lost, and one that it put in the wrong place', async () => {

@@ -85,7 +85,8 @@ const EXACT_FOR_FIO = `
   rw=write size=16k verify=crc32c do_verify=0`;
 
 /** Options that must leave the requests as they are. */
-const NEUTRAL = `iodepth=4 iodepth_batch_submit=2 iodepth_batch_complete_min=1 iodepth_batch_complete_max=1 iodepth_low=1
+const NEUTRAL =
+  `iodepth=4 iodepth_batch_submit=2 iodepth_batch_complete_min=1 iodepth_batch_complete_max=1 iodepth_low=1
   serialize_overlap=1 rate=100m rate_iops=50000 rate_process=poisson thinktime=1 thinktime_blocks=2 startdelay=0 runtime=60
   max_latency=60s rate_min=1 rate_iops_min=1 rate_cycle=100 continue_on_error=all ignore_error=EIO new_group
   cpus_allowed_policy=split exitall_on_error exit_what=group randseed=5 randrepeat=0 norandommap zero_buffers
@@ -111,15 +112,20 @@ const sortedBlocks = (job) => blocksOf(job).sort((a, b) => a - b);
 const distinctShare = (job) => new Set(blocksOf(job)).size / blocksOf(job).length;
 const stepShare = (step) => (job) => shareOf(blocksOf(job), (block, at, all) => block - all[at - 1] === step);
 const blockShare = (end) => (job) => shareOf(blocksOf(job), (block) => block < end);
-const meanLength = (job) => transfersOf(job).reduce((sum, { length }) => sum + length, 0) / transfersOf(job).length / BLOCK;
-const flushesPerTransfer = (job) => job.requests.filter(({ op }) => op.endsWith('sync')).length / transfersOf(job).length;
+const meanLength = (job) =>
+  transfersOf(job).reduce((sum, { length }) => sum + length, 0) / transfersOf(job).length / BLOCK;
+const flushesPerTransfer = (job) =>
+  job.requests.filter(({ op }) => op.endsWith('sync')).length / transfersOf(job).length;
 
 /** Jobs on a file of 512 blocks, each with a figure that must be fio's, within a margin if there is one. */
 const RANDOM = [
   ['rw=randread', sortedBlocks],
   ['rw=randread norandommap random_generator=lfsr', sortedBlocks],
   ['rw=randwrite bs=64k io_size=25% loops=4', sortedBlocks],
-  ['rw=randread zonemode=strided zonesize=64k zonerange=256k size=2m io_size=512k', (job) => blocksOf(job).map((block) => block >> 6)],
+  [
+    'rw=randread zonemode=strided zonesize=64k zonerange=256k size=2m io_size=512k',
+    (job) => blocksOf(job).map((block) => block >> 6),
+  ],
   ['rw=randread norandommap', distinctShare, 0.06],
   ['rw=randread random_distribution=normal', distinctShare, 0.07],
   ['rw=randread random_distribution=zipf:1.2', distinctShare, 0.07],
@@ -160,7 +166,9 @@ describe.concurrent('the requests that leave', () => {
 
   test("are spread as fio's are, for random jobs", { timeout: 120_000 }, async (context) => {
     const jobs = RANDOM.map(([words]) => `filename=@.old ${words}`);
-    const [theirs, ours] = await Promise.all(['fio', 'qpair fio'].map((each) => witness(context, each, jobs, 512 * BLOCK)));
+    const [theirs, ours] = await Promise.all(
+      ['fio', 'qpair fio'].map((each) => witness(context, each, jobs, 512 * BLOCK)),
+    );
     for (const [at, [words, figureOf, margin]] of RANDOM.entries()) {
       const [expected, found] = [figureOf(theirs[at]), figureOf(ours[at])];
       if (margin === undefined) expect.soft(found, words).toEqual(expected);
@@ -174,13 +182,15 @@ const ELSEWHERE = {
   'test/fio/runner.test.js': `directory fill_device pre_read offset_increment numjobs stonewall wait_for exitall group_reporting
     flow flow_id flow_sleep verify_only verify_state_load`,
   'test/workload': `time_based ramp_time random_sequence_stride latency_target latency_window latency_percentile latency_run
-    cpus_allowed sync sqthread_poll sqthread_poll_cpu prio prioclass`,
+    cpus_allowed cpumask sync sqthread_poll sqthread_poll_cpu prio prioclass`,
   'test/cli': 'name ioengine hipri policy api annotation shared-queue',
 };
 
 test('every option that shapes requests is compared with fio here, or is known to be tested elsewhere', async () => {
   const topics = await Promise.all(
-    ['files', 'pattern', 'timing', 'queue', 'kernel', 'verify', 'limits', 'grouping'].map((name) => import(`../../dist/workload/jobs/fields/${name}.js`)),
+    ['files', 'pattern', 'timing', 'queue', 'kernel', 'verify', 'limits', 'grouping'].map(
+      (name) => import(`../../dist/workload/jobs/fields/${name}.js`),
+    ),
   );
   const tables = topics.flatMap((topic) => Object.entries(topic).filter(([name]) => name.endsWith('_OPTIONS')));
   const listed = tables.flatMap(([, table]) => Object.keys(table)).filter((name) => JOB_OPTIONS[name].help !== '');

@@ -13,7 +13,11 @@ async function run(command, cwd, line, status = 0) {
   return { ...ended, jobs: ended.stdout === '' ? [] : JSON.parse(ended.stdout).jobs };
 }
 
-const column = (cwd, log, index) => readFileSync(join(cwd, log), 'utf8').trim().split('\n').map((line) => Number(line.split(',')[index]));
+const column = (cwd, log, index) =>
+  readFileSync(join(cwd, log), 'utf8')
+    .trim()
+    .split('\n')
+    .map((line) => Number(line.split(',')[index]));
 const cachedBytes = (path) => Number(execFileSync('fincore', ['-bno', 'RES', path]));
 
 describe.concurrent.each(['bench', 'fio'])('qpair %s', (command) => {
@@ -32,7 +36,8 @@ describe.concurrent.each(['bench', 'fio'])('qpair %s', (command) => {
   });
 
   test('lets exitall on a later job end a group when an earlier one ends', async () => {
-    const line = '--filename=sim: --time_based --rate_iops=100 --name=a --runtime=100ms --name=b --runtime=600 --exitall';
+    const line =
+      '--filename=sim: --time_based --rate_iops=100 --name=a --runtime=100ms --name=b --runtime=600 --exitall';
     const { jobs } = await run(command, scratchDirectory(), line);
     expect(jobs[1].read.runtime).toBeLessThan(60_000);
   });
@@ -48,8 +53,12 @@ describe.concurrent('a run', () => {
   test('with exit_what=all leaves out the later stages, and with stonewall ends the other groups', async () => {
     const line = (what) => `--filename=sim: --exitall --exit_what=${what} --name=a --number_ios=1
       --name=b --new_group --time_based --runtime=600 --name=c --stonewall --number_ios=1`;
-    const namesOf = async (what) => (await run('fio', scratchDirectory(), line(what))).jobs.map(({ jobname }) => jobname);
-    expect(await Promise.all(['all', 'stonewall'].map(namesOf))).toEqual([['a', 'b'], ['a', 'b', 'c']]);
+    const namesOf = async (what) =>
+      (await run('fio', scratchDirectory(), line(what))).jobs.map(({ jobname }) => jobname);
+    expect(await Promise.all(['all', 'stonewall'].map(namesOf))).toEqual([
+      ['a', 'b'],
+      ['a', 'b', 'c'],
+    ]);
   });
 
   test('starts a job that has wait_for once every clone of the other has ended', async () => {
@@ -81,9 +90,13 @@ describe.concurrent('a run', () => {
 
   test("allocates a write job's file under fio's conventions, and fills it under qpair's", async () => {
     const cwd = scratchDirectory();
-    for (const command of ['fio', 'bench']) await run(command, cwd, `--name=a --filename=${command} --rw=write --size=1m --create_only=1`);
+    for (const command of ['fio', 'bench'])
+      await run(command, cwd, `--name=a --filename=${command} --rw=write --size=1m --create_only=1`);
     expect(statSync(join(cwd, 'fio')).blocks * 512).toBeGreaterThanOrEqual(2 ** 20);
-    expect(['fio', 'bench'].map((name) => readFileSync(join(cwd, name)).equals(Buffer.alloc(2 ** 20)))).toEqual([true, false]);
+    expect(['fio', 'bench'].map((name) => readFileSync(join(cwd, name)).equals(Buffer.alloc(2 ** 20)))).toEqual([
+      true,
+      false,
+    ]);
   });
 
   test("extends a read job's short file under fio's conventions, and keeps what it held", async () => {
@@ -93,6 +106,20 @@ describe.concurrent('a run', () => {
     const { jobs } = await run('fio', cwd, '--name=a --filename=f --size=8k');
     expect(jobs[0].qpair.warnings).toContainEqual(expect.stringContaining('extended from 8 to 8192'));
     expect(readFileSync(join(cwd, 'f'), 'latin1')).toMatch(/^precious.{8184}$/s);
+  });
+
+  test('gives each file a size within the range of filesize, and keeps those sizes in a later run', async () => {
+    const cwd = scratchDirectory();
+    const sizesAfter = async (options) => {
+      const { jobs } = await run('fio', cwd, `--name=a --nrfiles=20 --filesize=8k-64k --rw=write ${options}`);
+      const sizes = readdirSync(cwd).map((name) => statSync(join(cwd, name)).size);
+      expect(jobs[0].write.io_bytes).toBe(sizes.reduce((sum, size) => sum + size));
+      return sizes;
+    };
+    const sizes = await sizesAfter('');
+    expect(new Set(sizes).size).toBeGreaterThan(5);
+    expect(sizes.filter((size) => size < 8192 || size > 65536)).toEqual([]);
+    expect(await sizesAfter('--randseed=9')).toEqual(sizes);
   });
 
   test('makes no directory that `directory` names, since it may be a file system that is not mounted', async () => {
@@ -110,22 +137,32 @@ describe.concurrent('a run', () => {
     expect(jobs[1].qpair.verify).toMatchObject({ checked_blocks: jobs[0].write.total_ios, bad_blocks: 0 });
   });
 
-  test.for(['psync', 'io_uring'])('says that a request does not end, and Ctrl-C still reports (%s)', async (engine, context) => {
-    const device = await faultyDevice(context, { kind: 'fuse', sizeBytes: 2 ** 20 });
-    const cwd = scratchDirectory();
-    const job = `--ioengine=${engine} --direct=1 --time_based --rate_iops=200 --name=stuck --filename=${device.target} --runtime=1
+  test.for(['psync', 'io_uring'])(
+    'says that a request does not end, and Ctrl-C still reports (%s)',
+    async (engine, context) => {
+      const device = await faultyDevice(context, { kind: 'fuse', sizeBytes: 2 ** 20 });
+      const cwd = scratchDirectory();
+      const job = `--ioengine=${engine} --direct=1 --time_based --rate_iops=200 --name=stuck --filename=${device.target} --runtime=1
       --name=sound --filename=sim: --runtime=100ms --output-format=json --status-interval=200ms --output=out.json`;
-    let child;
-    const ended = runCli(['bench', ...job.split(/\s+/)], { cwd, onSpawn: (spawned) => { child = spawned; } });
-    const lastJobs = () => JSON.parse(`{${readFileSync(join(cwd, 'out.json'), 'utf8').split(/^\{$/m).at(-1)}`).jobs;
-    await expect.poll(() => lastJobs()[0].read.total_ios, { timeout: 20_000 }).toBeGreaterThan(0);
-    device.pause({ ops: ['read'] });
-    await new Promise((resolve) => child.stderr.on('data', (text) => /job 'stuck' has waited/.test(text) && resolve()));
-    child.kill('SIGINT');
-    await expect.poll(() => lastJobs().map(({ error }) => error), { timeout: 20_000 }).toEqual([110, 0]);
-    expect(lastJobs().map(({ read }) => read.total_ios > 0)).toEqual([true, true]);
-    // The kernel lets a process end only once a request that a FUSE server holds has been answered.
-    device.resume();
-    expect((await ended).status).toBe(130);
-  });
+      let child;
+      const ended = runCli(['bench', ...job.split(/\s+/)], {
+        cwd,
+        onSpawn: (spawned) => {
+          child = spawned;
+        },
+      });
+      const lastJobs = () => JSON.parse(`{${readFileSync(join(cwd, 'out.json'), 'utf8').split(/^\{$/m).at(-1)}`).jobs;
+      await expect.poll(() => lastJobs()[0].read.total_ios, { timeout: 20_000 }).toBeGreaterThan(0);
+      device.pause({ ops: ['read'] });
+      await new Promise((resolve) =>
+        child.stderr.on('data', (text) => /job 'stuck' has waited/.test(text) && resolve()),
+      );
+      child.kill('SIGINT');
+      await expect.poll(() => lastJobs().map(({ error }) => error), { timeout: 20_000 }).toEqual([110, 0]);
+      expect(lastJobs().map(({ read }) => read.total_ios > 0)).toEqual([true, true]);
+      // The kernel lets a process end only once a request that a FUSE server holds has been answered.
+      device.resume();
+      expect((await ended).status).toBe(130);
+    },
+  );
 });

@@ -27,7 +27,11 @@ function drive() {
 }
 
 describe('verify_only after a write that was cut short', () => {
-  const countsOf = ({ result: { verification, error } }) => [verification.badBlocks, verification.unwrittenBlocks, error?.code];
+  const countsOf = ({ result: { verification, error } }) => [
+    verification.badBlocks,
+    verification.unwrittenBlocks,
+    error?.code,
+  ];
 
   test.each([{ rw: 'write' }, { rw: 'randwrite' }, { rw: 'randwrite', loops: 2 }, { rw: 'write', bs: 512 }])(
     'tells blocks that were never written from damaged ones: %j',
@@ -68,7 +72,8 @@ describe.concurrent('the verify state', () => {
     expect(existsSync(join(cwd, STATE))).toBe(false);
     const old = readFileSync(join(cwd, 'data'));
     await benchJobs(cwd, `${write} --number_ios=100 --verify_state_save=1`);
-    const check = async (status) => (await benchJobs(cwd, `${JOB} --rw=randread --verify_state_load=1`, status))[0].qpair.verify;
+    const check = async (status) =>
+      (await benchJobs(cwd, `${JOB} --rw=randread --verify_state_load=1`, status))[0].qpair.verify;
     expect(await check(0)).toMatchObject({ checked_blocks: 100, bad_blocks: 0 });
     let position = 0;
     change(join(cwd, 'data'), (bytes) => {
@@ -86,7 +91,10 @@ describe.concurrent('the verify state', () => {
   test('of a job that was ended in a later pass covers both passes', async () => {
     const cwd = scratchDirectory();
     const job = `${JOB} --size=64k --rw=randwrite`;
-    const [{ write }] = await benchJobs(cwd, `${job} --do_verify=0 --loops=1000 --rate_iops=400 --runtime=300ms --verify_state_save=1`);
+    const [{ write }] = await benchJobs(
+      cwd,
+      `${job} --do_verify=0 --loops=1000 --rate_iops=400 --runtime=300ms --verify_state_save=1`,
+    );
     const [{ qpair }] = await benchJobs(cwd, `${job} --verify_state_load=1`);
     const expected = write.total_ios <= 16 ? write.total_ios : 16 + (write.total_ios % 16 || 16);
     expect([expected, 16]).toContain(qpair.verify.checked_blocks);
@@ -101,19 +109,22 @@ describe('verify_pattern', () => {
     expect(Buffer.from(bytes.subarray(1000, 2000)).toString('hex')).toBe('abcde803000000000000'.repeat(100));
   });
 
-  test.each([{ verify: 'pattern' }, { verify: 'md5' }])('with %j finds any changed byte, at any block size', async (method) => {
-    const { bytes, run } = drive();
-    const job = { ...method, verify_pattern: '"qpair!!!"', size: '16k' };
-    await run({ ...job, rw: 'write', do_verify: 0 });
-    expect(Buffer.from(bytes.subarray(0, 512)).toString('latin1')).toMatch(/(qpair!!!){57}$/);
-    const badBlocks = async () => (await run({ ...job, bs: '8k' })).result.verification.badBlocks;
-    expect(await badBlocks()).toBe(0);
-    for (const at of [0, 9, 17, 40, 50, 56, 511, 8191]) {
-      bytes[at] ^= 1;
-      expect(await badBlocks(), `byte ${at}`).toBe(1);
-      bytes[at] ^= 1;
-    }
-  });
+  test.each([{ verify: 'pattern' }, { verify: 'md5' }])(
+    'with %j finds any changed byte, at any block size',
+    async (method) => {
+      const { bytes, run } = drive();
+      const job = { ...method, verify_pattern: '"qpair!!!"', size: '16k' };
+      await run({ ...job, rw: 'write', do_verify: 0 });
+      expect(Buffer.from(bytes.subarray(0, 512)).toString('latin1')).toMatch(/(qpair!!!){57}$/);
+      const badBlocks = async () => (await run({ ...job, bs: '8k' })).result.verification.badBlocks;
+      expect(await badBlocks()).toBe(0);
+      for (const at of [0, 9, 17, 40, 50, 56, 511, 8191]) {
+        bytes[at] ^= 1;
+        expect(await badBlocks(), `byte ${at}`).toBe(1);
+        bytes[at] ^= 1;
+      }
+    },
+  );
 });
 
 test('verify_backlog reads each block back once, after its write has completed and before the end', async () => {

@@ -10,7 +10,11 @@ import { tracer } from '../support/strace.js';
 export const BLOCK = 4096;
 const CALLS = ['pread64', 'pwrite64', 'preadv2', 'pwritev2', 'fsync', 'fdatasync', 'fadvise64'];
 const DONTNEED = 4;
-const COMMANDS = { fio: ['fio'], 'qpair fio': [process.execPath, CLI, 'fio'], 'qpair bench': [process.execPath, CLI, 'bench'] };
+const COMMANDS = {
+  fio: ['fio'],
+  'qpair fio': [process.execPath, CLI, 'fio'],
+  'qpair bench': [process.execPath, CLI, 'bench'],
+};
 
 function requestOf({ name, args }) {
   if (name === 'fadvise64') return Number(args[3]) === DONTNEED ? { op: 'drop' } : undefined;
@@ -36,7 +40,9 @@ export async function witness(context, command, jobs, oldBytes = 16 * BLOCK) {
   const { status, stdout, stderr } = await runCommand(program, args, { cwd });
   expect(status, `${command}: ${stderr}`).toBe(0);
   const reports = JSON.parse(stdout.slice(stdout.indexOf('{'))).jobs;
-  const all = trace.calls().map((call) => ({ ...call, file: /<(.*)>/.exec(call.args[0])?.[1].replace(`${cwd}/`, '') ?? '' }));
+  const all = trace
+    .calls()
+    .map((call) => ({ ...call, file: /<(.*)>/.exec(call.args[0])?.[1].replace(`${cwd}/`, '') ?? '' }));
   // Both programs lay out their files on the thread that starts the jobs, and qpair has its thread pool help with that.
   const isLayout = ({ threadId, threadName }) => threadId === all[0].threadId || threadName.startsWith('libuv');
   const left = readdirSync(cwd, { recursive: true }).filter((file) => statSync(join(cwd, file)).isFile());
@@ -46,8 +52,12 @@ export async function witness(context, command, jobs, oldBytes = 16 * BLOCK) {
     const calls = all.filter((call) => isData(call.file) && !isLayout(call));
     const files = left.filter(isOwn).sort();
     return {
-      requests: calls.flatMap((call) => (requestOf(call) ? { ...requestOf(call), file: call.file.replace(name, '@') } : [])),
-      files: files.map((file) => `${file.replace(name, '@')}${isData(file) ? ` of ${statSync(join(cwd, file)).size}` : ''}`),
+      requests: calls.flatMap((call) =>
+        requestOf(call) ? { ...requestOf(call), file: call.file.replace(name, '@') } : [],
+      ),
+      files: files.map(
+        (file) => `${file.replace(name, '@')}${isData(file) ? ` of ${statSync(join(cwd, file)).size}` : ''}`,
+      ),
       report: reports.find(({ jobname }) => jobname === name),
     };
   });

@@ -48,13 +48,17 @@ test('a latency_target that no depth meets is an error, or a warning if some req
   expect((await run({ latency_percentile: 99 })).result.warnings).toEqual([expect.stringContaining('not met')]);
 });
 
-test.each([{ rate_iops_min: 500 }, { rate_min: '2m', rate_cycle: 500 }])('%j ends a job that falls below it', async (options) => {
-  const run = (slowNs) => runModel({ ...TIMED, ...options }, { latencyNs: ({ atNs }) => (atNs > 4000 * MS ? slowNs : MS) });
-  const { result } = await run(4 * MS);
-  expect(result.error.cause).toMatch(/^reads fell to/);
-  expect(result.runtimeNs / 1e9).toBeLessThan(6.1);
-  expect((await run(1.5 * MS)).result.error).toBeUndefined();
-});
+test.each([{ rate_iops_min: 500 }, { rate_min: '2m', rate_cycle: 500 }])(
+  '%j ends a job that falls below it',
+  async (options) => {
+    const run = (slowNs) =>
+      runModel({ ...TIMED, ...options }, { latencyNs: ({ atNs }) => (atNs > 4000 * MS ? slowNs : MS) });
+    const { result } = await run(4 * MS);
+    expect(result.error.cause).toMatch(/^reads fell to/);
+    expect(result.runtimeNs / 1e9).toBeLessThan(6.1);
+    expect((await run(1.5 * MS)).result.error).toBeUndefined();
+  },
+);
 
 test.each([
   [{}, 'EIO', false],
@@ -72,7 +76,9 @@ test.each([
 
 test('a write that was forgiven is not read back', async () => {
   const job = { rw: 'write', size: '400k', verify: 'pattern', verify_pattern: '0', continue_on_error: 'write' };
-  const { result } = await runModel(job, { store: failing('EIO', (request) => request.op === 'write' && everyTenth(request)) });
+  const { result } = await runModel(job, {
+    store: failing('EIO', (request) => request.op === 'write' && everyTenth(request)),
+  });
   expect(result.verification).toMatchObject({ checkedBlocks: 90, badBlocks: 0 });
 });
 

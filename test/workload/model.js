@@ -23,7 +23,12 @@ export async function runModel(options, { latencyNs = () => 100_000, store = () 
       const request = { op, file, position, length, options: given, atNs: clock.nowNs, depth: inFlight.length + 1 };
       requests.push(request);
       const outcome = store(request, buffer);
-      inFlight.push({ slot, length, error: outcome instanceof Error ? outcome : undefined, endNs: clock.nowNs + latencyNs(request) });
+      inFlight.push({
+        slot,
+        length,
+        error: outcome instanceof Error ? outcome : undefined,
+        endNs: clock.nowNs + latencyNs(request),
+      });
     };
     return {
       read: (slot, buffer, position, length, given) => add('read', slot, position, length, given, buffer),

@@ -73,6 +73,10 @@ test.for([
   expect([...pinned.keys()].sort()).toEqual(expected(cpus).sort());
 });
 
+test('cpumask names the CPUs of its bits', () => {
+  expect(defineJobs([{ cpumask: '0x0d' }, { cpumask: 2 }]).map(({ cpus }) => cpus)).toEqual([[0, 2, 3], [1]]);
+});
+
 test('log_unix_epoch stamps a log with the time of day', async () => {
   const cwd = scratchDirectory();
   const beforeMs = Date.now();

@@ -41,7 +41,7 @@ const HARMLESS_FLAGS = words(`thread threads fixedbufs registerfiles nonvectored
   disable_bw disable_bw_measurement softrandommap create_serialize create_fsync error_dump unique_filename
   experimental_verify verify_write_sequence verify_header_seed`);
 const HARMLESS_VALUES = words(`clocksource mem iomem mem_align iomem_align hugepage-size verify_async verify_async_cpus
-  verify_interval flow_watermark`);
+  verify_interval flow_watermark gtod_cpu`);
 export const HARMLESS_OPTIONS: readonly string[] = [...HARMLESS_FLAGS, ...HARMLESS_VALUES];
 
 /**

@@ -84,6 +84,15 @@ export const blockRange: Parser<SizeRange> = (value, label) => {
   return { minBytes, maxBytes, stepBytes: minBytes };
 };
 
+/** The lesser and the greater end, which are the same for a single size. */
+export const sizeOrRange: Parser<[number, number]> = (value, label) => {
+  const ends = value.split(/[-:]/).map((end) => parseSize(end, label));
+  if (ends.length > 2 || (ends.length === 2 && ends.includes(0))) {
+    throw invalid(`${label} is ${show(value)}`, 'give a size, or a range like 4k-1m');
+  }
+  return [Math.min(...ends), Math.max(...ends)];
+};
+
 /** `4k/50:8k/:64k/`: the sizes with no percentage share what is left. */
 export const blockSplit: Parser<BlockSizes> = (value, label) => {
   const entries = value.split(':').map((entry) => entry.split('/').map((part) => part.trim()));
@@ -124,6 +133,12 @@ export const cpuList: Parser<number[]> = (value, label) => {
     listed.fill(1, Number(first), Number(last) + 1);
   }
   return [...listed.keys()].filter((cpu) => listed[cpu] === 1);
+};
+
+/** A number in which bit i stands for CPU i. */
+export const cpuMask: Parser<number[]> = (value, label) => {
+  if (!/^(\d{1,20}|0x[0-9a-f]{1,256})$/i.test(value)) throw invalid(`${label} is ${show(value)}`, 'write it like 0x0f');
+  return [...BigInt(value).toString(2)].reverse().flatMap((bit, cpu) => (bit === '1' ? cpu : []));
 };
 
 function splitBeforeSchemes(list: string): string[] {

@@ -122,7 +122,9 @@ export async function planRun(given: readonly Job[], permit: DestroyPermit): Pro
     for (let clone = 0; clone < job.clones; clone++) {
       const names = targetNames(job, clone);
       const regions: TargetRegion[] = [];
-      for (const name of names) regions.push(placeRegion(job, clone, await planOf(job, name), names.length));
+      for (const [file, name] of names.entries()) {
+        regions.push(placeRegion(job, clone, file, names.length, await planOf(job, name)));
+      }
       const index = tasks.length;
       const savedProgress = job.loadsVerifyState ? loadState({ job, index, regions }) : undefined;
       const seed = savedProgress?.seed ?? seedOf(job, stage, tasks.filter((task) => task.stage === stage).length);

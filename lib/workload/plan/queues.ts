@@ -135,7 +135,7 @@ function planQueue(tasks: readonly Task[]): QueuePlan {
     kernel: kernelOf(tasks),
     policy: agreed(tasks, ['policy', 'hipri'], ({ job }) => job.queue.policy),
   };
-  return { id: tasks[0].index, tasks, settings, depth, cpus: agreed(tasks, ['cpus_allowed'], cpusOf) };
+  return { id: tasks[0].index, tasks, settings, depth, cpus: agreed(tasks, ['cpus_allowed', 'cpumask'], cpusOf) };
 }
 
 function checkMemory(tasks: readonly Task[]): void {

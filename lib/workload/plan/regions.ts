@@ -4,6 +4,7 @@ import { invalid, show } from '../../base/errors.js';
 import { total } from '../../base/statistics.js';
 import type { FileLayout } from '../jobs/fields/files.js';
 import { type Amount, type Job, modifies } from '../jobs/job.js';
+import { mix, Random } from '../requests/random.js';
 import { largestBytes, sizesOf, smallestBytes, unitBytes } from '../requests/sizes.js';
 import { nearestDirectory, type TargetKind } from './targets.js';
 import type { TargetRegion, Task } from './task.js';
@@ -58,13 +59,24 @@ function grow(job: Job, plan: TargetPlan, end: number): void {
   plan.steps.push({ layout: job.layout, endBytes: end });
 }
 
-/** A job's region of one of its `count` targets. It raises the size that the target needs. */
-export function placeRegion(job: Job, clone: number, plan: TargetPlan, count: number): TargetRegion {
+/** As in fio, a file whose size is within the range of `filesize` keeps it. */
+function fileBytesOf(job: Job, clone: number, file: number, { neededBytes }: TargetPlan): number | undefined {
+  const { fileSizeBytes: least, maxFileSizeBytes: most } = job;
+  if (least === undefined || most <= least) return least;
+  if (neededBytes >= least && neededBytes <= most) return neededBytes;
+  const drawn = least + new Random(mix(mix(job.seed, clone), file)).fraction() * (most - least);
+  const unit = smallestBytes(...sizesOf(job));
+  return Math.max(least, Math.floor(drawn / unit) * unit, Math.min(most, largestBytes(...sizesOf(job))));
+}
+
+/** A clone's region of one of its `count` targets. It raises the size that the target needs. */
+export function placeRegion(job: Job, clone: number, file: number, count: number, plan: TargetPlan): TargetRegion {
   const { target, kind } = plan;
   const unit = unitBytes(...sizesOf(job));
   const given = job.size !== undefined && 'bytes' in job.size ? Math.floor(job.size.bytes / count) : undefined;
   const fills = job.fillsDevice && modifies(job) && (kind === 'file' || kind === 'missing');
-  const known = job.fileSizeBytes ?? (fills && given === undefined ? fullBytes(plan, job) : plan.neededBytes);
+  const known =
+    fileBytesOf(job, clone, file, plan) ?? (fills && given === undefined ? fullBytes(plan, job) : plan.neededBytes);
   if (known === 0 && given === undefined) {
     const state = kind === 'missing' ? 'does not exist' : 'is empty';
     throw invalid(`${show(target)} ${state}`, `check the name, or give job ${show(job.name)} a size such as size=1g`);

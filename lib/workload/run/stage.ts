@@ -106,7 +106,7 @@ export class Stage {
       const result = final.get(task.index) ?? (interim && amend(task, interim));
       if (result === undefined) return [];
       const steadyState = steadyStates?.get(task.index);
-      const warnings = [...result.warnings, ...(this.#caveats.get(task) ?? [])];
+      const warnings = [...result.warnings, ...(this.#caveats.get(task) ?? []), ...(steadyState?.warnings ?? [])];
       return { ...result, steadyState, warnings: [...new Set(warnings)] };
     });
   }

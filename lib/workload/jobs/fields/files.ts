@@ -16,7 +16,7 @@ export const FILE_OPTIONS = {
   directory: { value: 'DIR', help: "where the job's files are" },
   nrfiles: { value: 'N', help: 'how many files to make, without a filename', aliases: ['nr_files'] },
   size: { value: 'SIZE', help: 'the size of the region to use, or a percentage of the target' },
-  filesize: { value: 'SIZE', help: 'the size of each file' },
+  filesize: { value: 'SIZE', help: 'the size of each file, or a range such as 4k-1m' },
   offset: { value: 'SIZE', help: 'where the region starts', aliases: ['fileoffset'] },
   offset_increment: { value: 'SIZE', help: 'added to the offset for each clone' },
   offset_align: { value: 'SIZE', help: 'what an offset in percent is rounded up to' },
@@ -56,7 +56,9 @@ export interface FileSettings {
   /** Whether `fileFormat` says where the files go, so that a scratch file must not take their place. */
   readonly placesOwnFiles: boolean;
   readonly size: Amount | undefined;
+  /** The size of each file. If `maxFileSizeBytes` is greater, each has a random size up to that. */
   readonly fileSizeBytes: number | undefined;
+  readonly maxFileSizeBytes: number;
   readonly offset: Amount;
   readonly offsetIncrement: Amount;
   /** What an offset in percent is rounded up to; 0 for the smallest block size. */
@@ -155,12 +157,14 @@ function readLayout(given: JobSettings, reads: boolean, warnings: string[]): Fil
 
 export function readFiles(given: JobSettings, context: FileContext, warnings: string[]): FileSettings {
   const targets = readTargets(given, context, warnings);
+  const fileSizes = given.get('filesize', value.sizeOrRange);
   const preReads = given.isOn('pre_read');
   return {
     ...targets,
     ...readOwnFiles(given, context, targets.directories),
     size: given.get('size', value.optionalAmount),
-    fileSizeBytes: given.get('filesize', parseSize) || undefined,
+    fileSizeBytes: fileSizes?.[0] || undefined,
+    maxFileSizeBytes: fileSizes?.[1] ?? 0,
     offset: given.get('offset', value.amount) ?? { bytes: 0 },
     offsetIncrement: given.get('offset_increment', value.amount) ?? { bytes: 0 },
     offsetAlignBytes: given.get('offset_align', parseSize) ?? 0,

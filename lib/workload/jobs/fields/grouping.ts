@@ -8,6 +8,7 @@ import * as value from '../values.js';
 export const GROUP_OPTIONS = {
   numjobs: { value: 'N', help: 'clones of the job, each with a thread and a queue' },
   cpus_allowed: { value: 'LIST', help: 'the CPUs to run on, such as 0,2-3' },
+  cpumask: { value: 'MASK', help: 'the same as a bit mask, such as 0x0d' },
   cpus_allowed_policy: { value: 'KIND', help: 'shared (the default), or split for one CPU to each clone' },
   stonewall: { help: 'wait for the jobs before this one', aliases: ['wait_for_previous'] },
   wait_for: { value: 'NAME', help: 'wait for the earlier job of that name' },
@@ -41,9 +42,10 @@ export interface GroupSettings {
 
 export function readGrouping(given: JobSettings): GroupSettings {
   const onError = given.isOn('exitall_on_error') ? 'error' : 'never';
+  const cpus = { cpus_allowed: given.get('cpus_allowed', value.cpuList), cpumask: given.get('cpumask', value.cpuMask) };
   return {
     clones: given.get('numjobs', whole(1, MAX_JOBS)) ?? 1,
-    cpus: given.get('cpus_allowed', value.cpuList) ?? [],
+    cpus: cpus[given.last('cpus_allowed', 'cpumask')] ?? [],
     splitCpus: given.get('cpus_allowed_policy', value.keyword(['shared', 'split'])) === 'split',
     stonewall: given.isOn('stonewall'),
     waitFor: given.get('wait_for', value.text),
