@@ -4,6 +4,7 @@ import type { Subcommand } from './shared/command.js';
 // Everything else loads on demand, so that `qpair --help` costs little more than starting Node.
 const COMMANDS: Readonly<Record<string, readonly [summary: string, load: () => Promise<{ command: Subcommand }>]>> = {
   bench: ["measure a drive or a file, with fio's options and job files", () => import('./bench/index.js')],
+  fio: ["the same with fio's conventions, for what was written for fio", () => import('./bench/fio.js')],
   doctor: ['say which engines and policies work here, and how to get the rest', () => import('./doctor.js')],
   compare: ['find the best way to wait on a drive', () => import('./compare.js')],
   simulate: [

@@ -2,7 +2,7 @@ import { PREFIXES } from '../../backends/schemes.js';
 import { invalid, show } from '../../base/errors.js';
 import type { Arguments } from '../../base/input/arguments.js';
 import { type BenchRequest, readRequest } from '../../workload/jobs/command-line.js';
-import { BENCH_CONVENTIONS } from '../../workload/jobs/conventions.js';
+import { BENCH_CONVENTIONS, type Conventions } from '../../workload/jobs/conventions.js';
 import { allTargets } from '../../workload/jobs/files.js';
 import { checkLogPrefixes, JOB_FLAGS } from '../../workload/jobs/flags.js';
 import { modifies } from '../../workload/jobs/job.js';
@@ -30,9 +30,9 @@ function guardRun(args: Arguments, { jobs, jobFiles, scratchJobs }: BenchRequest
   });
 }
 
-async function run(args: Arguments): Promise<number> {
+export async function runBench(args: Arguments, conventions: Conventions): Promise<number> {
   const output = readOutput(args);
-  const request = readRequest(args);
+  const request = readRequest(args, conventions);
   const { jobs } = request;
   const writer = args.flag('readonly') ? jobs.find(modifies) : undefined;
   if (writer !== undefined)
@@ -43,7 +43,7 @@ async function run(args: Arguments): Promise<number> {
   if (args.flag('parse-only')) return 0;
 
   const allowDestroy = args.flag('allow-destroy') || args.flag('null-blk');
-  return measureAndReport(args, { request, conventions: BENCH_CONVENTIONS, output, plan, allowDestroy });
+  return measureAndReport(args, { request, conventions, output, plan, allowDestroy });
 }
 
 export const command: Subcommand = {
@@ -61,5 +61,5 @@ With no workload options it runs a short suite of reads. Workload options have f
     ...OUTPUT_OPTIONS,
     ...RESULT_OPTIONS,
   },
-  run,
+  run: (args) => runBench(args, BENCH_CONVENTIONS),
 };

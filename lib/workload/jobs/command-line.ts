@@ -4,7 +4,7 @@ import { hasScheme } from '../../backends/schemes.js';
 import { invalid, show } from '../../base/errors.js';
 import type { Arguments } from '../../base/input/arguments.js';
 import { statIfExists } from '../plan/targets.js';
-import { BENCH_CONVENTIONS } from './conventions.js';
+import { BENCH_CONVENTIONS, type Conventions } from './conventions.js';
 import { jobsOf } from './define.js';
 import { reconcileWithFio } from './fio-paths.js';
 import { checkNewTarget } from './flags.js';
@@ -92,21 +92,27 @@ function splitOperands(args: Arguments): { jobFiles: string[]; target: string | 
   return { jobFiles, target };
 }
 
-export function readRequest(args: Arguments): BenchRequest {
-  const { jobFiles, target: operand } = splitOperands(args);
+export function readRequest(args: Arguments, conventions: Conventions = BENCH_CONVENTIONS): BenchRequest {
+  const { takesTargets } = conventions;
+  const { jobFiles, target: operand } = takesTargets
+    ? splitOperands(args)
+    : { jobFiles: args.positionals, target: undefined };
   const directory =
     operand !== undefined && !hasScheme(operand) && statIfExists(operand)?.isDirectory() ? operand : undefined;
   const target = directory === undefined ? operand : undefined;
   const [globals, ...named] = commandLineSections(args);
   if (directory !== undefined) globals.settings.push(setting('directory', directory.replaceAll(':', '\\:')));
-  const globalOptions = new JobSettings(BENCH_CONVENTIONS).add(globals.settings).record();
+  const globalOptions = new JobSettings(conventions).add(globals.settings).record();
   // fio takes no target or directory as an operand. A command line that has one cannot have been written for fio, so
   // its paths need not be checked against those that fio would use.
-  const define: Define = (sections) =>
-    operand === undefined ? reconcileWithFio(jobsOf(sections), sections) : jobsOf(sections, target);
+  const define: Define = (sections) => {
+    const jobs = jobsOf(sections, target, conventions);
+    return operand === undefined && !conventions.resolvesPathsInOrder ? reconcileWithFio(jobs, sections) : jobs;
+  };
   const fromFiles = fileJobs(args, jobFiles, globals, define);
 
   const isBare = jobFiles.length === 0 && !named.some(({ name }) => name !== undefined);
+  if (isBare && !takesTargets) throw invalid('no job is defined', 'name a job file, or start a job with --name');
   const isSuite = isBare && named.length === 0 && globals.settings.every(({ name }) => SUITE_OPTIONS.includes(name));
   let sections = [globals, ...named];
   if (isSuite) {
@@ -117,7 +123,9 @@ export function readRequest(args: Arguments): BenchRequest {
   }
   const typed = define(sections);
   const isScratch = (job: Job) => isSuite || directory !== undefined || job.directories.length === 0;
-  const scratchJobs = typed.filter((job) => job.targets.length === 0 && !job.placesOwnFiles && isScratch(job));
+  const scratchJobs = typed.filter(
+    (job) => takesTargets && job.targets.length === 0 && !job.placesOwnFiles && isScratch(job),
+  );
   const scratchParent = scratchJobs[0]?.directories[0];
   const isReadOnly = args.flag('readonly');
   const jobs = [...typed, ...fromFiles].map((job) => (scratchJobs.includes(job) ? job : { ...job, isReadOnly }));
