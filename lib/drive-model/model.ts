@@ -1,5 +1,6 @@
-import { byOp, movesData, type Op } from '../base/operations.js';
+import { byOp, movesData, Op } from '../base/operations.js';
 import type { Clock } from '../base/request.js';
+import { newWriteCount, slowdownOfWrite, type WriteCliff, type WriteCount } from './cliff.js';
 import { RandomStream } from './random.js';
 import type { DriveSettings, LatencyChange } from './settings.js';
 
@@ -17,6 +18,7 @@ export class DeviceModel {
   readonly #nsPerByte: number;
   readonly #jitter: RandomStream;
   readonly #errors: RandomStream;
+  readonly #wear: { readonly cliff: WriteCliff; readonly count: WriteCount } | undefined;
   #ios = 0;
   #traceIndex = 0;
   #firstNs = 0;
@@ -24,11 +26,15 @@ export class DeviceModel {
   #nextStep = 0;
   #step: LatencyChange = { factor: 1, fixedNs: 0 };
 
-  /** Reads and writes take their latencies from `traceNs` in turn, and start it again at its end. */
-  constructor(settings: DriveSettings, traceNs?: Float64Array) {
+  /**
+   * Reads and writes take their latencies from `traceNs` in turn, and start it again at its end. Models that are given
+   * the same `writeCount` go down their write cliff together.
+   */
+  constructor(settings: DriveSettings, traceNs?: Float64Array, writeCount?: WriteCount) {
     const flushNs = settings.flushNs ?? settings.writeNs;
     this.#settings = settings;
     this.#traceNs = traceNs;
+    this.#wear = settings.cliff && { cliff: settings.cliff, count: writeCount ?? newWriteCount() };
     this.#usualNs = Float64Array.from(
       byOp({
         read: settings.readNs,
@@ -68,8 +74,10 @@ export class DeviceModel {
     // wait out their latencies in parallel.
     const transferNs = movesData(op) ? lengthBytes * this.#nsPerByte : 0;
     const startNs = Math.max(clock.nowNs, this.#freeAtNs);
-    this.#freeAtNs = startNs + Math.max(this.#gapNs, transferNs);
-    this.dueNs = startNs + transferNs + latencyNs;
+    const wear = this.#wear;
+    const slowdown = wear !== undefined && op === Op.write ? slowdownOfWrite(wear.cliff, wear.count, lengthBytes) : 1;
+    this.#freeAtNs = startNs + Math.max(this.#gapNs, transferNs) * slowdown;
+    this.dueNs = startNs + transferNs * slowdown + latencyNs * slowdown;
     this.failed = errorShare > 0 && this.#errors.next() < errorShare;
   }
 

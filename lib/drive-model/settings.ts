@@ -3,6 +3,7 @@ import { oneOf } from '../base/input/check.js';
 import type { NamedValue } from '../base/input/settings.js';
 import { checkSettings, splitSettings } from '../base/input/settings.js';
 import { parseCount, parseDuration, parseShare, parseSize } from '../base/units.js';
+import type { WriteCliff } from './cliff.js';
 
 /** A latency in terms of the usual one: `usual * factor + fixedNs`. */
 export interface LatencyChange {
@@ -37,6 +38,7 @@ export interface DriveSettings {
   order: CompletionOrder;
   steps: Step[];
   spike: Spike | undefined;
+  cliff: WriteCliff | undefined;
   errorShare: number;
   seed: number;
   tracePath: string | undefined;
@@ -99,6 +101,16 @@ function spike(text: string, what: string): Spike {
   return { everyNs, forNs, ...change(latency, `the latency of ${what}`) };
 }
 
+function cliff(text: string, what: string): WriteCliff {
+  const [size, slowdown] = fields(text, what, '2g:4x');
+  const freshBytes = parseSize(size, `the size of ${what}`);
+  const factor = /x$/i.test(slowdown) ? Number(slowdown.slice(0, -1)) : Number.NaN;
+  return {
+    freshBytes: within(freshBytes, 1, Infinity, text, what, 'a size above 0, as in 2g:4x'),
+    factor: within(factor, 1, 1e6, text, what, 'a factor from 1x to 1000000x, as in 2g:4x'),
+  };
+}
+
 function jitter(text: string, what: string): LatencyChange {
   return /s$/i.test(text) ? { factor: 0, fixedNs: duration(text, what) } : { factor: share(text, what), fixedNs: 0 };
 }
@@ -129,6 +141,7 @@ const READERS: Readonly<Record<string, SettingReader>> = {
   order: (text, what) => ({ order: oneOf(ORDERS)(text, what) }),
   step: (text, what, drive) => ({ steps: [...drive.steps, step(text, what)] }),
   spike: (text, what) => ({ spike: spike(text, what) }),
+  cliff: (text, what) => ({ cliff: cliff(text, what) }),
   errors: (text, what) => ({ errorShare: share(text, what) }),
   seed: (text, what) => ({ seed: seed(text, what) }),
   trace: (text) => ({ tracePath: text }),
@@ -179,6 +192,7 @@ export function parseDrive(target: string): DriveSettings {
     order: 'due',
     steps: [],
     spike: undefined,
+    cliff: undefined,
     errorShare: 0,
     seed: 1,
     tracePath: undefined,

@@ -12,6 +12,7 @@ import { Schedule } from '../../drive-model/schedule.js';
 import { type DriveSettings, parseDrive } from '../../drive-model/settings.js';
 import { type Backend, type BackendOptions, type BackendStats, type Device, NO_DESCRIPTOR, READY } from '../backend.js';
 import { MAX_TRANSFER_BYTES, SparseStore } from './store.js';
+import { writeCountOf } from './write-count.js';
 
 const loadTraceReader = onDemand(() => import('../../drive-model/trace/index.js'));
 
@@ -34,7 +35,7 @@ class SimBackend implements Backend {
   readonly #system = system();
   #sleeps = 0;
 
-  constructor(settings: DriveSettings, traceNs: Float64Array | undefined, options: BackendOptions) {
+  constructor(target: string, settings: DriveSettings, traceNs: Float64Array | undefined, options: BackendOptions) {
     this.table = new RequestTable(options.depth);
     this.device = {
       engine: 'sim',
@@ -47,7 +48,7 @@ class SimBackend implements Backend {
       maxZeroesBytes: 2 ** 30,
       warnings: new Warnings(),
     };
-    this.#model = new DeviceModel(settings, traceNs);
+    this.#model = new DeviceModel(settings, traceNs, settings.cliff && writeCountOf(target));
     this.#schedule = new Schedule(options.depth, settings);
     this.#store = new SparseStore(settings.memoryBytes ?? defaultMemoryBytes());
   }
@@ -145,8 +146,8 @@ export async function openBackend(target: string, options: BackendOptions): Prom
       'use lhp or pas',
     );
   }
-  if (settings.tracePath === undefined) return new SimBackend(settings, undefined, options);
+  if (settings.tracePath === undefined) return new SimBackend(target, settings, undefined, options);
   const { readTrace } = await loadTraceReader();
   const trace = readTrace(settings.tracePath, settings.traceColumn);
-  return new SimBackend(settings, trace.latenciesNs, options);
+  return new SimBackend(target, settings, trace.latenciesNs, options);
 }
