@@ -1,7 +1,9 @@
 import { formatCount, formatDuration, formatSize } from '../base/units.js';
+import { NEVER_STEADY } from '../workload/results/steady-wording.js';
 import { ABSENT, commandLine, policyFacts, sideBySide } from './facts.js';
 import { type Block, code, formatList, formatShare, heading, table, verdict, warning } from './render/document.js';
 import { flowCharts, type NamedFlow } from './results-charts.js';
+import { steadyAnswer, steadySection } from './results-steady.js';
 import { type GateCheck, missesOf } from './saved/gate.js';
 import { percentileOf, queueIosOf, type SavedJob, type SavedResult } from './saved/result.js';
 
@@ -72,11 +74,11 @@ function failures(results: readonly SavedResult[], jobs: readonly NamedJob[]): s
   ];
 }
 
-/** A warning that several jobs share is given once, with all their names. */
+/** A warning that several jobs share is given once, with all their names. `steadyAnswer` gives one kind itself. */
 function warningsOf(results: readonly SavedResult[], jobs: readonly NamedJob[]): string[] {
   const sources = [
     ...results.map(({ label, warnings }) => ({ name: label, warnings })),
-    ...jobs.map(({ name, job }) => ({ name, warnings: job.warnings })),
+    ...jobs.map(({ name, job }) => ({ name, warnings: job.warnings.filter((text) => !text.startsWith(NEVER_STEADY)) })),
   ];
   const names = new Map<string, Set<string>>();
   for (const { name, warnings } of sources) {
@@ -110,10 +112,16 @@ export function resultsBlocks(
   const gates = [...gated].map(
     ([{ label }, findings]) => `${label} ${missesOf(findings).length === 0 ? 'passes' : 'misses'} the gate.`,
   );
+  const steady = jobs.flatMap(({ name, job: { steadyStates } }) =>
+    steadyStates.map((state, at) => ({ name: steadyStates.length > 1 ? `${name}, clone ${at}` : name, state })),
+  );
   return [
-    ...[...gates, ...failures(results, jobs), ...headlines(flows)].map(verdict),
+    ...[...gates, ...failures(results, jobs)].map(verdict),
+    // Beside steady figures, those of a whole job, and of the jobs that prepare the drive, are not the answer.
+    ...(steady.length > 0 ? steadyAnswer(steady) : headlines(flows).map(verdict)),
     ...warningsOf(results, jobs).map(warning),
     ...gateTables(gated),
+    ...steadySection(steady),
     heading('Throughput and latency'),
     figuresTable(flows),
     ...flowCharts(flows),

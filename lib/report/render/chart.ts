@@ -1,6 +1,6 @@
 import { median } from '../../base/statistics.js';
 import { FORMATS, fits, fractionOf, type Scale, scaleOf, thin } from './axis.js';
-import type { Bars, Chart, ChartSeries, Point } from './document.js';
+import type { Bars, Chart, ChartSeries, Point, Shade } from './document.js';
 import { escapeText } from './escape.js';
 import { type Box, placeLabels } from './labels.js';
 import * as Plot from './plot.bundle.js';
@@ -63,6 +63,12 @@ function ruleMarks({ x, y, label }: NonNullable<Chart['rules']>[number], index: 
   return [Plot.ruleY([y], line), Plot.text([y], { ...text, y: (at: number) => at, frameAnchor: 'left', dy: -8 })];
 }
 
+function shadeMark({ x: [x1, x2], y }: Shade, { domain }: Scale): Plot.Markish {
+  const [y1, y2] = y ?? domain;
+  const tint = y === undefined ? { fill: '#7b8794', fillOpacity: 0.12 } : { fill: colorOf(2), fillOpacity: 0.25 };
+  return Plot.rect([{ x1, x2, y1, y2 }], { x1: 'x1', x2: 'x2', y1: 'y1', y2: 'y2', ...tint, clip: true });
+}
+
 /** A dot at the median of each series, with a line to its name. Plot cannot keep labels apart. */
 function drawLabels(series: readonly ChartSeries[], xScale: Scale, yScale: Scale): string {
   const pixelsOf = ([x, y]: Point): Point => [
@@ -89,7 +95,7 @@ function drawLabels(series: readonly ChartSeries[], xScale: Scale, yScale: Scale
   return `${[...lines, ...medians].join('')}<g aria-label="labels" stroke="white" stroke-width="3" paint-order="stroke" font-weight="600">${names.join('')}</g>`;
 }
 
-function drawChart({ x, y, series, rules = [], labelled = false }: Chart): ReturnType<typeof draw> {
+function drawChart({ x, y, series, rules = [], shades = [], labelled = false }: Chart): ReturnType<typeof draw> {
   const drawn = series.map((one) => {
     const points = one.points.filter((point) => fits(x, point[0]) && fits(y, point[1]));
     return { ...one, points: thin(points, MAX_POINTS) };
@@ -97,6 +103,8 @@ function drawChart({ x, y, series, rules = [], labelled = false }: Chart): Retur
   const points = drawn.flatMap((one) => one.points);
   const xs = [...points.map((point) => point[0]), ...rules.flatMap((rule) => rule.x ?? [])];
   const ys = [...points.map((point) => point[1]), ...rules.flatMap((rule) => rule.y ?? [])];
+  xs.push(...shades.flatMap((shade) => shade.x));
+  ys.push(...shades.flatMap((shade) => shade.y ?? []));
   const [xScale, yScale] = [scaleOf(x, xs), scaleOf(y, ys)];
   const plot = draw({
     height: HEIGHT,
@@ -110,6 +118,7 @@ function drawChart({ x, y, series, rules = [], labelled = false }: Chart): Retur
       Plot.axisX({ ticks: xScale.ticks, text: xScale.tickFormat, labelAnchor: 'center', labelArrow: 'none' }),
       Plot.axisY({ ticks: yScale.ticks, text: yScale.tickFormat, labelArrow: 'none' }),
       Plot.frame({ stroke: '#cbd2d9' }),
+      shades.map((shade) => shadeMark(shade, yScale)),
       drawn.map((one, index) => marksOf(one, colorOf(index), labelled)),
       rules.map(ruleMarks),
     ],

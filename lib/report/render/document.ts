@@ -22,6 +22,12 @@ export interface ChartSeries {
   readonly style?: 'line' | 'marked' | 'dashed' | 'dots';
 }
 
+/** A tinted area behind a chart's lines. With no `y` it is grey and has the chart's whole height; with one it is green. */
+export interface Shade {
+  readonly x: readonly [from: number, to: number];
+  readonly y?: readonly [from: number, to: number];
+}
+
 /** Lines, dots or both. A series of very many points is thinned, keeping its peaks and dips. */
 export interface Chart {
   readonly kind: 'chart';
@@ -33,6 +39,7 @@ export interface Chart {
   readonly labelled?: boolean;
   /** Labelled lines across the chart, each at one x or one y. */
   readonly rules?: readonly { readonly x?: number; readonly y?: number; readonly label: string }[];
+  readonly shades?: readonly Shade[];
 }
 
 /** Horizontal bars, each a stack of the same named parts. */

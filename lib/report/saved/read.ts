@@ -8,6 +8,7 @@ import { groupBy, mergeClones } from './clones.js';
 import { extractJson } from './extract.js';
 import { Field, isRecord } from './field.js';
 import { FORMAT_VERSION } from './fio-document.js';
+import { readSavedSteadyState } from './read-steady.js';
 import type { Percentiles, Rates, SavedDirection, SavedJob, SavedResult } from './result.js';
 
 const MAX_BYTES = 64 * 2 ** 20;
@@ -93,6 +94,8 @@ function readJob(job: Field, globals: Field): SavedJob {
   const targets = ours.get('targets').items();
   const described = targets.map((one) => `${one.get('target').text()} (${sizeText(one.get('size_bytes'))})`);
   if (!job.get('jobname').present) throw job.get('jobname').wrong('text');
+  const ramp = options.findLast(([key]) => key === 'steadystate_ramp_time')?.[1].text();
+  const steadyState = readSavedSteadyState(job, Math.max(0, ...flows.map((flow) => flow.runtimeNs)), ramp);
   return {
     name: [job.get('hostname').text(), job.get('jobname').text()].filter((part) => part !== '').join(': '),
     group: job.get('groupid').text(),
@@ -110,6 +113,7 @@ function readJob(job: Field, globals: Field): SavedJob {
       ['targets', described.join(', ')],
     ]),
     policyStats: ours.get('policy_stats').value,
+    steadyStates: steadyState === undefined ? [] : [steadyState],
     warnings: ours
       .get('warnings')
       .items()
@@ -136,7 +140,10 @@ function readJobs(root: Field, name: string): SavedJob[] {
   const read = own.map((job) => readJob(job, root.get('global options')));
   // Clones have the same options, where two sections of one name do not.
   const clones = groupBy(read, (job) => JSON.stringify([job.group, job.name, [...job.options]]));
-  const jobs = clones.map(mergeClones);
+  const jobs = clones.map((parts) => ({
+    ...mergeClones(parts),
+    steadyStates: parts.flatMap((part) => part.steadyStates),
+  }));
   const names = uniqueNames(jobs.map((job) => job.name));
   return jobs.map((job, index) => ({ ...job, name: names[index] }));
 }

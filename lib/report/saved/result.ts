@@ -1,6 +1,7 @@
 // A result of ours or of fio's, reduced to what the page and the gate need. What it did not record is undefined.
 import { percentileNs } from '../../base/histogram.js';
 import { total } from '../../base/statistics.js';
+import type { SteadyStateResult } from '../../workload/results/steady-state.js';
 import type { Bin } from '../render/document.js';
 
 /** Latencies in ns, by percent. */
@@ -29,6 +30,11 @@ export interface Rates {
   readonly bytesPerSecond: readonly number[];
 }
 
+/** Its `series` is empty for fio's JSON, which also has no latencies unless they are the criterion. */
+export interface SavedSteadyState extends Omit<SteadyStateResult, 'warnings'> {
+  readonly runtimeNs: number;
+}
+
 /** A job with all of its clones. */
 export interface SavedJob {
   /** Unique within its result. */
@@ -47,6 +53,8 @@ export interface SavedJob {
   /** What the job really ran on: its engine, policy and so on. */
   readonly obtained: ReadonlyMap<string, string>;
   readonly policyStats: unknown;
+  /** One for each clone that was judged by itself, or one for a group. There are none without `steadystate`. */
+  readonly steadyStates: readonly SavedSteadyState[];
   readonly warnings: readonly string[];
 }
 
