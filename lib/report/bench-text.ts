@@ -1,11 +1,13 @@
+import { sentenceOf } from '../base/finding.js';
 import { type Latencies, meanNs, percentileNs } from '../base/histogram.js';
 import { formatCount, formatDuration, formatSize } from '../base/units.js';
-import { DIRECTIONS } from '../workload/jobs/job.js';
 import { iopsOf, type JobResult, perIo, perSecond } from '../workload/results/result.js';
+import { measuredIn, sectionsOf } from './fio/sections.js';
 import { formatShare } from './render/document.js';
 import { formatTable, printable } from './render/table.js';
 import type { DriveRecord } from './saved/fio-document.js';
 import { sleepFacts } from './sleep.js';
+import { steadyStateBenchText } from './steady-state.js';
 
 const SHOWN_PERCENTILES = [50, 90, 99, 99.9, 99.99];
 const SHOWN_TARGETS = 4;
@@ -62,17 +64,21 @@ function driveRows(drives: readonly DriveRecord[]): string[][] {
   return [...new Set(lines)].map((line, at) => [at > 0 ? '' : 'Drive', line]);
 }
 
+function usedSections(result: JobResult) {
+  const sections = sectionsOf(result.job).map((section) => [section, measuredIn(result, section)] as const);
+  return sections.filter(([, { latency }]) => latency.count > 0);
+}
+
 function throughputTable(entries: readonly NamedResult[]): string {
   const rows = entries.flatMap(({ name, result }) => {
-    const used = DIRECTIONS.filter((direction) => result[direction].latency.count > 0);
+    const used = usedSections(result);
     const cost = [
       formatShare(result.cost.cpuNs / (result.cost.elapsedNs || 1)),
       formatDuration(perIo(result, 'cpuNs')),
       formatCount(perIo(result, 'wakeups')),
     ];
     if (used.length === 0) return [[name, 'no I/O']];
-    return used.map((direction, at) => {
-      const measured = result[direction];
+    return used.map(([direction, measured], at) => {
       return [
         name,
         direction,
@@ -93,9 +99,9 @@ function latencyTable(entries: readonly NamedResult[]): string {
   );
   const percents = [...new Set(wanted)].sort((a, b) => a - b);
   const rows = entries.flatMap(({ name, result }) => {
-    const kinds = DIRECTIONS.flatMap((direction): [string, Latencies][] => [
-      [direction, result[direction].latency],
-      [`${direction}, from due time`, result[direction].dueLatency],
+    const kinds = usedSections(result).flatMap(([direction, measured]): [string, Latencies][] => [
+      [direction, measured.latency],
+      [`${direction}, from due time`, measured.dueLatency],
     ]);
     return [...kinds, ['flush', result.flush] as const]
       .filter(([, latencies]) => latencies.count > 0)
@@ -110,16 +116,23 @@ function latencyTable(entries: readonly NamedResult[]): string {
 
 function verificationText({ name, result: { verification } }: NamedResult): string {
   if (verification === undefined) return '';
-  const { checkedBlocks, badBlocks, listed } = verification;
-  const shown = listed.slice(0, SHOWN_BAD_BLOCKS);
+  const { checkedBlocks, badBlocks, unwrittenBlocks, listed } = verification;
+  const shown = listed.filter(({ kind }) => kind !== 'unwritten').slice(0, SHOWN_BAD_BLOCKS);
   const rows = shown.map(({ target, position, length, kind, detail }) => [
     kind,
     `${length} bytes at ${position} of ${target}:`,
     detail,
   ]);
   const more = badBlocks > shown.length ? `  and ${badBlocks - shown.length} more\n` : '';
-  const summary = `Verify ${printable(name)}: ${checkedBlocks} blocks checked, ${badBlocks || 'none'} bad\n`;
+  const unwritten = unwrittenBlocks > 0 ? `, ${unwrittenBlocks} never written, as the write was cut short` : '';
+  const summary = `Verify ${printable(name)}: ${checkedBlocks} blocks checked, ${badBlocks || 'none'} bad${unwritten}\n`;
   return summary + formatTable([], rows, '  ') + more;
+}
+
+function forgivenText({ name, result: { forgiven } }: NamedResult): string {
+  if (forgiven === undefined) return '';
+  const first = `the first was ${forgiven.first.code}: ${sentenceOf(forgiven.first)}`;
+  return `${printable(`Errors in ${name}: it carried on after ${forgiven.count}, and ${first}`)}\n`;
 }
 
 function policyText({ name, result: { disks } }: NamedResult): string {
@@ -139,5 +152,7 @@ export function benchText(results: readonly JobResult[], drives: readonly DriveR
     ...factRows('Path', entries, describePath),
   ];
   const parts = [formatTable([], facts), throughputTable(entries), latencyTable(entries)];
-  return [...parts, ...entries.map(policyText), ...entries.map(verificationText)].filter(Boolean).join('\n');
+  const steadyText = ({ name, result }: NamedResult) => steadyStateBenchText(name, result);
+  const notes = [steadyText, policyText, forgivenText, verificationText].flatMap((text) => entries.map(text));
+  return [...parts, ...notes].filter(Boolean).join('\n');
 }

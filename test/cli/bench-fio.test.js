@@ -101,8 +101,7 @@ describe.concurrent('beside fio', () => {
   test('has its JSON fields, with their types and units', async () => {
     const [theirs, ours] = await runBoth('[a] size=4m rw=randrw fsync=100 rate_iops=4000 percentile_list=50:99.9');
     const ourLeaves = new Map(leavesOf(ours.document));
-    const lacking = /^\/disk_util|\/iodepth_(submit|complete)\/|\/latency_(depth|target|percentile|window)$/;
-    for (const [path, value] of leavesOf(theirs.document).filter(([each]) => !lacking.test(each))) {
+    for (const [path, value] of leavesOf(theirs.document)) {
       expect(typeof ourLeaves.get(path), path).toBe(typeof value);
       if (/\/(bw|bw_bytes|\w*_(min|max)|min|max|runtime|ctx|\d+\.0+)$/.test(path))
         expect(ourLeaves.get(path) % 1, path).toBe(0);

@@ -1,24 +1,27 @@
-import { show } from '../../base/errors.js';
+import { writeFileSync } from 'node:fs';
+import { explain, show } from '../../base/errors.js';
 import { sentenceOf } from '../../base/finding.js';
 import type { Arguments } from '../../base/input/arguments.js';
-import { oneOf } from '../../base/input/check.js';
-import { benchText } from '../../report/bench-text.js';
+import { bandwidthLog, bandwidthLogPath } from '../../report/fio/bandwidth-log.js';
 import { printable } from '../../report/render/table.js';
 import type { DriveRecord } from '../../report/saved/fio-document.js';
-import { fioDocument, formatDocument } from '../../report/saved/fio-json.js';
 import type { BenchRequest } from '../../workload/jobs/command-line.js';
 import type { Conventions } from '../../workload/jobs/conventions.js';
 import { allTargets } from '../../workload/jobs/files.js';
-import type { Job } from '../../workload/jobs/job.js';
+import { DIRECTIONS, type Job } from '../../workload/jobs/job.js';
 import type { DestroyPermit } from '../../workload/plan/plan.js';
-import { groupResults, type JobResult } from '../../workload/results/result.js';
+import type { JobResult } from '../../workload/results/result.js';
 import { runJobs } from '../../workload/run/run.js';
-import { clearProgress, showProgress } from '../shared/progress.js';
+import { guardFiles } from '../shared/file-guard.js';
 import type { ResultPlan } from '../shared/results.js';
-import { finishDrives, recordDrives, recordRun } from '../shared/run-record.js';
+import { finishDrives, recordDrives } from '../shared/run-record.js';
 import { interruptible, noteBlockedThread } from '../shared/signals.js';
-import { type OutputSettings, print } from './output.js';
+import type { OutputSettings } from './output.js';
 import { withCoalescing, withNullBlk, withScratch } from './place.js';
+import { RunReporter } from './reporter.js';
+
+/** A program that takes any word on standard error for a failure hears of a late request only after this long. */
+const QUIET_OVERDUE_NS = 10e9;
 
 /** A run whose options and files have all been checked. */
 export interface CheckedRun {
@@ -30,37 +33,43 @@ export interface CheckedRun {
 }
 
 interface BenchRun {
-  readonly results: JobResult[];
+  /** One for each clone. */
+  readonly clones: JobResult[];
   readonly drives: DriveRecord[];
+}
+
+function complain(line: string): void {
+  process.stderr.write(`qpair: ${printable(line)}\n`);
 }
 
 async function measure(
   args: Arguments,
-  { allowDestroy }: CheckedRun,
+  { allowDestroy, conventions }: CheckedRun,
   jobs: readonly Job[],
+  reporter: RunReporter,
   signal: AbortSignal,
 ): Promise<BenchRun> {
-  const eta = oneOf(['auto', 'always', 'never'])(args.value('eta') ?? 'auto', '--eta');
-  const live = eta !== 'never' && process.stderr.isTTY;
   const coalescing = args.value('drive-coalescing');
   const targets = allTargets(jobs);
-  const before = await recordDrives(targets);
-  try {
-    const results = await withCoalescing(coalescing, targets, () =>
-      runJobs(jobs, {
-        signal,
-        allowDestroy,
-        requiresIo: true,
-        onProgress: live ? showProgress : undefined,
-        onNotice: (notice) => process.stderr.write(`qpair: ${printable(notice)}\n`),
-        onBlockedThread: noteBlockedThread,
-      }),
-    );
-    const drives = await finishDrives(before);
-    return { results: groupResults(results), drives: drives.map((drive) => ({ ...drive, coalescing })) };
-  } finally {
-    if (live) clearProgress();
-  }
+  const before = (await recordDrives(targets)).map((drive) => ({ ...drive, coalescing }));
+  const clones = await withCoalescing(coalescing, targets, () => {
+    reporter.prepare(jobs, before);
+    const run = runJobs(jobs, {
+      signal,
+      allowDestroy,
+      requiresIo: true,
+      overdueNs: conventions.keepsStandardErrorEmpty && !process.stderr.isTTY ? QUIET_OVERDUE_NS : undefined,
+      onStart: (resultsSoFar) => reporter.start(resultsSoFar),
+      onProgress: reporter.progress.onProgress,
+      onNotice(notice) {
+        reporter.progress.clear?.();
+        complain(notice);
+      },
+      onBlockedThread: noteBlockedThread,
+    });
+    return run.finally(() => reporter.stop());
+  });
+  return { clones, drives: await finishDrives(before) };
 }
 
 function printProblems(results: readonly JobResult[], interrupted: boolean): void {
@@ -71,26 +80,47 @@ function printProblems(results: readonly JobResult[], interrupted: boolean): voi
     ),
   ]);
   if (interrupted) lines.add(results.length > 0 ? 'interrupted; the figures are of what had run' : 'interrupted');
-  for (const line of lines) process.stderr.write(`qpair: ${printable(line)}\n`);
+  for (const line of lines) complain(line);
+}
+
+function guardBandwidthLogs(args: Arguments, { jobs, jobFiles }: BenchRequest): Promise<void> {
+  return guardFiles(args, {
+    targets: allTargets(jobs),
+    inputs: jobFiles.map((path) => ({ role: 'the job file', path: path === '-' ? '/proc/self/fd/0' : path })),
+    outputs: DIRECTIONS.map((direction) => ({ role: '--bandwidth-log', path: bandwidthLogPath(direction) })),
+  });
+}
+
+function writeBandwidthLogs(clones: readonly JobResult[], startedAtMs: number): void {
+  for (const direction of DIRECTIONS) {
+    const path = bandwidthLogPath(direction);
+    try {
+      writeFileSync(path, bandwidthLog(clones, direction, startedAtMs));
+    } catch (error) {
+      throw explain(error, `cannot write ${show(path)} for --bandwidth-log`);
+    }
+  }
 }
 
 /** Runs the jobs, prints the result, and returns the exit status. */
-export function measureAndReport(args: Arguments, run: CheckedRun): Promise<number> {
-  const { request, plan } = run;
-  const { globalOptions } = request;
-  const { format } = run.output;
+export async function measureAndReport(args: Arguments, run: CheckedRun): Promise<number> {
+  const { request, plan, output, conventions } = run;
+  if (output.logsBandwidth) await guardBandwidthLogs(args, request);
+  const reporter = new RunReporter(run);
   return interruptible(async (signal) => {
     const withPlace = args.flag('null-blk') ? withNullBlk : withScratch;
-    const { results, drives } = await withPlace(request, (placed) => measure(args, run, placed, signal));
+    const { clones, drives } = await withPlace(request, (placed) => measure(args, run, placed, reporter, signal));
     const interrupted = signal.aborted;
-    const document = fioDocument(results, {
-      run: recordRun(drives, interrupted),
-      globalOptions,
-      bins: format === 'json+',
-    });
-    print(args.value('output'), format === 'normal' ? benchText(results, drives) : formatDocument(document));
-    printProblems(results, interrupted);
-    const passed = results.length > 0 && (await plan.finish(document));
-    return passed && results.every(({ error }) => error === undefined) ? 0 : 1;
+    const report = reporter.compile(clones, drives, interrupted);
+    const { results, document } = report;
+    const hasSucceeded = results.length > 0 && results.every(({ error }) => error === undefined);
+    const isQuiet = conventions.keepsStandardErrorEmpty && hasSucceeded && !interrupted;
+    if (isQuiet) document.qpair.gate = plan.gateLines(document);
+    reporter.print(report);
+    reporter.printer.close();
+    if (!isQuiet) printProblems(results, interrupted);
+    if (output.logsBandwidth && clones.length > 0) writeBandwidthLogs(clones, reporter.startedAtMs);
+    const passed = results.length > 0 && (await plan.finish(document, isQuiet));
+    return passed && hasSucceeded ? 0 : 1;
   });
 }

@@ -1,6 +1,6 @@
 // The options that `bench` and `report` share: the page and the gate.
 
-import { invalid, show } from '../../base/errors.js';
+import { invalid, QpairError, show } from '../../base/errors.js';
 import type { Arguments, OptionSpec, OptionSpecs } from '../../base/input/arguments.js';
 import { parseCount, parseDuration, parseShare } from '../../base/units.js';
 import { writePage } from '../../report/render/page.js';
@@ -81,8 +81,8 @@ export function readGate(args: Arguments): Gate | undefined {
   return baseline || minIops !== undefined || maxLatencies.length > 0 ? { baseline, minIops, maxLatencies } : undefined;
 }
 
-/** Prints the gate's failed checks, its notes and a summary to standard error. Returns whether the result passed. */
-export function announce({ label }: SavedResult, findings: readonly GateCheck[]): boolean {
+/** The gate's failed checks, its notes and a summary. */
+function describeFindings({ label }: SavedResult, findings: readonly GateCheck[]): string[] {
   const misses = missesOf(findings).length;
   const checks = findings.filter((finding) => finding.outcome !== 'note').length;
   const lines = findings
@@ -91,16 +91,24 @@ export function announce({ label }: SavedResult, findings: readonly GateCheck[])
   lines.push(
     `${label} ${misses > 0 ? `misses the gate in ${misses}` : `passes the gate in ${checks}`} of ${checks} checks`,
   );
+  return lines;
+}
+
+/** Prints what the gate found to standard error. Returns whether the result passed. */
+export function announce(result: SavedResult, findings: readonly GateCheck[]): boolean {
+  const lines = describeFindings(result, findings);
   process.stderr.write(lines.map((line) => `qpair: ${printable(line)}\n`).join(''));
-  return misses === 0;
+  return missesOf(findings).length === 0;
 }
 
 /** What is to become of a run's result. */
 export interface ResultPlan {
   /** Refuses, before the run, a baseline that has none of these jobs. Give one name for each job, not each clone. */
   checkJobs(names: readonly string[]): void;
-  /** Writes the page and applies the gate. Returns false for a miss. */
-  finish(document: FioDocument): Promise<boolean>;
+  /** What the gate finds, for a result that is to hold that itself. It is undefined if there is no gate. */
+  gateLines(document: FioDocument): string[] | undefined;
+  /** Writes the page and applies the gate. Returns false for a miss. With `isQuiet`, a pass prints nothing. */
+  finish(document: FioDocument, isQuiet?: boolean): Promise<boolean>;
 }
 
 /** Checks the options of `RESULT_OPTIONS` before a run. */
@@ -112,11 +120,23 @@ export function planResults(args: Arguments): ResultPlan {
     checkJobs(names) {
       for (const baseline of earlier) matchJobs(baseline, uniqueNames(names));
     },
-    async finish(document) {
+    gateLines(document) {
+      if (gate === undefined) return undefined;
+      try {
+        const result = toSavedResult(document, 'this run');
+        return describeFindings(result, judge(result, gate));
+      } catch (error) {
+        // The result must still be printed, and `finish` then meets the same fault.
+        if (error instanceof QpairError) return undefined;
+        throw error;
+      }
+    },
+    async finish(document, isQuiet = false) {
       if (gate === undefined && page === undefined) return true;
       const result = toSavedResult(document, 'this run');
       const findings = gate && judge(result, gate);
-      const passed = findings === undefined || announce(result, findings);
+      const passed = missesOf(findings ?? []).length === 0;
+      if (findings !== undefined && !(passed && isQuiet)) announce(result, findings);
       const gated = new Map(findings && [[result, findings]]);
       if (page !== undefined) await writePage(page, 'qpair bench', resultsBlocks([result, ...earlier], gated));
       return passed;

@@ -13,13 +13,14 @@ function placeOf(target: string): string {
   return kindOf(target) === 'missing' ? dirname(target) : target;
 }
 
-function folderOf(target: string): string | undefined {
+/** The sysfs folder of the whole disk under a target. */
+export function diskFolderOf(target: string): string | undefined {
   const folder = hasScheme(target) ? undefined : deviceFolder(placeOf(target));
   return folder && wholeDisk(folder);
 }
 
 async function recordDrive(target: string): Promise<DriveRecord> {
-  const folder = folderOf(target);
+  const folder = diskFolderOf(target);
   const nvme = await describeDrive(placeOf(target));
   return {
     target,
@@ -35,7 +36,7 @@ async function recordDrive(target: string): Promise<DriveRecord> {
 export async function recordDrives(targets: readonly string[]): Promise<DriveRecord[]> {
   const real = targets.filter((target) => kindOf(target) !== 'emulated');
   const records: DriveRecord[] = [];
-  for (const target of new Map(real.map((each) => [folderOf(each) ?? each, each])).values()) {
+  for (const target of new Map(real.map((each) => [diskFolderOf(each) ?? each, each])).values()) {
     records.push(await recordDrive(target));
   }
   return records;

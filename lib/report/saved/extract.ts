@@ -3,6 +3,12 @@ import { invalid, messageOf } from '../../base/errors.js';
 const MAX_DEPTH = 32;
 /** How many stretches that only look like JSON may come before the real one. */
 const MAX_FALSE_STARTS = 100;
+/**
+ * How a result opens as fio and qpair print it. A job's name in the text around it can look like any other opening, but
+ * cannot hold this newline.
+ */
+const PRINTED_OPENING = /\{\r?\n\s{0,200}"fio version"/;
+const ANY_OPENING = /\{\s{0,200}"/;
 
 /** Where the object that opens at `start` ends; -1 if the text ends first. */
 function endOfObject(text: string, start: number, name: string): number {
@@ -48,7 +54,7 @@ export function extractJson(
   name: string,
   wanted: (value: unknown) => boolean,
 ): { last: unknown; count: number } {
-  const opening = /\{\s{0,200}"/g;
+  const opening = new RegExp(PRINTED_OPENING.test(text) ? PRINTED_OPENING : ANY_OPENING, 'g');
   const found = { last: undefined as unknown, count: 0 };
   const lineOf = (index: number) => text.slice(0, index).split('\n').length;
   let falseStarts = 0;

@@ -1,6 +1,7 @@
-// What `qpair bench --output-format=json` prints: fio's document, with a `qpair` key at the top and in each job.
+// What `--output-format=json` prints: fio's document, with a `qpair` key at the top and in each job.
 import type { PolicyStats } from '../../policies/policy.js';
 import type { Direction } from '../../workload/jobs/job.js';
+import type { FioSteadyState, SteadyStateExtra } from '../steady-state.js';
 
 /** Rises when a key changes its meaning or goes away. New keys may appear without it. */
 export const FORMAT_VERSION = 1;
@@ -13,7 +14,7 @@ export interface FioLatency {
   N: number;
   /** With keys such as "99.000000". It is absent when N is 0. */
   percentile?: Record<string, number>;
-  /** With `--output-format=json+`: the count of each latency bucket. */
+  /** With `--output-format=json+`: the count of each latency bucket. It is absent when N is 0. */
   bins?: Record<string, number>;
 }
 
@@ -55,7 +56,7 @@ export interface QpairDirection {
   due_lat_ns?: FioLatency;
 }
 
-export interface QpairJob extends Partial<Record<Direction, QpairDirection>> {
+export interface QpairJob extends Partial<Record<Direction | 'mixed', QpairDirection>> {
   engine: string;
   policy: string;
   polling: string;
@@ -69,23 +70,27 @@ export interface QpairJob extends Partial<Record<Direction, QpairDirection>> {
   policy_stats: PolicyStats;
   /** Why `error` is not 0. */
   error_message?: string;
+  steady_state?: SteadyStateExtra | undefined;
   verify?: {
     checked_blocks: number;
     bad_blocks: number;
+    /** The blocks that a write which was cut short never reached. They are not bad. */
+    unwritten_blocks: number;
     failures: { target: string; position: number; length: number; kind: string; detail: string }[];
   };
 }
 
-export interface FioJob extends Record<Direction, FioDirection> {
+/** `unified_rw_reporting` decides whether it has the three directions and `sync`, or `mixed`, or all of them. */
+export interface FioJob extends Partial<Record<Direction | 'mixed', FioDirection>> {
   jobname: string;
   groupid: number;
-  /** An errno, or 0. */
+  /** An errno, or 0. If nothing ended the job, it is the first error that the job carried on after. */
   error: number;
   eta: number;
   elapsed: number;
   /** Unlike fio's, it repeats the global options that apply to the job. */
   'job options': Record<string, string>;
-  sync: { total_ios: number; lat_ns: FioLatency };
+  sync?: { total_ios: number; lat_ns: FioLatency };
   job_runtime: number;
   usr_cpu: number;
   sys_cpu: number;
@@ -93,10 +98,46 @@ export interface FioJob extends Record<Direction, FioDirection> {
   majf: number;
   minf: number;
   iodepth_level: Record<string, number>;
+  iodepth_submit: Record<string, number>;
+  iodepth_complete: Record<string, number>;
   latency_ns: Record<string, number>;
   latency_us: Record<string, number>;
   latency_ms: Record<string, number>;
+  /** These two are there if the job may carry on after an error. */
+  total_err?: number;
+  first_error?: number;
+  latency_depth: number;
+  /** In ns. */
+  latency_target: number;
+  latency_percentile: number;
+  /** In µs. */
+  latency_window: number;
+  desc?: string;
+  steadystate?: FioSteadyState | undefined;
   qpair: QpairJob;
+}
+
+/** What the kernel counted for a disk during the run. The ticks and `in_queue` are in ms, and `util` is a percentage. */
+export interface FioDiskUse {
+  name: string;
+  read_ios: number;
+  write_ios: number;
+  read_merges: number;
+  write_merges: number;
+  read_ticks: number;
+  write_ticks: number;
+  in_queue: number;
+  util: number;
+  /** A stacked disk has the means of those that it is made of, and the highest `util` among them. */
+  aggr_read_ios?: number;
+  aggr_write_ios?: number;
+  aggr_read_merges?: number;
+  /** fio spells this one in the singular. */
+  aggr_write_merge?: number;
+  aggr_read_ticks?: number;
+  aggr_write_ticks?: number;
+  aggr_in_queue?: number;
+  aggr_util?: number;
 }
 
 /** The drive under a target. What cannot be found out is absent. */
@@ -131,5 +172,13 @@ export interface FioDocument {
   time: string;
   'global options': Record<string, string>;
   jobs: FioJob[];
-  qpair: QpairRun;
+  disk_util?: FioDiskUse[];
+  qpair: QpairRun & {
+    /** Those of all the jobs, each once. */
+    warnings: string[];
+    /** What the gate found, where standard error must stay empty. */
+    gate?: string[] | undefined;
+    /** Marks a report of `--status-interval`, which a later one supersedes. */
+    interim?: true;
+  };
 }

@@ -1,106 +1,43 @@
 import { constants } from 'node:os';
-import { errnoOf } from '../../base/errors.js';
+import { errnoOf, type Failure } from '../../base/errors.js';
 import { sentenceOf } from '../../base/finding.js';
-import { deviationNs, type Latencies, meanNs, mergeLatencies, percentileNs } from '../../base/histogram.js';
+import { mergeLatencies } from '../../base/histogram.js';
 import { total } from '../../base/statistics.js';
-import { byDirection, DIRECTIONS, type Direction } from '../../workload/jobs/job.js';
+import { DIRECTIONS } from '../../workload/jobs/job.js';
 import {
+  BATCH_CLASSES,
   DEPTH_CLASSES,
   type DirectionResult,
-  iopsOf,
   type JobResult,
   perIo,
-  perSecond,
 } from '../../workload/results/result.js';
 import { ratesOf } from '../../workload/results/series.js';
-import type {
-  FioDirection,
-  FioDocument,
-  FioJob,
-  FioLatency,
-  QpairDirection,
-  QpairJob,
-  QpairRun,
-} from './fio-document.js';
+import { bandwidthIn, fioDirection, fioLatency, percentOf, round } from '../fio/direction-json.js';
+import { timeText } from '../fio/numbers.js';
+import { measuredIn, type SectionName, sectionsOf } from '../fio/sections.js';
+import { steadyStateExtra, steadyStateJson } from '../steady-state.js';
+import type { FioDiskUse, FioDocument, FioJob, QpairDirection, QpairJob, QpairRun } from './fio-document.js';
 
 /** The release of fio whose document this follows. Tools choose how to read it by that number. */
 const FIO_VERSION = '3.33';
 const CLASS_LIMITS = [2, 4, 10, 20, 50, 100, 250, 500, 750, 1000];
-const NOTHING = mergeLatencies([]);
 
-const round = (value: number) => Number(value.toFixed(6));
-const percentOf = (part: number, whole: number) => (whole > 0 ? round((100 * part) / whole) : 0);
-
-function fioLatency(latencies: Latencies, percents: readonly number[] = []): FioLatency {
-  const { minNs, maxNs, count } = latencies;
-  const percentile = Object.fromEntries(percents.map((each) => [each.toFixed(6), percentileNs(latencies, each)]));
-  return {
-    min: minNs,
-    max: maxNs,
-    mean: round(meanNs(latencies)),
-    stddev: round(deviationNs(latencies)),
-    N: count,
-    ...(count > 0 && percents.length > 0 && { percentile }),
-  };
+/** A version that parses as fio's and still says qpair. */
+export function fioVersion(qpairVersion: string): string {
+  return `fio-${FIO_VERSION}-qpair-${qpairVersion}`;
 }
 
-function spread(samples: readonly number[]) {
-  const mean = samples.length > 0 ? total(samples) / samples.length : 0;
-  const squares = total(samples.map((sample) => (sample - mean) ** 2));
-  return {
-    min: samples.length > 0 ? Math.floor(Math.min(...samples)) : 0,
-    max: Math.ceil(Math.max(0, ...samples)),
-    mean: round(mean),
-    deviation: samples.length > 1 ? round(Math.sqrt(squares / (samples.length - 1))) : 0,
-  };
+function errnoIn(failure: Failure | undefined): number {
+  return failure === undefined ? 0 : (errnoOf(failure.code) ?? constants.errno.EIO);
 }
 
-function fioDirection(
-  result: JobResult,
-  direction: Direction,
-  group: readonly JobResult[],
-  bins: boolean,
-): FioDirection {
-  const measured = result[direction];
-  const { latency, bytes, series, runtimeNs } = measured;
-  const bandwidth = ({ [direction]: each }: JobResult) => perSecond(each, each.bytes);
-  const iopsSamples = ratesOf(series, 'ios', result.runtimeNs);
-  const iops = spread(iopsSamples);
-  const bw = spread(ratesOf(series, 'bytes', result.runtimeNs).map((rate) => rate / 1024));
-  const whole = fioLatency(latency, result.job.percentiles);
-  const counts: Record<string, number> = {};
-  for (const [ns, count] of bins ? latency.buckets : []) counts[ns] = count;
-  return {
-    io_bytes: bytes,
-    io_kbytes: Math.floor(bytes / 1024),
-    bw_bytes: Math.floor(bandwidth(result)),
-    bw: Math.floor(bandwidth(result) / 1024),
-    iops: round(iopsOf(result, measured)),
-    runtime: Math.ceil(runtimeNs / 1e6),
-    total_ios: latency.count,
-    short_ios: 0,
-    drop_ios: 0,
-    // Submitting is not timed apart, so completion latency holds all of it, as with fio's blocking engines.
-    slat_ns: fioLatency(NOTHING),
-    clat_ns: bins ? { ...whole, bins: counts } : whole,
-    lat_ns: whole,
-    bw_min: bw.min,
-    bw_max: bw.max,
-    bw_agg: percentOf(bandwidth(result), total(group.map(bandwidth))),
-    bw_mean: bw.mean,
-    bw_dev: bw.deviation,
-    bw_samples: iopsSamples.length,
-    iops_min: iops.min,
-    iops_max: iops.max,
-    iops_mean: iops.mean,
-    iops_stddev: iops.deviation,
-    iops_samples: iopsSamples.length,
-  };
+function sharesOf(names: readonly string[], counts: readonly number[]): Record<string, number> {
+  return Object.fromEntries(names.map((name, at) => [name, percentOf(counts[at], total(counts))]));
 }
 
 /** The percentage of I/Os under each limit and not under the one before. */
 function latencyClasses(result: JobResult): Pick<FioJob, 'latency_ns' | 'latency_us' | 'latency_ms'> {
-  const { buckets, count } = mergeLatencies(DIRECTIONS.map((direction) => result[direction].latency));
+  const { buckets, count } = mergeLatencies(DIRECTIONS.map((direction) => result[direction].completionLatency));
   const between = (fromNs: number, toNs: number) =>
     percentOf(total(buckets.map(([ns, ios]) => (ns >= fromNs && ns < toNs ? ios : 0))), count);
   const classes = (unitNs: number, limits: readonly number[], fromNs = unitNs) =>
@@ -127,10 +64,13 @@ function qpairDirection(
 }
 
 function qpairJob(result: JobResult): QpairJob {
-  const { job, disks, cost, error, verification } = result;
+  const { job, disks, cost, verification } = result;
+  const error = result.error ?? result.forgiven?.first;
   const distinct = (key: 'engine' | 'policy' | 'polling') => [...new Set(disks.map(({ info }) => info[key]))].join('+');
   const infos = new Map(disks.map(({ info }) => [info.target, info]));
-  const used = DIRECTIONS.filter((direction) => result[direction].latency.count > 0);
+  const used = sectionsOf(job)
+    .map((section) => [section, measuredIn(result, section)] as const)
+    .filter(([, { latency }]) => latency.count > 0);
   return {
     engine: distinct('engine'),
     policy: distinct('policy'),
@@ -148,39 +88,71 @@ function qpairJob(result: JobResult): QpairJob {
     })),
     policy_stats: disks[0].stats.policy,
     ...(error && { error_message: sentenceOf(error) }),
+    ...(result.steadyState && { steady_state: steadyStateExtra(result) }),
     ...(verification && {
       verify: {
         checked_blocks: verification.checkedBlocks,
         bad_blocks: verification.badBlocks,
+        unwritten_blocks: verification.unwrittenBlocks,
         failures: [...verification.listed],
       },
     }),
-    ...Object.fromEntries(used.map((direction) => [direction, qpairDirection(result[direction], result)])),
+    ...Object.fromEntries(used.map(([section, measured]) => [section, qpairDirection(measured, result)])),
   };
 }
 
-function fioJob(result: JobResult, all: readonly JobResult[], bins: boolean): FioJob {
-  const { job, cost, error, flush, depths } = result;
+type GroupBandwidth = (group: number, section: SectionName) => number;
 
-  const group = all.filter((other) => other.group === result.group);
+/** Adds up each section of each group only once, since a run may have a thousand entries. */
+function groupBandwidths(results: readonly JobResult[]): GroupBandwidth {
+  const sums = new Map<string, number>();
+  return (group, section) => {
+    const key = `${group} ${section}`;
+    const sum = sums.get(key) ?? total(results.map((each) => (each.group === group ? bandwidthIn(each, section) : 0)));
+    sums.set(key, sum);
+    return sum;
+  };
+}
+
+function sectionsJson(result: JobResult, groupBandwidth: GroupBandwidth, bins: boolean) {
+  const { job, flush, group } = result;
+  const sections = sectionsOf(job).map((name) => [name, fioDirection(result, name, groupBandwidth(group, name), bins)]);
+  const isAsked = job.showsPercentiles.clat || job.showsPercentiles.lat;
+  const percents = isAsked || job.conventions.text === 'qpair' ? job.percentiles : [];
+  const sync = { total_ios: flush.count, lat_ns: fioLatency(flush, percents, bins && isAsked) };
+  const parts = job.unifiedReporting === 'mixed' ? sections : [...sections, ['sync', sync]];
+  return Object.fromEntries(parts) as Pick<FioJob, SectionName | 'sync'>;
+}
+
+function fioJob(result: JobResult, groupBandwidth: GroupBandwidth, bins: boolean): FioJob {
+  const { job, cost, error, forgiven } = result;
+  const mayForgive = forgiven !== undefined || Object.values(job.forgivenErrors).some((errnos) => errnos.length > 0);
   return {
     jobname: job.name,
     groupid: result.group,
-    error: error === undefined ? 0 : (errnoOf(error.code) ?? constants.errno.EIO),
+    error: errnoIn(error ?? forgiven?.first),
     eta: 0,
     elapsed: Math.ceil((job.startDelayNs + job.rampNs + result.runtimeNs) / 1e9),
     // fio-plot skips a job that lacks any of these four.
     'job options': { name: job.name, rw: 'read', bs: '4k', iodepth: '1', numjobs: '1', ...job.options },
-    ...byDirection((direction) => fioDirection(result, direction, group, bins)),
-    sync: { total_ios: flush.count, lat_ns: fioLatency(flush, job.percentiles) },
+    ...sectionsJson(result, groupBandwidth, bins),
     job_runtime: Math.round(cost.elapsedNs / 1e6),
     usr_cpu: percentOf(cost.userNs, cost.elapsedNs),
     sys_cpu: percentOf(cost.systemNs, cost.elapsedNs),
     ctx: cost.voluntarySwitches + cost.involuntarySwitches,
     majf: cost.majorFaults,
     minf: cost.minorFaults,
-    iodepth_level: Object.fromEntries(DEPTH_CLASSES.map((name, at) => [name, percentOf(depths[at], total(depths))])),
+    iodepth_level: sharesOf(DEPTH_CLASSES, result.depths),
+    iodepth_submit: sharesOf(BATCH_CLASSES, result.submitSizes),
+    iodepth_complete: sharesOf(BATCH_CLASSES, result.reapSizes),
     ...latencyClasses(result),
+    ...(mayForgive && { total_err: forgiven?.count ?? 0, first_error: errnoIn(forgiven?.first) }),
+    latency_depth: result.latencyDepth,
+    latency_target: job.latencyTarget?.latencyNs ?? 0,
+    latency_percentile: job.latencyTarget?.percent ?? 100,
+    latency_window: Math.round((job.latencyTarget?.windowNs ?? 0) / 1e3),
+    ...(job.description !== '' && { desc: job.description }),
+    ...(result.steadyState && { steadystate: steadyStateJson(result) }),
     qpair: qpairJob(result),
   };
 }
@@ -190,25 +162,33 @@ export interface DocumentOptions {
   readonly globalOptions: Record<string, string>;
   /** As fio's `json+`. */
   readonly bins: boolean;
+  readonly disks: FioDiskUse[];
 }
 
 /** `results` are the entries to list: apply `groupResults` first. */
-export function fioDocument(results: readonly JobResult[], { run, globalOptions, bins }: DocumentOptions): FioDocument {
+export function fioDocument(results: readonly JobResult[], options: DocumentOptions): FioDocument {
+  const { run, globalOptions, bins, disks } = options;
   const now = new Date();
-  const [weekday, month, , year] = now.toDateString().split(' ');
+  const groupBandwidth = groupBandwidths(results);
   return {
-    'fio version': `fio-${FIO_VERSION}-qpair-${run.version}`,
+    'fio version': fioVersion(run.version),
     timestamp: Math.floor(now.getTime() / 1000),
     timestamp_ms: now.getTime(),
-    time: `${weekday} ${month} ${`${now.getDate()}`.padStart(2)} ${now.toTimeString().slice(0, 8)} ${year}`,
+    time: timeText(now),
     'global options': globalOptions,
-    jobs: results.map((result) => fioJob(result, results, bins)),
-    qpair: run,
+    jobs: results.map((result) => fioJob(result, groupBandwidth, bins)),
+    ...(disks.length > 0 && { disk_util: disks }),
+    qpair: { ...run, warnings: [...new Set(results.flatMap(({ warnings }) => warnings))] },
   };
 }
 
-/** Indented, but with each list of numbers on one line. A JSON string holds no raw newline, so none is touched. */
-export function formatDocument(document: FioDocument): string {
-  const text = JSON.stringify(document, undefined, 2);
-  return `${text.replace(/\[\n[\d\s,[\]]*\]/g, (list) => list.replace(/\s+/g, ''))}\n`;
+/**
+ * Indented, but with each list of numbers on one line. A JSON string holds no raw newline, so none is touched. `colon`
+ * follows each key: scripts that search fio's JSON as text expect a space on both sides.
+ */
+export function formatDocument(document: FioDocument, colon: ': ' | ' : '): string {
+  const text = JSON.stringify(document, undefined, 2)
+    .replace(/\[\n[\d\s,[\]]*\]/g, (list) => list.replace(/\s+/g, ''))
+    .replace(/(\n *"[^"\\]*(?:\\.[^"\\]*)*"): /g, `$1${colon}`);
+  return `${text}\n`;
 }
