@@ -8,7 +8,8 @@ import type { BytePattern } from '../../requests/byte-pattern.js';
 /** As in fio, a longer file is cut to this. */
 const MAX_BYTES = 128 * 2 ** 20;
 const CHUNK_BYTES = 2 ** 16;
-const PART = /\s*(?:"([^"]*)"|'([^']+)'|0x([0-9a-f]+)|(-?\d+)|(%o))/iy;
+/** A number ends where the `0x` of the next one begins. */
+const PART = /\s*(?:"([^"]*)"|'([^']+)'|0x((?:(?!0x)[0-9a-f])+)|([-+]?(?:(?!0x)\d)+)|(%o))/iy;
 
 /** A pattern with the files that it was read from, which the run must not overwrite. */
 export interface GivenPattern extends BytePattern {
@@ -42,9 +43,9 @@ function decimalBytes(text: string, label: string): Buffer {
   return bytes.subarray(0, Math.max(1, bytes.findLastIndex((byte) => byte !== 0) + 1));
 }
 
-/** As in fio, an odd digit at the end is a byte of its own. */
+/** As in fio, the first of an odd number of digits is a byte of its own. */
 function hexBytes(digits: string): Buffer {
-  return Buffer.from((digits.match(/..?/g) ?? []).map((pair) => Number.parseInt(pair, 16)));
+  return Buffer.from(digits.length % 2 === 0 ? digits : `0${digits}`, 'hex');
 }
 
 /** Any run of `"text"`, `'file'`, `0xHEX`, decimal numbers and `%o`. */
@@ -68,7 +69,7 @@ export const bytePattern: Parser<GivenPattern> = (value, label) => {
     else if (decimal !== undefined) parts.push(decimalBytes(decimal, label));
     else parts.push(Buffer.alloc(8));
     if (match[5] !== undefined) positionAt.push(length);
-    if (length > MAX_BYTES) throw invalid(`${label} is over 128 MiB`, 'shorten it');
+    if (length + parts[parts.length - 1].length > MAX_BYTES) throw invalid(`${label} is over 128 MiB`, 'shorten it');
   }
   if (length === 0) throw invalid(`${label} is ${show(value)}, which is empty`, 'give at least one byte');
   return { bytes: Uint8Array.from(Buffer.concat(parts)), positionAt, files };
