@@ -1,7 +1,8 @@
 import { directionsOf, type Job, modifies } from '../jobs/job.js';
 import { type Views, viewsOf } from '../verify/sector.js';
+import { BlockData } from './block-data.js';
 import { Random } from './random.js';
-import { largestBytes } from './sizes.js';
+import { largestBytes, smallestBytes } from './sizes.js';
 
 const SCRAMBLE_STRIDE_WORDS = 1024;
 const MAX_SPARES = 256;
@@ -30,28 +31,31 @@ export class Buffers {
    */
   readonly #spares: Views[];
   #nextSpare = 0;
-  readonly #data: Job['data'];
+  readonly #renewal: Job['data']['renewal'];
+  readonly #blocks: BlockData;
   readonly #random = new Random(Math.random() * 2 ** 32);
 
   constructor(job: Job, allocate: (bytes: number) => Uint8Array) {
     const make = (count: number, length: number) =>
       Array.from({ length: length > 0 ? count : 0 }, () => viewsOf(allocate(length)));
     const { read, write } = bufferBytes(job);
-    const scrambles = job.data === 'scrambled' && job.verify === 'off';
+    const rotates = job.data.renewal === 'scramble' && job.data.fixedPercent === 0;
     this.reads = make(job.depth, read);
     this.#writes = make(job.depth, write);
-    this.#spares = make(scrambles ? Math.min(MAX_SPARES, Math.floor(MAX_SPARE_BYTES / write)) : 0, write);
-    this.#data = job.verify === 'off' ? job.data : 'zeros';
-    if (scrambles) for (const { words } of [...this.#writes, ...this.#spares]) this.#random.fill(words);
+    this.#spares = make(rotates ? Math.min(MAX_SPARES, Math.floor(MAX_SPARE_BYTES / write)) : 0, write);
+    this.#renewal = job.data.renewal;
+    this.#blocks = new BlockData(job.data, smallestBytes(job.blockSizes.write));
+    if (job.verify !== 'off' || this.#renewal === 'refill') return;
+    for (const buffer of [...this.#writes, ...this.#spares]) this.#blocks.fill(buffer, write);
   }
 
-  /** The data of a slot's next write. It differs from all before it in every 4 KiB, so it cannot be deduplicated. */
+  /** The data of a slot's next write. Scrambled data differs from all before it in every 4 KiB. */
   nextWrite(slot: number, length: number): Views {
     if (this.#spares.length > 0) this.#swap(slot);
     const buffer = this.#writes[slot];
     const count = (length + 3) >> 2;
-    if (this.#data === 'refilled') this.#random.fill(buffer.words, 0, count);
-    for (let word = 0; this.#data === 'scrambled' && word < count; word += SCRAMBLE_STRIDE_WORDS) {
+    if (this.#renewal === 'refill') this.#blocks.fill(buffer, length);
+    for (let word = 0; this.#renewal === 'scramble' && word < count; word += SCRAMBLE_STRIDE_WORDS) {
       this.#random.fill(buffer.words, word, Math.min(word + 2, count));
     }
     return buffer;
