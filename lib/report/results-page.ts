@@ -78,7 +78,7 @@ function failures(results: readonly SavedResult[], jobs: readonly NamedJob[]): s
 function warningsOf(results: readonly SavedResult[], jobs: readonly NamedJob[]): string[] {
   const sources = [
     ...results.map(({ label, warnings }) => ({ name: label, warnings })),
-    ...jobs.map(({ name, job }) => ({ name, warnings: job.warnings.filter((text) => !text.startsWith(NEVER_STEADY)) })),
+    ...jobs.map(({ name, job }) => ({ name, warnings: job.warnings.filter((text) => !text.includes(NEVER_STEADY)) })),
   ];
   const names = new Map<string, Set<string>>();
   for (const { name, warnings } of sources) {

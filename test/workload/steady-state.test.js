@@ -84,7 +84,7 @@ describe('the criterion', () => {
 });
 
 test('a long way is kept in 600 points, which keep its shape', () => {
-  const recorder = new SteadyStateRecorder(settingsOf('iops:1'));
+  const recorder = new SteadyStateRecorder('a', settingsOf('iops:1'));
   for (let at = 0; at < 9600; at++) recorder.add(sampleOf(10 * at, at));
   const { series, window } = recorder.result(true);
   expect(window.map(({ iops }) => iops)).toEqual([95_960, 95_970, 95_980, 95_990]);

@@ -41,12 +41,14 @@ function addPoints(points: readonly PointSum[]): PointSum {
 export class SteadyStateRecorder {
   isAttained = false;
 
+  readonly #name: string;
   readonly #settings: SteadyStateSettings;
   readonly #window: SteadySample[] = [];
   #points: PointSum[] = [];
   #samplesPerPoint = 1;
 
-  constructor(settings: SteadyStateSettings) {
+  constructor(name: string, settings: SteadyStateSettings) {
+    this.#name = name;
     this.#settings = settings;
   }
 
@@ -67,7 +69,7 @@ export class SteadyStateRecorder {
       bytesPerSecond: bytesPerSecond / samples,
       latencyNs: weightedLatencyNs / (iops || 1),
     }));
-    const warnings = hasEnded && !this.isAttained ? [unsteadyWarning(settings, window)] : [];
+    const warnings = hasEnded && !this.isAttained ? [unsteadyWarning(this.#name, settings, window)] : [];
     return { settings, isAttained: this.isAttained, window, series, warnings };
   }
 

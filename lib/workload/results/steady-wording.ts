@@ -1,5 +1,6 @@
 // The words for a steady state, which the warning, the text and the page share.
 
+import { show } from '../../base/errors.js';
 import { formatCount, formatDuration, formatSize } from '../../base/units.js';
 import type { SteadyStateSettings } from '../jobs/fields/steady-state.js';
 import { judgeWindow, type SteadyRates, samplesInWindow } from './steady-criterion.js';
@@ -35,10 +36,10 @@ export function describeWindow(settings: SteadyStateSettings, window: readonly S
   return `in the last ${length} its ${METRIC_NAMES[settings.metric]} ${found}, and the limit is ${limit}`;
 }
 
-/** The start of the warning of a job that did not settle. */
-export const NEVER_STEADY = 'the job never reached a steady state';
+/** These words mark the warning of a job that did not settle. */
+export const NEVER_STEADY = 'never reached a steady state';
 
-export function unsteadyWarning(settings: SteadyStateSettings, window: readonly SteadyRates[]): string {
+export function unsteadyWarning(name: string, settings: SteadyStateSettings, window: readonly SteadyRates[]): string {
   const cure = window.length < samplesInWindow(settings) ? 'use time_based with a longer runtime' : 'run it for longer';
-  return `${NEVER_STEADY}: ${describeWindow(settings, window)}; ${cure}`;
+  return `job ${show(name)} ${NEVER_STEADY}: ${describeWindow(settings, window)}; ${cure}`;
 }

@@ -73,7 +73,7 @@ class GroupWatch {
 
   constructor(tasks: readonly Task[], settings: SteadyStateSettings, status: RunStatus) {
     this.tasks = tasks;
-    this.recorder = new SteadyStateRecorder(settings);
+    this.recorder = new SteadyStateRecorder(tasks[0].job.name, settings);
     this.#status = status;
     this.#intervalNs = settings.intervalNs;
     this.#dueNs = settings.intervalNs;
