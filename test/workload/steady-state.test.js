@@ -6,8 +6,6 @@ import { SteadyStateRecorder } from '#lib/workload/results/steady-state.js';
 import { RunStatus } from '#lib/workload/run/status.js';
 import { watchSteadyState } from '#lib/workload/run/steady-watch.js';
 
-vi.mock('#lib/base/system.js', async (original) => ({ ...(await original()), nowNs: () => Date.now() * 1e6 }));
-
 const jobOf = (options) => defineJobs([options], 'null:')[0];
 const settingsOf = (ss, more) => jobOf({ ss, ss_dur: 4, ...more }).steadyState;
 const sampleOf = (iops, at) => ({ endNs: (at + 1) * 1e9, iops, bytesPerSecond: iops * 4096, latencyNs: iops * 10 });
@@ -98,7 +96,7 @@ describe('the watch', () => {
 
   /** Plays tasks for 10 s of a fake clock. Each has a function from the ms to its IOPS, and is silent while that is 0. */
   function play(options, ...rates) {
-    vi.useFakeTimers({ now: 0 });
+    vi.useFakeTimers();
     const job = jobOf({ ss: 'iops:1%', ss_dur: 3, ...options });
     const status = RunStatus.create(rates.length);
     const tasks = rates.map((_, index) => ({ job, index, group: 0, endsWith: [0, rates.length] }));

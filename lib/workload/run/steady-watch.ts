@@ -2,7 +2,6 @@
 
 import { isDeepStrictEqual } from 'node:util';
 import { total } from '../../base/statistics.js';
-import { nowNs } from '../../base/system.js';
 import type { SteadyStateSettings } from '../jobs/fields/steady-state.js';
 import type { Task } from '../plan/task.js';
 import { SteadyStateRecorder, type SteadyStateResult } from '../results/steady-state.js';
@@ -15,6 +14,9 @@ const MAX_TIMER_MS = 2 ** 31 - 1;
 /** A task that has posted nothing for this share of a sample is waiting for the drive, and that time counts. */
 const MAX_SILENT_SHARE = 0.25;
 const NO_PROGRESS: TaskProgress = { ios: 0, bytes: 0, latencyNs: 0, share: 0, elapsedNs: 0 };
+
+/** The watch takes only differences of its own readings, so it needs no clock in common with the tasks. */
+const nowNs = () => performance.now() * 1e6;
 
 export interface SteadyStateWatch {
   /** What is known so far of each task that has `steadystate`, by the task's index. */
