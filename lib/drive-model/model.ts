@@ -1,8 +1,11 @@
-import { byOp, movesData, Op } from '../base/operations.js';
+import { byOp, movesData, type Op } from '../base/operations.js';
 import type { Clock } from '../base/request.js';
 import { newWriteCount, slowdownOfWrite, type WriteCliff, type WriteCount } from './cliff.js';
 import { RandomStream } from './random.js';
 import type { DriveSettings, LatencyChange } from './settings.js';
+
+/** Which operations use up fresh blocks. Writing zeroes only changes the drive's map. */
+const USES_BLOCKS = byOp({ read: false, write: true, flush: false, trim: false, writeZeroes: false });
 
 /** When a drive would finish each request. It has no clock of its own, so it serves real and virtual time alike. */
 export class DeviceModel {
@@ -75,7 +78,7 @@ export class DeviceModel {
     const transferNs = movesData(op) ? lengthBytes * this.#nsPerByte : 0;
     const startNs = Math.max(clock.nowNs, this.#freeAtNs);
     const wear = this.#wear;
-    const slowdown = wear !== undefined && op === Op.write ? slowdownOfWrite(wear.cliff, wear.count, lengthBytes) : 1;
+    const slowdown = wear !== undefined && USES_BLOCKS[op] ? slowdownOfWrite(wear.cliff, wear.count, lengthBytes) : 1;
     this.#freeAtNs = startNs + Math.max(this.#gapNs, transferNs) * slowdown;
     this.dueNs = startNs + transferNs * slowdown + latencyNs * slowdown;
     this.failed = errorShare > 0 && this.#errors.next() < errorShare;
