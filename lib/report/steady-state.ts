@@ -11,6 +11,7 @@ import {
 } from '../workload/results/steady-criterion.js';
 import type { SteadyStateResult } from '../workload/results/steady-state.js';
 import { describeRates, describeWindow } from '../workload/results/steady-wording.js';
+import { abbreviate, bandwidthText, inBothUnits } from './fio/numbers.js';
 import { printable } from './render/table.js';
 
 /** fio's `steadystate` key of a job. */
@@ -108,27 +109,23 @@ export function steadyStateExtra({ steadyState }: JobResult): SteadyStateExtra |
   };
 }
 
-/** A number in the form of fio's text: at most four characters, and then a prefix. */
-function fourDigits(amount: number, base: number, prefixes: readonly string[]): string {
-  let step = 0;
-  while (amount / base ** step >= 10_000 && step < prefixes.length - 1) step++;
-  const scaled = amount / base ** step;
-  return `${step > 0 && scaled < 100 ? scaled.toFixed(1) : Math.round(scaled)}${prefixes[step]}`;
+function latencyText(ns: number, figures: number): string {
+  const [unitNs, unit] = ns >= 1e7 ? [1e6, 'msec'] : ns >= 1e4 ? [1e3, 'usec'] : [1, 'nsec'];
+  return abbreviate(ns / unitNs, figures) + unit;
 }
 
 /** The line of fio's normal text, with its newline. It is empty for a job without `steadystate`. */
-export function steadyStateFioText({ steadyState }: JobResult): string {
+export function steadyStateFioText({ steadyState, job }: JobResult): string {
   if (steadyState === undefined) return '';
   const { settings, window, isAttained } = steadyState;
   const { iops, bytesPerSecond, latencyNs } = meanRates(window);
-  const binary = fourDigits(bytesPerSecond / 1024, 1024, ['Ki', 'Mi', 'Gi', 'Ti']);
-  const decimal = fourDigits(bytesPerSecond / 1000, 1000, ['k', 'M', 'G', 'T']);
+  const style = job.numberStyle;
   const value = (judgeWindow(settings, window)?.value ?? 0).toFixed(3);
   const parts = [
     `attained=${isAttained ? 'yes' : 'no'}`,
-    `bw=${binary}B/s (${decimal}B/s)`,
-    `iops=${fourDigits(iops, 1000, ['', 'k', 'M', 'G'])}`,
-    ...(settings.metric === 'lat' ? [`lat=${fourDigits(latencyNs, 1000, ['nsec', 'usec', 'msec'])}`] : []),
+    `bw=${inBothUnits(style, (each) => bandwidthText(bytesPerSecond, each))}`,
+    `iops=${abbreviate(iops, style.figures)}`,
+    ...(settings.metric === 'lat' ? [`lat=${latencyText(latencyNs, style.figures)}`] : []),
     `${settings.metric} ${settings.isSlope ? 'slope' : 'mean dev'}=${value}${percentSign(steadyState)}`,
   ];
   return `  steadystate  : ${parts.join(', ')}\n`;

@@ -7,6 +7,7 @@ import { renderPage } from '#lib/report/render/page.js';
 import { resultsBlocks } from '#lib/report/results-page.js';
 import { toSavedResult } from '#lib/report/saved/read.js';
 import { steadyStateFioText } from '#lib/report/steady-state.js';
+import { defineJobs } from '#lib/workload/jobs/define.js';
 import { bench } from '../cli/bench-support.js';
 import { ROOT, runCommand } from '../support/child.js';
 import { scratchDirectory } from '../support/scratch.js';
@@ -60,9 +61,9 @@ test("the line of fio's text is as fio prints it for these figures", ({ expect }
   const settings = { metric: 'iops', isSlope: false, limit: 5, isPercent: true, windowNs: 2e9, intervalNs: 1e9 };
   const window = [12_013, 12_003].map((iops) => ({ iops, bytesPerSecond: iops * 4096, latencyNs: 0 }));
   // fio 3.33 has 48.0MB/s here, as it divides KiB by 1000.
-  expect(steadyStateFioText({ steadyState: { settings, window, isAttained: true } })).toBe(
-    '  steadystate  : attained=yes, bw=46.9MiB/s (49.2MB/s), iops=12.0k, iops mean dev=0.042%\n',
-  );
+  expect(
+    steadyStateFioText({ job: defineJobs([{}], 'null:')[0], steadyState: { settings, window, isAttained: true } }),
+  ).toBe('  steadystate  : attained=yes, bw=46.9MiB/s (49.2MB/s), iops=12.0k, iops mean dev=0.042%\n');
 });
 
 describe.concurrent('a run', () => {
