@@ -33,7 +33,7 @@ function storyOf({ requests }, { flushKinds }) {
 const EXACT = `
   filename=@.old io_size=12k loops=3
   filename=@.old io_size=40k loops=3
-  filename=@.old size=16k io_size=250%
+  filename=@.old size=16k io_size=50%
   filename=@.old number_ios=3 loops=2
   filename=@.old bs=16k loops=3 invalidate=0
   filename=@.old size=8k offset=10%

@@ -10,6 +10,7 @@ import { tracer } from '../support/strace.js';
 export const BLOCK = 4096;
 const CALLS = ['pread64', 'pwrite64', 'preadv2', 'pwritev2', 'fsync', 'fdatasync', 'fadvise64'];
 const DONTNEED = 4;
+const NEEDS_OWN_QUEUE = /direct|fdatasync|nice/;
 const COMMANDS = {
   fio: ['fio'],
   'qpair fio': [process.execPath, CLI, 'fio'],
@@ -33,7 +34,9 @@ export async function witness(context, command, jobs, oldBytes = 16 * BLOCK) {
   const trace = tracer(context, CALLS);
   const cwd = scratchDirectory();
   const names = jobs.map((_, index) => `j${index}`);
-  const sections = jobs.map((words, index) => `[${names[index]}] ${words.replaceAll('@', names[index])}`);
+  // A thread takes longer to start than these jobs take to run, so those that can do so share one.
+  const sharing = (words) => (command === 'fio' || NEEDS_OWN_QUEUE.test(words) ? '' : 'shared-queue');
+  const sections = jobs.map((words, at) => `[${names[at]}] ${words.replaceAll('@', names[at])} ${sharing(words)}`);
   writeFileSync(join(cwd, 'all.fio'), ['[global] ioengine=psync', ...sections].join(' ').split(/\s+/).join('\n'));
   for (const name of names) writeFileSync(join(cwd, `${name}.old`), Buffer.alloc(oldBytes, 7));
   const [program, ...args] = [...trace.prefix, ...COMMANDS[command], 'all.fio', '--output-format=json'];
