@@ -20,7 +20,7 @@ function storyOf({ requests }, { flushKinds }) {
   let between = new Set();
   for (const { op, file, position, length } of requests) {
     if (op === 'drop' && used.has(file)) between.add('drop');
-    if (op.endsWith('sync')) between.add(flushKinds ? op : 'flush');
+    if (op.endsWith('sync') && used.size > 0) between.add(flushKinds ? op : 'flush');
     if (!isTransfer({ op })) continue;
     story.push(...[...between].sort(), `${op} ${length} at ${position} of ${file}`);
     used.add(file);
@@ -34,6 +34,8 @@ const EXACT = `
   filename=@.old io_size=12k loops=3
   filename=@.old io_size=40k loops=3
   filename=@.old size=16k io_size=50%
+  filename=@.old size=16k io_size=40k loops=2
+  filename=@.old size=16k io_size=24k loops=3
   filename=@.old number_ios=3 loops=2
   filename=@.old bs=16k loops=3 invalidate=0
   filename=@.old size=8k offset=10%
@@ -103,7 +105,9 @@ function seededJobs() {
     maybe('loops=2', 'loops=3'),
     maybe('invalidate=0'),
   );
-  const shapes = fc.sample(job, { seed: 17, numRuns: 12 });
+  // In fio a flush takes a file's turn, which is a listed difference.
+  const isComparable = ([rw, files]) => !(rw.includes('fsync=3') && files.includes('nrfiles'));
+  const shapes = fc.sample(job.filter(isComparable), { seed: 17, numRuns: 16 });
   const neutralsOf = (index) => NEUTRAL.filter((_, at) => at % shapes.length === index);
   return shapes.map((words, index) => [...words, ...neutralsOf(index)].filter(Boolean).join(' '));
 }
@@ -145,7 +149,7 @@ const RANDOM = [
 const linesOf = (text) => text.trim().split(/\n\s*/);
 const COMMON = [...linesOf(EXACT), ...seededJobs()];
 
-describe.concurrent('the requests that leave', () => {
+describe('the requests that leave', () => {
   test("are fio's, for jobs that make no random choice", { timeout: 120_000 }, async (context) => {
     const all = [...COMMON, ...linesOf(EXACT_FOR_FIO)];
     const [theirs, asFio, asBench] = await Promise.all([

@@ -108,14 +108,19 @@ export function placeRegion(job: Job, clone: number, file: number, count: number
   return { target, start, length: runsOn ? roundedUp : length - (length % unit), targetBytes, keepsNoData };
 }
 
-export function budgetsOf(job: Job, regions: readonly TargetRegion[]): Pick<Task, 'loopBytes' | 'passBytes'> {
+export function budgetsOf(job: Job, regions: readonly TargetRegion[]): Pick<Task, 'loopBytes' | 'totalBytes' | 'passBytes'> {
   const regionBytes = total(regions.map(({ length }) => length));
   const unit = unitBytes(...sizesOf(job));
   // With filesize, size limits only how much is moved.
   const limit =
     job.fileSizeBytes !== undefined && job.size !== undefined ? bytesOf(job.size, regionBytes, unit) : Infinity;
   const passBytes = Math.min(regionBytes, limit);
-  return { loopBytes: job.ioSize === undefined ? passBytes : bytesOf(job.ioSize, regionBytes, unit), passBytes };
+  const loopBytes = job.ioSize === undefined ? passBytes : bytesOf(job.ioSize, regionBytes, unit);
+  // In fio, a loop ends with its pass, and further passes then make up an `io_size` that has not been reached. Only
+  // random writes that keep no map go on past the end of a pass.
+  const isWholeLoop = job.verify !== 'off' || (modifies(job) && job.distribution?.kind === 'uniform');
+  const perLoop = isWholeLoop ? loopBytes : Math.min(loopBytes, passBytes);
+  return { loopBytes, totalBytes: Math.max(loopBytes, perLoop * job.loops), passBytes };
 }
 
 /** A task's regions as far as their files have really grown. */

@@ -25,6 +25,8 @@ export interface Task {
   readonly regions: readonly TargetRegion[];
   /** How much one loop moves. */
   readonly loopBytes: number;
+  /** How much all its loops move. */
+  readonly totalBytes: number;
   /** How much the task moves before it starts again from the beginning of its regions. */
   readonly passBytes: number;
   /**

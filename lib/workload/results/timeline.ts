@@ -117,7 +117,7 @@ export class Timeline {
 
   /** Call it once `nextTickNs` has passed, before recording anything more. */
   tick(): void {
-    const { job, index, loopBytes } = this.#task;
+    const { job, index, totalBytes } = this.#task;
     const elapsedNs = this.#clock.nowNs - this.startNs;
     this.#status.markSeen(index, this.#clock.nowNs);
     if (elapsedNs < 0) {
@@ -134,7 +134,7 @@ export class Timeline {
       bytes += meter.counts[BYTES];
       latencyNs += meter.latency.sumNs;
     }
-    const moved = job.timeBased ? 0 : Math.max(bytes / loopBytes, ios / job.maxIos) / job.loops;
+    const moved = job.timeBased ? 0 : Math.max(bytes / totalBytes, ios / job.maxIos / job.loops);
     this.#status.post(index, ios, bytes, latencyNs, Math.min(1, Math.max(moved, elapsedNs / job.runtimeNs)), elapsedNs);
     this.#ticks = Math.floor(elapsedNs / TICK_NS);
     this.nextTickNs = this.startNs + (this.#ticks + 1) * TICK_NS;

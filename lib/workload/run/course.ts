@@ -92,7 +92,7 @@ export class Course {
       // A job that verifies starts its pass again after the ramp, so that the check phase can replay the writes as one
       // sequence from the beginning.
       if (job.verify !== 'off') this.#feeder.source.restart(0);
-      this.#leftBytes = this.#task.loopBytes * job.loops;
+      this.#leftBytes = this.#task.totalBytes;
       this.#leftIos = job.maxIos * job.loops;
       if (!starting) this.#beginLoad();
     } else {

@@ -86,7 +86,7 @@ export class Feeder {
 
   /** Whether it has nothing more to send in this phase, unless a completion brings something. */
   get isEmpty(): boolean {
-    return this.source.exhausted && this.#followUps.length === 0 && this.backlog?.isDue !== true;
+    return this.source.exhausted && this.#followUps.length === 0 && !(this.mode === 'replay' && this.backlog?.isDue);
   }
 
   /** Sends at most `room` requests, and as a rule one. Returns false if it has none to send now. */
@@ -100,7 +100,8 @@ export class Feeder {
     }
     this.wakeNs = Infinity;
     if (this.#followUps.length > 0) return this.#sendFollowUp();
-    if (this.backlog?.isDue) {
+    // What is left at the end of a pass is read back after the flush.
+    if (this.backlog?.isDue && (this.mode === 'replay' || !source.exhausted)) {
       this.#send(Op.read, this.backlog.take(), true);
       return true;
     }
