@@ -15,18 +15,17 @@ const shareOf = (items, matches) => items.filter(matches).length / items.length;
  * may flush twice in a row, so only whether that happened counts. Nothing is lost by dropping the cache at the end.
  */
 function storyOf({ requests }, { flushKinds }) {
-  const used = new Set();
+  const [used, dropped, flushes] = [new Set(), new Set(), new Set()];
   const story = [];
-  let between = new Set();
   for (const { op, file, position, length } of requests) {
-    if (op === 'drop' && used.has(file)) between.add('drop');
-    if (op.endsWith('sync') && used.size > 0) between.add(flushKinds ? op : 'flush');
+    if (op === 'drop' && used.has(file)) dropped.add(file);
+    if (op.endsWith('sync') && used.size > 0) flushes.add(flushKinds ? op : 'flush');
     if (!isTransfer({ op })) continue;
-    story.push(...[...between].sort(), `${op} ${length} at ${position} of ${file}`);
+    story.push(...flushes, ...(dropped.delete(file) ? ['drop'] : []), `${op} ${length} at ${position} of ${file}`);
     used.add(file);
-    between = new Set();
+    flushes.clear();
   }
-  return [...story, ...[...between].filter((event) => event !== 'drop').sort()];
+  return [...story, ...flushes];
 }
 
 /** Jobs with no random choice, for which both commands must make fio's very requests. */

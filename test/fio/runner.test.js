@@ -43,7 +43,7 @@ describe.concurrent.each(['bench', 'fio'])('qpair %s', (command) => {
   });
 
   test('fails a job that completes no I/O', async () => {
-    const line = '--name=a --filename=sim:latency=500ms --ramp_time=10ms --runtime=10ms --time_based';
+    const line = '--name=a --filename=sim: --size=4k --rw=rw --rwmixread=99 --verify=md5 --verify_only';
     const { stderr } = await run(command, scratchDirectory(), line, 1);
     expect(stderr).toMatch(/completed no I\/O/);
   });
@@ -152,13 +152,13 @@ describe.concurrent('a run', () => {
         },
       });
       const lastJobs = () => JSON.parse(`{${readFileSync(join(cwd, 'out.json'), 'utf8').split(/^\{$/m).at(-1)}`).jobs;
-      await expect.poll(() => lastJobs()[0].read.total_ios, { timeout: 20_000 }).toBeGreaterThan(0);
+      await context.expect.poll(() => lastJobs()[0].read.total_ios, { timeout: 20_000 }).toBeGreaterThan(0);
       device.pause({ ops: ['read'] });
       await new Promise((resolve) =>
         child.stderr.on('data', (text) => /job 'stuck' has waited/.test(text) && resolve()),
       );
       child.kill('SIGINT');
-      await expect.poll(() => lastJobs().map(({ error }) => error), { timeout: 20_000 }).toEqual([110, 0]);
+      await context.expect.poll(() => lastJobs().map(({ error }) => error), { timeout: 20_000 }).toEqual([110, 0]);
       expect(lastJobs().map(({ read }) => read.total_ios > 0)).toEqual([true, true]);
       // The kernel lets a process end only once a request that a FUSE server holds has been answered.
       device.resume();

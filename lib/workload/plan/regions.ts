@@ -119,8 +119,8 @@ export function budgetsOf(job: Job, regions: readonly TargetRegion[]): Pick<Task
   // In fio, a loop ends with its pass, and further passes then make up an `io_size` that has not been reached. Only
   // random writes that keep no map go on past the end of a pass.
   const isWholeLoop = job.verify !== 'off' || (modifies(job) && job.distribution?.kind === 'uniform');
-  const perLoop = isWholeLoop ? loopBytes : Math.min(loopBytes, passBytes);
-  return { loopBytes, totalBytes: Math.max(loopBytes, perLoop * job.loops), passBytes };
+  const passes = isWholeLoop ? Infinity : Math.max(job.loops, Math.ceil(loopBytes / passBytes));
+  return { loopBytes, totalBytes: Math.min(loopBytes * job.loops, passes * passBytes), passBytes };
 }
 
 /** A task's regions as far as their files have really grown. */
