@@ -4,7 +4,9 @@ import { describe, expect, test } from 'vitest';
 import { Arguments } from '#lib/base/input/arguments.js';
 import { watchDiskFolders } from '#lib/cli/bench/disk-use.js';
 import { OUTPUT_OPTIONS, readOutput } from '#lib/cli/bench/output.js';
+import { statusLine } from '#lib/report/fio/status-line.js';
 import { readSavedResult } from '#lib/report/saved/read.js';
+import { defineJobs } from '#lib/workload/jobs/define.js';
 import { runCli } from '../support/child.js';
 import { scratchDirectory } from '../support/scratch.js';
 import { formatsOf, qpair } from './support.js';
@@ -53,6 +55,23 @@ test("a stacked disk has the kernel's counts, and the means of the disks beneath
     { name: 'sda', read_ios: 4 },
     { name: 'sdb', read_ios: 0 },
   ]);
+});
+
+test('the status line counts a job as ended once the next stage has begun', () => {
+  const timed = { size: '1m', time_based: 1, stonewall: 1 };
+  const jobs = defineJobs([8, 4, 60].map((runtime) => ({ ...timed, runtime })));
+  const moved = (ios) => ({ bytes: 4096 * ios, latency: { count: ios } });
+  const after = (seconds) => ({
+    runtimeNs: seconds * 1e9,
+    read: moved(seconds),
+    write: moved(0),
+    trim: moved(0),
+    disks: [{}],
+  });
+  const before = { elapsedMs: 7000, results: [after(7)] };
+  expect(statusLine(jobs, { elapsedMs: 9000, results: [after(8), after(1)] }, before, 0.25)).toBe(
+    'Jobs: 1 (f=1): [_(1),R(1),P(1)][12.5%][r=4096B/s][r=1 IOPS][eta 01m:03s]',
+  );
 });
 
 describe.concurrent('a run', () => {

@@ -14,6 +14,8 @@ export interface RunSnapshot {
 const LETTERS = { read: 'R', write: 'W', trim: 'D', trimwrite: 'D', mix: 'M' } as const;
 const [WAITING, RAMPING, ENDED] = ['P', '/', '_'];
 
+const startsStage = (clones: readonly Job[], at: number) => clones[at].stonewall && clones[at] !== clones[at - 1];
+
 function stateOf(job: Job, now: JobResult | undefined, before: JobResult | undefined): string {
   if (now === undefined) return WAITING;
   if (now.runtimeNs === 0) return job.rampNs > 0 ? RAMPING : WAITING;
@@ -42,7 +44,7 @@ function ratesText(now: RunSnapshot, before: RunSnapshot, { numberStyle }: Job):
 function pendingSeconds(pending: readonly Job[]): number {
   const stages = [0];
   for (const [at, job] of pending.entries()) {
-    if (job.stonewall && job !== pending[at - 1]) stages.push(0);
+    if (startsStage(pending, at)) stages.push(0);
     const lengthNs = job.startDelayNs + job.rampNs + (Number.isFinite(job.runtimeNs) ? job.runtimeNs : 0);
     stages.push(Math.max(stages.pop() ?? 0, lengthNs / 1e9));
   }
@@ -58,7 +60,8 @@ function durationText(seconds: number): string {
 /** `share` is how much of their work the jobs that are running have done, from 0 to 1. */
 export function statusLine(jobs: readonly Job[], now: RunSnapshot, before: RunSnapshot, share: number): string {
   const clones = jobs.flatMap((job) => Array.from({ length: job.clones }, () => job));
-  const states = clones.map((job, at) => stateOf(job, now.results[at], before.results[at]));
+  const stageStart = clones.slice(0, now.results.length).findLastIndex((_, at) => startsStage(clones, at));
+  const states = clones.map((job, at) => (at < stageStart ? ENDED : stateOf(job, now.results[at], before.results[at])));
   const running = now.results.filter((_, at) => states[at] !== WAITING && states[at] !== ENDED);
   const stageSeconds = Math.max(0, ...running.map(({ runtimeNs }) => runtimeNs / 1e9));
   const isKnown = share > 0 && stageSeconds > 0;
