@@ -4,7 +4,7 @@ import { checkSteadyGroups } from '#lib/workload/jobs/fields/steady-state.js';
 import { allowedDistance, judgeWindow } from '#lib/workload/results/steady-criterion.js';
 import { SteadyStateRecorder } from '#lib/workload/results/steady-state.js';
 import { RunStatus } from '#lib/workload/run/status.js';
-import { watchSteadyState } from '#lib/workload/run/steady-watch.js';
+import { watchSteadyState } from '#lib/workload/watch/steady-state.js';
 
 const jobOf = (options) => defineJobs([options], 'null:')[0];
 const settingsOf = (ss, more) => jobOf({ ss, ss_dur: 4, ...more }).steadyState;

@@ -10,7 +10,7 @@ import { readLogs } from './fields/logs.js';
 import { readPattern } from './fields/pattern.js';
 import { readQueue } from './fields/queue.js';
 import { readReporting } from './fields/reporting.js';
-import { readSteadyState } from './fields/steady-state.js';
+import { checkSteadyGroups, readSteadyState } from './fields/steady-state.js';
 import { readTiming } from './fields/timing.js';
 import { readVerify } from './fields/verify.js';
 import { fioPathsOf } from './fio-paths.js';
@@ -81,6 +81,7 @@ export function jobsOf(sections: readonly Section[], target?: string, convention
     }
     jobs.push(job);
   }
+  checkSteadyGroups(jobs);
   return jobs;
 }
 

@@ -108,7 +108,10 @@ export function placeRegion(job: Job, clone: number, file: number, count: number
   return { target, start, length: runsOn ? roundedUp : length - (length % unit), targetBytes, keepsNoData };
 }
 
-export function budgetsOf(job: Job, regions: readonly TargetRegion[]): Pick<Task, 'loopBytes' | 'totalBytes' | 'passBytes'> {
+export function budgetsOf(
+  job: Job,
+  regions: readonly TargetRegion[],
+): Pick<Task, 'loopBytes' | 'totalBytes' | 'passBytes'> {
   const regionBytes = total(regions.map(({ length }) => length));
   const unit = unitBytes(...sizesOf(job));
   // With filesize, size limits only how much is moved.

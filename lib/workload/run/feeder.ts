@@ -8,7 +8,7 @@ import { NOT_YET, Throttle } from '../requests/throttle.js';
 import { Walker } from '../requests/walker.js';
 import { logPaths } from '../results/logs.js';
 import type { Timeline } from '../results/timeline.js';
-import { Backlog } from '../verify/backlog.js';
+import { VerifyBacklog } from '../verify/backlog.js';
 import type { Verifier } from '../verify/verifier.js';
 import { Flow } from './flow.js';
 import type { IssuerContext } from './issuer.js';
@@ -44,7 +44,7 @@ export class Feeder {
   readonly source: RequestGenerator;
   readonly throttle: Throttle | undefined;
   readonly flow: Flow | undefined;
-  readonly backlog: Backlog | undefined;
+  readonly backlog: VerifyBacklog | undefined;
   readonly plainBytes: number;
   /**
    * In `load` the generator's requests are sent as they are, and in `checked load` their data is verified. In `replay`
@@ -73,7 +73,7 @@ export class Feeder {
     this.source = new RequestGenerator(task, dropsEachLap ? context.dropCaches : () => {});
     this.throttle = Throttle.isNeeded(job) ? new Throttle(job, task.seed, clock) : undefined;
     this.flow = job.flow && new Flow(task, job.flow, context.status, clock);
-    this.backlog = job.verifyBacklog && new Backlog(job.verifyBacklog, job.depth);
+    this.backlog = job.verifyBacklog && new VerifyBacklog(job.verifyBacklog, job.depth);
     this.plainBytes = plainReadBytes(task);
     this.#job = job;
     this.#slots = slots;

@@ -8,8 +8,8 @@ import { planStages, type QueuePlan } from '../plan/queues.js';
 import { clipRegions } from '../plan/regions.js';
 import { statIfExists } from '../plan/targets.js';
 import type { JobResult } from '../results/result.js';
+import type { StallOptions } from '../watch/stalls.js';
 import { Stage } from './stage.js';
-import type { StallOptions } from './stalls.js';
 import { RunStatus } from './status.js';
 
 const PROGRESS_INTERVAL_MS = 500;

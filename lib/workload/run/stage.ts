@@ -7,10 +7,10 @@ import { dropCache, readIntoCache } from '../plan/targets.js';
 import type { Task } from '../plan/task.js';
 import { Meters } from '../results/meter.js';
 import type { JobResult } from '../results/result.js';
-import { InterimReader } from './interim.js';
-import { describeStall, type StallOptions, StallWatch } from './stalls.js';
+import { InterimReader } from '../watch/interim.js';
+import { describeStall, type StallOptions, StallWatch } from '../watch/stalls.js';
+import { type SteadyStateWatch, watchSteadyState } from '../watch/steady-state.js';
 import type { RunStatus } from './status.js';
-import { type SteadyStateWatch, watchSteadyState } from './steady-watch.js';
 import type { WorkerReport, WorkerSetup } from './worker.js';
 
 /** Left to itself, V8 lets a busy thread's young generation grow to 48 MB over the first minute. */

@@ -3,7 +3,7 @@ import type { RequestExtent } from '../run/sender.js';
 const FIELDS = 3;
 
 /** The writes that have completed and have not been read back, the oldest first. It serves `verify_backlog`. */
-export class Backlog {
+export class VerifyBacklog {
   /** What `take` gives. */
   readonly #oldest = { file: 0, position: 0, length: 0 };
   readonly #blocks: number;

@@ -5,7 +5,7 @@ import { total } from '../../base/statistics.js';
 import type { SteadyStateSettings } from '../jobs/fields/steady-state.js';
 import type { Task } from '../plan/task.js';
 import { SteadyStateRecorder, type SteadyStateResult } from '../results/steady-state.js';
-import type { RunStatus, TaskProgress } from './status.js';
+import type { RunStatus, TaskProgress } from '../run/status.js';
 
 /** How often the watch looks whether a job's ramp has ended. */
 const START_POLL_MS = 20;

@@ -4,7 +4,7 @@ import { show } from '../../base/errors.js';
 import { nowNs } from '../../base/system.js';
 import { formatDuration } from '../../base/units.js';
 import type { Task } from '../plan/task.js';
-import type { RunStatus } from './status.js';
+import type { RunStatus } from '../run/status.js';
 
 const LOOK_INTERVAL_MS = 250;
 /** A job that is not overdue gets this long, which is also the time that Linux gives an NVMe command. */
