@@ -1,10 +1,13 @@
 #!/usr/bin/env node
 import type { Subcommand } from './shared/command.js';
+import type { OwnSyntax } from './syntax.js';
+
+type LoadCommand = () => Promise<{ command: Subcommand & Partial<OwnSyntax> }>;
 
 // Everything else loads on demand, so that `qpair --help` costs little more than starting Node.
-const COMMANDS: Readonly<Record<string, readonly [summary: string, load: () => Promise<{ command: Subcommand }>]>> = {
+const COMMANDS: Readonly<Record<string, readonly [summary: string, load: LoadCommand]>> = {
   bench: ["measure a drive or a file, with fio's options and job files", () => import('./bench/index.js')],
-  fio: ["the same with fio's conventions, for what was written for fio", () => import('./bench/fio.js')],
+  fio: ["the same with fio's conventions, for what was written for fio", () => import('./fio/index.js')],
   doctor: ['say which engines and policies work here, and how to get the rest', () => import('./doctor.js')],
   compare: ['find the best way to wait on a drive', () => import('./compare.js')],
   simulate: [
@@ -38,6 +41,7 @@ function help(name: string, command: Subcommand): string {
 
 async function runCommand(name: string, words: string[]): Promise<number> {
   const { invalid, isWrongCall, QpairError, show } = await import('../base/errors.js');
+  let wrongCallStatus = 2;
   try {
     if (!Object.hasOwn(COMMANDS, name)) {
       const { suggest } = await import('../base/input/check.js');
@@ -45,18 +49,21 @@ async function runCommand(name: string, words: string[]): Promise<number> {
     }
     const [, load] = COMMANDS[name];
     const { command } = await load();
-    if (words.includes('--help') || words.includes('-h')) {
+    wrongCallStatus = command.wrongCallStatus ?? wrongCallStatus;
+    const printHelp = () => {
       process.stdout.write(help(name, command));
       return 0;
-    }
+    };
+    if (words.includes('--help') || words.includes('-h')) return printHelp();
     const { checkRuntime } = await import('../base/os/runtime.js');
     checkRuntime();
     const { Arguments } = await import('../base/input/arguments.js');
-    return await command.run(new Arguments(words, command.options));
+    const args = command.parse?.(words) ?? new Arguments(words, command.options);
+    return args.flag('help') ? printHelp() : await command.run(args);
   } catch (error) {
     if (!(error instanceof QpairError)) throw error;
     process.stderr.write(`qpair: ${error.message}\n`);
-    return isWrongCall(error) ? 2 : 1;
+    return isWrongCall(error) ? wrongCallStatus : 1;
   }
 }
 

@@ -48,6 +48,11 @@ test('the tarball holds the prebuild and the sources to build from, and no tests
     expect(existsSync(join(installed, path))).toBe(true);
 });
 
+test('qpair-fio is executable, and runs through a link called fio', async () => {
+  symlinkSync(join(installed, manifest.bin['qpair-fio']), join(cwd, 'fio'));
+  expect(await succeed(join(cwd, 'fio'), ['--version'])).toBe(`fio-3.33-qpair-${manifest.version}\n`);
+});
+
 test('the tarball has the licences of what is bundled, also of what a bundled package has inlined', () => {
   const notices = readFileSync(join(installed, 'dist/THIRD-PARTY-LICENSES.txt'), 'utf8');
   const inlined = 'internmap/LICENSE';

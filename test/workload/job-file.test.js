@@ -72,8 +72,8 @@ describe('a job file', () => {
 
   test.each([
     ['[a]\n\niodpth=4', /a\.fio:3: .*'iodpth'; did you mean iodepth\?/],
-    ['[a]\nread_iolog=x', /a\.fio:2: qpair has no option 'read_iolog'/],
-    ['[a]\nexec_prerun=rm -rf x', /a\.fio:2: qpair has no option 'exec_prerun'/],
+    ['[a]\nrbdname=x', /a\.fio:2: 'rbdname' is an option of fio's that qpair lacks/],
+    ['[a]\nexec_prerun=rm -rf x', /a\.fio:2: 'exec_prerun' is an option of fio's that qpair lacks/],
     ['[a]\nzonemode=zbd', /a\.fio:2: zonemode is 'zbd', which qpair lacks/],
     ['[a]\nallow-destroy', /a\.fio:2: qpair has no option 'allow-destroy'/],
     ['[global]\nblocksize=4x\n[a]', /a\.fio:2: blocksize is '4x'/],
@@ -82,7 +82,7 @@ describe('a job file', () => {
     ['[a]\nbssplit=4k/60:8k/60', /adds up to 120%/],
     ['[a]\nsize', /a\.fio:2: size has no value/],
     ['[a]\nsize=${QPAIR_UNSET}', /a\.fio:2: '\$\{QPAIR_UNSET\}' is not set/],
-    ['[a]\ninclude b.fio', /a\.fio:2: qpair has no 'include'/],
+    ['[a]\ninclude b.fio', /a\.fio:2: cannot read the included file 'b\.fio'/],
     ['[a]\nrw=randtrim\nverify=md5', /a\.fio:3: verify .* the job trims/],
     ['[a]\nhipri\npolicy=pas', /a\.fio:3: policy .* hipri means poll/],
     ['size=1m\n[a]', /a\.fio:1: .* outside any section/],

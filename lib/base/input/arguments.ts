@@ -32,18 +32,29 @@ export interface GivenOption {
  */
 const TRUTH_VALUE = /^(\d+|true|false|yes|no|on|off)$/i;
 
-/** A command line, with its options in the order given. In a name, `-` and `_` are the same. */
+/** In an option's name, `-` and `_` are the same, and so are the letter cases. */
+export function standardSpelling(name: string): string {
+  return name.replaceAll('_', '-').toLowerCase();
+}
+
+/** The name of each option, by the standard spelling of that name and of each alias. */
+export function spellingsOf(specs: OptionSpecs): Map<string, string> {
+  const entries = Object.entries(specs).flatMap(([name, { aliases = [] }]) =>
+    [name, ...aliases].map((spelling) => [standardSpelling(spelling), name] as const),
+  );
+  return new Map(entries);
+}
+
+/** A command line, with its options in the order given. */
 export class Arguments {
   readonly positionals: string[] = [];
   readonly options: GivenOption[] = [];
   readonly #specs: OptionSpecs;
 
-  constructor(words: readonly string[], specs: OptionSpecs) {
+  /** `onUnknown` may throw a better error for an option that `specs` lacks. */
+  constructor(words: readonly string[], specs: OptionSpecs, onUnknown?: (spelling: string) => void) {
     this.#specs = specs;
-    const names = new Map<string, string>();
-    for (const [name, spec] of Object.entries(specs)) {
-      for (const spelling of [name, ...(spec.aliases ?? [])]) names.set(spelling.replaceAll('_', '-'), name);
-    }
+    const names = spellingsOf(specs);
     for (let index = 0; index < words.length; index++) {
       const word = words[index];
       if (word === '--') {
@@ -56,8 +67,9 @@ export class Arguments {
         this.positionals.push(word);
         continue;
       }
-      const name = names.get(match[1].replaceAll('_', '-'));
+      const name = names.get(standardSpelling(match[1]));
       if (name === undefined) {
+        onUnknown?.(match[1]);
         throw invalid(`unknown option ${show(`--${match[1]}`)}`, suggest(match[1], Object.keys(specs), '--'));
       }
       let value: string | undefined = match[2];

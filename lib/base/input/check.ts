@@ -1,28 +1,31 @@
 import { invalid, show } from '../errors.js';
 
-/** The Levenshtein distance: the fewest insertions, deletions and substitutions that turn one text into the other. */
+/** The fewest insertions, deletions, substitutions and swaps of neighbours that turn one text into the other. */
 function editDistance(from: string, to: string): number {
+  let twoAbove: number[] = [];
   let above = Array.from({ length: to.length + 1 }, (_, column) => column);
   for (let row = 0; row < from.length; row++) {
     const costs = [row + 1];
     for (let column = 0; column < to.length; column++) {
       const substitution = above[column] + (from[row] === to[column] ? 0 : 1);
-      costs.push(Math.min(substitution, above[column + 1] + 1, costs[column] + 1));
+      const isSwap = row > 0 && column > 0 && from[row] === to[column - 1] && from[row - 1] === to[column];
+      const swap = isSwap ? twoAbove[column - 1] + 1 : Infinity;
+      costs.push(Math.min(substitution, swap, above[column + 1] + 1, costs[column] + 1));
     }
-    above = costs;
+    [twoAbove, above] = [above, costs];
   }
   return above[to.length];
 }
 
-/** The cure for a wrong name: the nearest right one if any is near, else the whole list. */
+/** The cure for a wrong name: the nearest right one if any is near, else the whole list if that is short. */
 export function suggest(name: string, known: readonly string[], prefix = ''): string {
   if (known.length === 0) return 'it takes none';
-  const typed = name.slice(0, 64);
-  const distances = known.map((candidate) => editDistance(typed, candidate));
+  const typed = name.slice(0, 64).toLowerCase();
+  const distances = known.map((candidate) => editDistance(typed, candidate.toLowerCase()));
   const least = Math.min(...distances);
-  const nearest = known[distances.indexOf(least)];
-  if (least <= Math.max(2, typed.length / 3)) return `did you mean ${prefix}${nearest}?`;
-  return known.length > 16 ? `the nearest is ${prefix}${nearest}` : `use ${known.map((k) => prefix + k).join(', ')}`;
+  const mostSlips = typed.length < 6 ? 1 : typed.length < 16 ? 2 : 3;
+  if (least <= mostSlips) return `did you mean ${prefix}${known[distances.indexOf(least)]}?`;
+  return known.length > 16 ? 'check its spelling' : `use ${known.map((each) => prefix + each).join(', ')}`;
 }
 
 /** Checks one value from a caller. `what` names it in the error. */

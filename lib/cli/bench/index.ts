@@ -1,65 +1,78 @@
 import { PREFIXES } from '../../backends/schemes.js';
 import { invalid, show } from '../../base/errors.js';
-import type { Arguments } from '../../base/input/arguments.js';
-import { type BenchRequest, readRequest } from '../../workload/jobs/command-line.js';
+import type { Arguments, OptionSpecs } from '../../base/input/arguments.js';
+import { readRequest } from '../../workload/jobs/command-line.js';
 import { BENCH_CONVENTIONS, type Conventions } from '../../workload/jobs/conventions.js';
-import { allTargets } from '../../workload/jobs/files.js';
-import { checkLogPrefixes, JOB_FLAGS } from '../../workload/jobs/flags.js';
-import { modifies } from '../../workload/jobs/job.js';
-import { logPaths } from '../../workload/results/logs.js';
+import { JOB_FLAGS } from '../../workload/jobs/flags.js';
+import { type Job, modifies } from '../../workload/jobs/job.js';
 import type { Subcommand } from '../shared/command.js';
-import { guardFiles } from '../shared/file-guard.js';
 import { planResults, RESULT_OPTIONS } from '../shared/results.js';
+import type { OwnSyntax } from '../syntax.js';
+import { answerOf, commandLinesOf, FRONT_END_OPTIONS } from './front-end.js';
 import { measureAndReport } from './measure.js';
 import { OUTPUT_OPTIONS, readOutput } from './output.js';
+import { permitOf } from './permit.js';
+import { guardRun, withoutUnsavableStates } from './run-files.js';
+import { parseWords } from './words.js';
 
-function guardRun(args: Arguments, { jobs, jobFiles, scratchJobs }: BenchRequest): Promise<void> {
-  const written = allTargets(jobs.filter(modifies));
-  checkLogPrefixes(
-    args,
-    jobs.filter((job) => !scratchJobs.includes(job)),
-  );
-  // The directory of a log need not exist where a job file is only checked.
-  const clones = args.flag('parse-only') ? [] : jobs.flatMap((job) => Array.from({ length: job.clones }, () => job));
-  const logs = clones.flatMap((job, index) => logPaths({ job, index }));
-  return guardFiles(args, {
-    targets: allTargets(jobs),
-    written,
-    inputs: jobFiles.map((path) => ({ role: 'the job file', path: path === '-' ? '/proc/self/fd/0' : path })),
-    outputs: logs.map(([kind, path]) => ({ role: `the ${kind} log`, path })),
-  });
-}
+const OPTIONS: OptionSpecs = {
+  ...JOB_FLAGS,
+  'allow-destroy': { help: 'let a job write to a drive, destroying its data; or name it in QPAIR_ALLOW_DESTROY' },
+  readonly: { help: 'refuse any job that writes, and make or fill no file but a scratch file' },
+  'null-blk': { help: 'measure a disposable null_blk device' },
+  'drive-coalescing': { value: 'N,TIME', help: "set the NVMe drive's own interrupt coalescing for the run, or off" },
+  section: { value: 'NAME', help: 'run only this section of the job file; may repeat' },
+  'parse-only': { help: 'check the options and job files, and stop' },
+  ...FRONT_END_OPTIONS,
+  ...OUTPUT_OPTIONS,
+  ...RESULT_OPTIONS,
+};
 
-export async function runBench(args: Arguments, conventions: Conventions): Promise<number> {
-  const output = readOutput(args);
-  const request = readRequest(args, conventions);
-  const { jobs } = request;
+function checkJobs(args: Arguments, jobs: readonly Job[]): void {
   const writer = args.flag('readonly') ? jobs.find(modifies) : undefined;
   if (writer !== undefined)
     throw invalid(`job ${show(writer.name)} writes, and --readonly forbids it`, 'leave one out');
-  await guardRun(args, request);
-  const plan = planResults(args);
-  plan.checkJobs(jobs.map(({ name }) => name));
-  if (args.flag('parse-only')) return 0;
+  const warned = args.flag('warnings-fatal') ? jobs.find(({ warnings }) => warnings.length > 0) : undefined;
+  if (warned !== undefined) {
+    throw invalid(`job ${show(warned.name)}: ${warned.warnings[0]}`, 'mend that, or leave out --warnings-fatal');
+  }
+}
 
-  const allowDestroy = args.flag('allow-destroy') || args.flag('null-blk');
+async function run(args: Arguments, conventions: Conventions): Promise<number> {
+  const answer = answerOf(args);
+  if (answer !== undefined) {
+    process.stdout.write(answer);
+    return 0;
+  }
+  const output = readOutput(args);
+  const asked = readRequest(args, conventions);
+  checkJobs(args, asked.jobs);
+  const request = withoutUnsavableStates(asked, args.value('aux-path'));
+  const runs = !args.flag('parse-only') && !args.flag('showcmd');
+  await guardRun(args, request, runs);
+  const plan = planResults(args);
+  plan.checkJobs(request.jobs.map(({ name }) => name));
+  if (args.flag('showcmd'))
+    process.stdout.write(commandLinesOf(request, conventions.takesTargets ? 'qpair bench' : 'fio'));
+  if (!runs) return 0;
+
+  const allowDestroy = args.flag('allow-destroy') || args.flag('null-blk') || (await permitOf());
   return measureAndReport(args, { request, conventions, output, plan, allowDestroy });
 }
 
-export const command: Subcommand = {
+/** All of a command that runs jobs, but for its help. */
+export function runnerWith(conventions: Conventions): Pick<Subcommand, 'options' | 'run'> & OwnSyntax {
+  return {
+    options: OPTIONS,
+    wrongCallStatus: conventions.wrongCallStatus,
+    parse: (words) => parseWords(words, OPTIONS, conventions),
+    run: (args) => run(args, conventions),
+  };
+}
+
+export const command = {
   usage: '[TARGET] [JOB.fio…] [OPTIONS]',
   description: `Measures a file, a drive or another target (${PREFIXES}), or else a scratch file.
 With no workload options it runs a short suite of reads. Workload options have fio's names, meanings and defaults.`,
-  options: {
-    ...JOB_FLAGS,
-    'allow-destroy': { help: 'let a job write to a drive, destroying its data' },
-    readonly: { help: 'refuse any job that writes, and make or fill no file but a scratch file' },
-    'null-blk': { help: 'measure a disposable null_blk device' },
-    'drive-coalescing': { value: 'N,TIME', help: "set the NVMe drive's own interrupt coalescing for the run, or off" },
-    section: { value: 'NAME', help: 'run only this section of the job file; may repeat' },
-    'parse-only': { help: 'check the options and job files, and stop' },
-    ...OUTPUT_OPTIONS,
-    ...RESULT_OPTIONS,
-  },
-  run: (args) => runBench(args, BENCH_CONVENTIONS),
+  ...runnerWith(BENCH_CONVENTIONS),
 };

@@ -1,0 +1,99 @@
+// The options of fio's front end that ask about the program or a job file, or that tune only fio itself.
+
+import { ENGINE_NAMES } from '../../backends/backend.js';
+import { invalid, QpairError, show } from '../../base/errors.js';
+import type { Arguments, OptionSpecs } from '../../base/input/arguments.js';
+import { packageVersion } from '../../base/version.js';
+import { fioVersion } from '../../report/saved/fio-json.js';
+import type { BenchRequest } from '../../workload/jobs/command-line.js';
+import { defineJobs } from '../../workload/jobs/define.js';
+import { KERNEL_OPTIONS } from '../../workload/jobs/fields/kernel.js';
+import { QUEUE_OPTIONS } from '../../workload/jobs/fields/queue.js';
+import { FIO_SWITCHES } from '../../workload/jobs/language/fio-names.js';
+import { JOB_OPTIONS } from '../../workload/jobs/options.js';
+import { knownName, type Section } from '../../workload/jobs/settings.js';
+
+export const FRONT_END_OPTIONS: OptionSpecs = {
+  version: { help: 'print the version, as the JSON gives it' },
+  help: { help: '' },
+  cmdhelp: { help: "list a job's options, or describe the one after =" },
+  enghelp: { help: 'list the engines, or the options of the one after =' },
+  showcmd: { help: 'print each job file as a command line, and stop' },
+  'warnings-fatal': { help: 'refuse a job whose options draw a warning' },
+  'aux-path': { value: 'DIR', help: '' },
+  'max-jobs': { value: 'N', help: '' },
+  'alloc-size': { value: 'KB', help: '' },
+  debug: { value: 'TYPE', help: '' },
+};
+
+const FIO_ENGINES = 'sync psync vsync pvsync pvsync2 null posixaio libaio io_uring io_uring_cmd mmap splice sg'.split(
+  ' ',
+);
+
+const lines = (items: readonly string[]) => items.map((item) => `${item}\n`).join('');
+const helpOf = (name: string) => JOB_OPTIONS[name].help || 'accepted, for jobs that were written for fio';
+const summaries = (names: readonly string[]) => lines(names.map((name) => `${name.padEnd(24)}: ${helpOf(name)}`));
+
+function optionHelp(spelling: string | undefined): string {
+  if (spelling === undefined || spelling === 'all') return summaries(Object.keys(JOB_OPTIONS));
+  const name = knownName(spelling);
+  const { aliases = [], value = '0 or 1' } = JOB_OPTIONS[name];
+  const rows = [[name, helpOf(name)], ...aliases.map((alias) => ['alias', alias]), ['value', value]];
+  return lines(rows.map(([left, right]) => `${left.padStart(20)}: ${right}`));
+}
+
+function hasEngine(ioengine: string): boolean {
+  try {
+    return defineJobs([{ ioengine }]).length > 0;
+  } catch (error) {
+    if (error instanceof QpairError) return false;
+    throw error;
+  }
+}
+
+/** The subject is `ENGINE` or `ENGINE,OPTION`. */
+function engineHelp(subject: string | undefined): string {
+  const engines = [...new Set([...FIO_ENGINES, ...ENGINE_NAMES])].filter(hasEngine);
+  if (!subject) return lines(['Available IO engines:', ...engines.map((engine) => `\t${engine}`)]);
+  const [engine, option] = subject.split(',');
+  if (!hasEngine(engine)) {
+    throw invalid(`--enghelp is ${show(engine)}, an engine that qpair lacks`, `use one of ${engines.join(', ')}`);
+  }
+  return option ? optionHelp(option) : summaries(Object.keys({ ...QUEUE_OPTIONS, ...KERNEL_OPTIONS }));
+}
+
+/** The answer to the first option that asks about the program, if there is one. */
+export function answerOf(args: Arguments): string | undefined {
+  for (const { name, value } of args.options) {
+    if (name === 'cmdhelp') return optionHelp(value);
+    if (name === 'enghelp') return engineHelp(value);
+    if (name === 'version') return `${fioVersion(packageVersion())}\n`;
+  }
+  return undefined;
+}
+
+function quoted(text: string): string {
+  return /^[\w%+,./:=@-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
+}
+
+function wordsOf({ name, settings }: Section, isFirst: boolean): string[] {
+  // In a job file these two apply to their whole section, and on a command line only to what follows them.
+  const early = settings.filter((given) => given.name === 'kb_base' || given.name === 'directory');
+  // On a command line, a second name would start another job.
+  const renamed = name === undefined ? undefined : settings.findLast((given) => given.name === 'name');
+  const options = [...new Set([...early, ...settings])]
+    .filter((given) => given.name !== 'name')
+    .map((given) => (given.value === '' ? bareWord(given.name) : `--${given.name}=${quoted(given.value)}`));
+  return name === undefined && isFirst ? options : [`--name=${quoted(renamed?.value ?? name ?? 'global')}`, ...options];
+}
+
+function bareWord(name: string): string {
+  const takesNextWord = JOB_OPTIONS[name].value !== undefined || name.endsWith('_log');
+  return takesNextWord ? `--${name}=` : `--${name}${FIO_SWITCHES.has(name) ? '' : '=1'}`;
+}
+
+/** Each job file as a command line. */
+export function commandLinesOf({ fileSections }: BenchRequest, program: string): string {
+  const wordsOfFile = (sections: readonly Section[]) => sections.flatMap((section, at) => wordsOf(section, at === 0));
+  return lines(fileSections.map((sections) => [program, ...wordsOfFile(sections)].join(' ')));
+}
