@@ -3,7 +3,7 @@
 
 import { IO_CLASS_SHIFT } from '../../backends/priority.js';
 import { ioPriorityOf } from '../jobs/fields/kernel.js';
-import type { LogSettings, SampleKind } from '../jobs/fields/logs.js';
+import type { LoggedFigure, LogSettings } from '../jobs/fields/logs.js';
 import { DIRECTIONS, directionsOf, type Job } from '../jobs/job.js';
 import { type CompletionLog, LOG_DIRECTIONS, type LoggedRequest } from './completion.js';
 import { LogFile, MAX_FIELD_BYTES } from './log-file.js';
@@ -21,7 +21,7 @@ function priorityText({ priorities, issueTimes }: LogSettings, priority: number)
 }
 
 /** What a request adds to a log: a latency in ns, its size in KiB, or 1. */
-function amountOf(kind: SampleKind, request: LoggedRequest): number {
+function amountOf(kind: LoggedFigure, request: LoggedRequest): number {
   switch (kind) {
     case 'lat':
       return request.completedNs - request.issuedNs;
@@ -39,12 +39,12 @@ function amountOf(kind: SampleKind, request: LoggedRequest): number {
 /** A log with a line for each request. */
 export class SampleLog implements CompletionLog {
   originMs = 0;
-  readonly #kind: SampleKind;
+  readonly #kind: LoggedFigure;
   readonly #file: LogFile;
   readonly #settings: LogSettings;
   readonly #priority: Buffer;
 
-  constructor(kind: SampleKind, path: string, job: Job) {
+  constructor(kind: LoggedFigure, path: string, job: Job) {
     this.#kind = kind;
     this.#file = new LogFile(path, MAX_LINE_BYTES);
     this.#settings = job.logs;
@@ -110,7 +110,7 @@ function steadyDirections(job: Job): number {
 export class AverageLog implements CompletionLog {
   originMs = 0;
   readonly #isRate: boolean;
-  readonly #kind: SampleKind;
+  readonly #kind: LoggedFigure;
   readonly #file: LogFile;
   readonly #settings: LogSettings;
   readonly #priority: Buffer;
@@ -125,7 +125,7 @@ export class AverageLog implements CompletionLog {
   #turnStartNs = 0;
   #lastNs = 0;
 
-  constructor(kind: SampleKind, path: string, job: Job) {
+  constructor(kind: LoggedFigure, path: string, job: Job) {
     this.#isRate = kind === 'bw' || kind === 'iops';
     this.#kind = kind;
     this.#file = new LogFile(path, MAX_LINE_BYTES);

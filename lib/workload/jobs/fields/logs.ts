@@ -40,11 +40,11 @@ export const LOG_PREFIX_OPTIONS: readonly string[] = [
 ];
 
 /** The logs that have a value for each I/O, or for each window. */
-export type SampleKind = 'lat' | 'slat' | 'clat' | 'bw' | 'iops';
+export type LoggedFigure = 'lat' | 'slat' | 'clat' | 'bw' | 'iops';
 
 export interface PrefixedLog {
   /** It follows the prefix in the file's name. */
-  readonly kind: SampleKind | 'clat_hist';
+  readonly kind: LoggedFigure | 'clat_hist';
   readonly prefix: string;
   /** The file is made, as fio makes it, but gets no lines. */
   readonly staysEmpty: boolean;
@@ -83,8 +83,8 @@ const clockName: Parser<LogSettings['epoch']> = (text, label) => {
 };
 
 /** The measurements that fio would not make. `gtod_reduce` turns off all four, and a later option may turn one on. */
-function disabledKinds(given: JobSettings): Set<SampleKind> {
-  const disabled = new Set<SampleKind>();
+function disabledKinds(given: JobSettings): Set<LoggedFigure> {
+  const disabled = new Set<LoggedFigure>();
   for (const { name, value: text, label } of given.all()) {
     for (const kind of ['lat', 'slat', 'clat', 'bw'] as const) {
       const isOwn = name.replace(/_measurement$/, '') === `disable_${kind}`;
@@ -98,7 +98,7 @@ function disabledKinds(given: JobSettings): Set<SampleKind> {
 
 function readPrefixed(given: JobSettings, jobName: string, averageNs: number, histogramNs: number): PrefixedLog[] {
   const { timesSubmission, namesFilesBySection } = given.conventions;
-  const disabled = timesSubmission ? disabledKinds(given) : new Set<SampleKind>(['slat']);
+  const disabled = timesSubmission ? disabledKinds(given) : new Set<LoggedFigure>(['slat']);
   const stem = namesFilesBySection ? jobName : fileStem(jobName);
   const log = (option: OptionName, kind: PrefixedLog['kind'], staysEmpty: boolean): PrefixedLog[] => {
     const prefix = given.get(option, (text, label) => value.text(text || stem, label));
