@@ -2,6 +2,7 @@
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { FIO_CONVENTIONS } from '#lib/workload/jobs/conventions.js';
 import { bench, benchJobs } from '../cli/bench-support.js';
 import { scratchDirectory } from '../support/scratch.js';
 import { runModel } from '../workload/model.js';
@@ -102,6 +103,14 @@ describe.concurrent('the verify state', () => {
 });
 
 describe('verify_pattern', () => {
+  test('alone is refused where writes that overlap would break it up', async () => {
+    const job = { rw: 'randwrite', verify: 'pattern', bsrange: '512-4k', norandommap: 1 };
+    await expect(drive().run({ ...job, verify_pattern: '0x010203' })).rejects.toThrow(/may overlap in part/);
+    for (const sound of [{ verify_pattern: '0x01020304' }, { verify_pattern: '0x010203%o', verify: 'md5' }]) {
+      expect((await drive().run({ ...job, ...sound })).result.error).toBeUndefined();
+    }
+  });
+
   test('alone writes nothing but the pattern, with each block its position for %o', async () => {
     const { bytes, run } = drive();
     const { result } = await run({ rw: 'write', verify: undefined, verify_pattern: '0xabcd%o', bs: 1000, size: 3000 });
@@ -138,6 +147,17 @@ test('verify_backlog reads each block back once, after its write has completed a
     written.delete(position);
   }
   expect([written.size, result.verification.checkedBlocks, result.error]).toEqual([0, 512, undefined]);
+});
+
+test("under fio's conventions, the run time also ends the reading back, and the result says what was left", async () => {
+  const job = { size: '1m', verify: 'pattern', verify_pattern: '0', verify_state_save: 0, rw: 'write', runtime: '1ms' };
+  const run = async (options) => (await runModel({ ...job, ...options }, { conventions: FIO_CONVENTIONS })).result;
+  expect(await run({})).toMatchObject({
+    verification: { checkedBlocks: 0 },
+    warnings: [expect.stringMatching(/^10 blocks were not read back/)],
+  });
+  const { verification, write, warnings } = await run({ verify_backlog: 4 });
+  expect([verification.checkedBlocks, warnings]).toEqual([write.latency.count, []]);
 });
 
 test('verify_dump saves a bad block, and what it should have held', async () => {

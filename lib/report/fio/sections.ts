@@ -8,7 +8,7 @@ import type { DirectionResult, JobResult } from '../../workload/results/result.j
 import { mergeSeries, ratesOf, type TimeSeries } from '../../workload/results/series.js';
 
 export type SectionName = Direction | 'mixed';
-type SampleKind = keyof Job['sampleNs'];
+type SampledRate = keyof Job['sampleNs'];
 
 /** The default of `bwavgtime` and `iopsavgtime` in fio. */
 export const FIO_SAMPLE_NS = 500e6;
@@ -40,7 +40,7 @@ function intervalsIn(lengthNs: number, { intervalNs }: TimeSeries): number {
 }
 
 /** The rates a second from which a report takes its minimum, maximum and deviation. */
-export function samplesOf({ job, runtimeNs }: JobResult, series: TimeSeries, kind: SampleKind): number[] {
+export function samplesOf({ job, runtimeNs }: JobResult, series: TimeSeries, kind: SampledRate): number[] {
   const wantedNs = job.sampleNs[kind] ?? (job.conventions.text === 'fio' ? FIO_SAMPLE_NS : undefined);
   if (wantedNs === undefined || series[kind].length === 0) return ratesOf(series, kind, runtimeNs);
   const intervals = intervalsIn(wantedNs, series);

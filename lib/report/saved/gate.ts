@@ -91,6 +91,12 @@ function limitJob(job: SavedJob, { minIops, maxLatencies }: Gate): Remark[] {
   const remarks: Remark[] = [];
   if (job.error !== undefined) remarks.push(judged(false, `it failed: ${job.error}`));
   else if (job.flows.length === 0) remarks.push(judged(false, 'it did no I/O'));
+  if (job.steadyStates.length > 0) {
+    const unsteady = job.steadyStates.every(({ isAttained }) => isAttained)
+      ? ''
+      : 'it never reached its steady state, and ';
+    remarks.push(note(`${unsteady}the figures that are judged include the way to the steady state`));
+  }
   if (minIops !== undefined) {
     const iops = iopsOfJob(job);
     const bound = `${iops >= minIops ? 'at or above' : 'under'} the minimum of ${formatCount(minIops)}`;

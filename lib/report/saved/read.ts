@@ -189,7 +189,8 @@ export function toSavedResult(document: unknown, label: string): SavedResult {
   }
   return {
     label,
-    interrupted: run.get('interrupted').value === true,
+    // If the last report in a file is an interim one, the run was killed before its end.
+    interrupted: run.get('interrupted').value === true || run.get('interim').value === true,
     facts: readFacts(root),
     command: run
       .get('command')

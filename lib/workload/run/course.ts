@@ -107,8 +107,9 @@ export class Course {
     this.#timeIsUp = true;
     this.milestoneNs = Infinity;
     const cutsCheck = this.#job.verify === 'only' || !this.#job.conventions.verifiesPastRuntime;
-    const { source } = this.#feeder;
-    if (this.phase === 'check' && this.#job.verify === 'on' && cutsCheck) this.uncheckedWrites += source.leftIos;
+    const { source, backlog } = this.#feeder;
+    const isReplaying = this.phase === 'check' && this.#job.verify === 'on' && backlog === undefined;
+    if (isReplaying && cutsCheck) this.uncheckedWrites += source.leftIos;
     if (this.phase === 'load' || cutsCheck) source.setBudget(0, 0);
   }
 

@@ -1,5 +1,5 @@
 import { constants } from 'node:os';
-import { errnoOf, explain, type Failure, failureOf, type QpairError } from '../../base/errors.js';
+import { errnoOf, explain, type Failure, failureOf, messageOf, type QpairError } from '../../base/errors.js';
 import { Op } from '../../base/operations.js';
 import { nowNs } from '../../base/system.js';
 import { formatDuration } from '../../base/units.js';
@@ -200,13 +200,7 @@ export class Issuer {
     const forgivesMismatch = mismatch !== undefined && this.#forgivesBadBlocks();
     const count = (this.#forgiven?.count ?? 0) + (forgivesMismatch ? (verification?.badBlocks ?? 0) : 0);
     const first = this.#forgiven?.first ?? mismatch;
-    if (this.job.savesVerifyState && this.#verifier !== undefined && this.#timeline.startNs < Infinity) {
-      try {
-        saveState(this.#task, this.#context.epoch, this.#course.writeProgress, this.#verifier.failedWrites);
-      } catch (error) {
-        this.#fail(error);
-      }
-    }
+    const stateWarnings = this.#saveState();
     return {
       ...figures,
       verification,
@@ -214,8 +208,20 @@ export class Issuer {
       forgiven: count > 0 && first !== undefined ? { count, first } : undefined,
       latencyDepth: this.#limit,
       wasStopped: this.#course.isStopped,
-      warnings: [...this.#warnings(figures.runtimeNs), ...(this.#verifier?.warnings ?? [])],
+      warnings: [...this.#warnings(figures.runtimeNs), ...(this.#verifier?.warnings ?? []), ...stateWarnings],
     };
+  }
+
+  /** Returns its warnings. A state that cannot be saved fails only a job that asked for it by name. */
+  #saveState(): string[] {
+    if (!this.job.savesVerifyState || this.#verifier === undefined || this.#timeline.startNs === Infinity) return [];
+    try {
+      saveState(this.#task, this.#context.epoch, this.#course.writeProgress, this.#verifier.failedWrites);
+    } catch (error) {
+      if (!('verify_state_save' in this.job.options)) return [messageOf(error)];
+      this.#fail(error);
+    }
+    return [];
   }
 
   #forgivesBadBlocks(): boolean {

@@ -2,6 +2,7 @@
 
 import type { OptionSpecs } from '../../../base/input/arguments.js';
 import { whole } from '../../../base/units.js';
+import { largestBytes, unitBytes } from '../../requests/sizes.js';
 import { type Direction, directionsOf } from '../job.js';
 import type { JobSettings } from '../settings.js';
 import * as value from '../values.js';
@@ -56,6 +57,25 @@ function readMode(given: JobSettings, method: string, directions: readonly Direc
   return reads ? 'on' : 'write';
 }
 
+/** Whether two writes of a pass may overlap without starting at the same position. */
+function mayOverlapInPart(pattern: PatternSettings): boolean {
+  const { distribution, blockSizes, alignBytes, skipBytes, runLength, randomShare, zones } = pattern;
+  const size = largestBytes(blockSizes.write);
+  const isMixed = unitBytes(blockSizes.write) < size;
+  const steps = [skipBytes, distribution ? alignBytes.write : 0, zones?.rangeBytes ?? 0, zones?.skipBytes ?? 0];
+  const mayRevisit = skipBytes !== 0 || runLength > 1 || randomShare.write < 1 || zones !== undefined;
+  const tiles = !mayRevisit && (distribution === undefined || (distribution.kind === 'once' && alignBytes.write === 0));
+  return !tiles && (isMixed || steps.some((step) => step % size !== 0));
+}
+
+/** A bare pattern starts afresh in each block, so a block that another has partly overwritten would look corrupt. */
+function checkBarePattern(given: JobSettings, pattern: PatternSettings, { bytes, positionAt }: GivenPattern): void {
+  const steps = [unitBytes(pattern.blockSizes.write), pattern.alignBytes.write, pattern.skipBytes];
+  const isSameEverywhere = positionAt.length === 0 && steps.every((step) => step % bytes.length === 0);
+  if (isSameEverywhere || !mayOverlapInPart(pattern)) return;
+  throw given.refuse('verify_pattern', "but the job's writes may overlap in part", 'add verify=crc32c');
+}
+
 export function readVerify(given: JobSettings, pattern: PatternSettings): VerifySettings {
   const directions = directionsOf(pattern);
   const verifyPattern = given.get('verify_pattern', bytePattern);
@@ -66,6 +86,8 @@ export function readVerify(given: JobSettings, pattern: PatternSettings): Verify
   }
   const verify = readMode(given, method, directions);
   const writes = directions.includes('write') && (verify === 'on' || verify === 'write');
+  if (method === 'pattern' && verifyPattern && directions.includes('write'))
+    checkBarePattern(given, pattern, verifyPattern);
   const blocks = given.get('verify_backlog', whole(0, MAX_BACKLOG));
   const batch = given.get('verify_backlog_batch', whole(0));
   return {
