@@ -1,6 +1,6 @@
 // The steps of the build. Each runs only if its inputs have changed. They need only Node and a C++ compiler.
 import { createHash } from 'node:crypto';
-import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { chmodSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 import { buildAddon, prebuildIn, TEST_ADDON_FOLDER, TEST_SOURCES } from './addon.js';
 import { buildPrebuilds, CROSS_FOLDER, PREBUILDS } from './cross.js';
@@ -38,6 +38,8 @@ const STEPS = {
     async make() {
       await compile('tsconfig.json', 'dist');
       await includeThirdParties();
+      // A package manager does this at install, but a link into a clone or an unpacked tarball needs it too.
+      for (const name of ['main', 'qpair-fio']) chmodSync(`${ROOT}/dist/cli/${name}.js`, 0o755);
     },
   },
   'add-on': {

@@ -70,7 +70,7 @@ describe.concurrent('a run', () => {
 
   test('keeps the jobs of a flow to their weights, and lets one go on alone', async () => {
     const cwd = scratchDirectory();
-    const line = `--ioengine=null --size=1g --flow_sleep=100 --write_bw_log=x --log_unix_epoch --name=slow --flow=1 --rate_iops=1000
+    const line = `--ioengine=null --size=1g --flow_sleep=100 --write_bw_log=x --log_unix_epoch=1 --name=slow --flow=1 --rate_iops=1000
       --number_ios=300 --name=fast --flow=5 --startdelay=20ms --number_ios=9000 --name=other --flow=1 --flow_id=2 --number_ios=9000`;
     const { jobs } = await run('fio', cwd, line);
     const [slow, fast] = ['x_bw.1.log', 'x_bw.2.log'].map((log) => column(cwd, log, 0));

@@ -42,7 +42,8 @@ test('a new operation fails to compile in each TypeScript file that must handle 
     'lib/fabrics/host/queue.ts',
     'lib/fabrics/target/command.ts',
     'lib/nvme/command.ts',
-    'lib/workload/results/timeline.ts',
+    'lib/workload/logs/iolog.ts',
+    'lib/workload/results/logs.ts',
     'lib/workload/run/sender.ts',
   ]);
 });

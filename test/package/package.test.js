@@ -1,6 +1,5 @@
 // What users get. test/install has the slow half: the prebuilds, the package managers and the builds from source.
 import {
-  chmodSync,
   existsSync,
   mkdirSync,
   mkdtempSync,
@@ -50,8 +49,6 @@ test('the tarball holds the prebuild and the sources to build from, and no tests
 });
 
 test('qpair-fio runs through a link called fio', async () => {
-  // A package manager sets this mode on each file of `bin`.
-  chmodSync(join(installed, manifest.bin['qpair-fio']), 0o755);
   symlinkSync(join(installed, manifest.bin['qpair-fio']), join(cwd, 'fio'));
   expect(await succeed(join(cwd, 'fio'), ['--version'])).toBe(`fio-3.33-qpair-${manifest.version}\n`);
 });

@@ -1,14 +1,12 @@
 // The options of fio's front end that ask about the program or a job file, or that tune only fio itself.
 
-import { ENGINE_NAMES } from '../../backends/backend.js';
-import { invalid, QpairError, show } from '../../base/errors.js';
+import { invalid, show } from '../../base/errors.js';
 import type { Arguments, OptionSpecs } from '../../base/input/arguments.js';
 import { packageVersion } from '../../base/version.js';
 import { fioVersion } from '../../report/saved/fio-json.js';
 import type { BenchRequest } from '../../workload/jobs/command-line.js';
-import { defineJobs } from '../../workload/jobs/define.js';
 import { KERNEL_OPTIONS } from '../../workload/jobs/fields/kernel.js';
-import { QUEUE_OPTIONS } from '../../workload/jobs/fields/queue.js';
+import { ENGINES, QUEUE_OPTIONS } from '../../workload/jobs/fields/queue.js';
 import { FIO_SWITCHES } from '../../workload/jobs/language/fio-names.js';
 import { JOB_OPTIONS } from '../../workload/jobs/options.js';
 import { knownName, type Section } from '../../workload/jobs/settings.js';
@@ -26,10 +24,6 @@ export const FRONT_END_OPTIONS: OptionSpecs = {
   debug: { value: 'TYPE', help: '' },
 };
 
-const FIO_ENGINES = 'sync psync vsync pvsync pvsync2 null posixaio libaio io_uring io_uring_cmd mmap splice sg'.split(
-  ' ',
-);
-
 const lines = (items: readonly string[]) => items.map((item) => `${item}\n`).join('');
 const helpOf = (name: string) => JOB_OPTIONS[name].help || 'accepted, for jobs that were written for fio';
 const summaries = (names: readonly string[]) => lines(names.map((name) => `${name.padEnd(24)}: ${helpOf(name)}`));
@@ -42,22 +36,12 @@ function optionHelp(spelling: string | undefined): string {
   return lines(rows.map(([left, right]) => `${left.padStart(20)}: ${right}`));
 }
 
-function hasEngine(ioengine: string): boolean {
-  try {
-    return defineJobs([{ ioengine }]).length > 0;
-  } catch (error) {
-    if (error instanceof QpairError) return false;
-    throw error;
-  }
-}
-
 /** The subject is `ENGINE` or `ENGINE,OPTION`. */
 function engineHelp(subject: string | undefined): string {
-  const engines = [...new Set([...FIO_ENGINES, ...ENGINE_NAMES])].filter(hasEngine);
-  if (!subject) return lines(['Available IO engines:', ...engines.map((engine) => `\t${engine}`)]);
+  if (!subject) return lines(['Available IO engines:', ...ENGINES.map((engine) => `\t${engine}`)]);
   const [engine, option] = subject.split(',');
-  if (!hasEngine(engine)) {
-    throw invalid(`--enghelp is ${show(engine)}, an engine that qpair lacks`, `use one of ${engines.join(', ')}`);
+  if (!ENGINES.includes(engine)) {
+    throw invalid(`--enghelp is ${show(engine)}, an engine that qpair lacks`, `use one of ${ENGINES.join(', ')}`);
   }
   return option ? optionHelp(option) : summaries(Object.keys({ ...QUEUE_OPTIONS, ...KERNEL_OPTIONS }));
 }

@@ -12,7 +12,6 @@ import { DIRECTIONS, type Job } from '../../workload/jobs/job.js';
 import type { DestroyPermit } from '../../workload/plan/plan.js';
 import type { JobResult } from '../../workload/results/result.js';
 import { runJobs } from '../../workload/run/run.js';
-import { guardFiles } from '../shared/file-guard.js';
 import type { ResultPlan } from '../shared/results.js';
 import { finishDrives, recordDrives } from '../shared/run-record.js';
 import { interruptible, noteBlockedThread } from '../shared/signals.js';
@@ -83,14 +82,6 @@ function printProblems(results: readonly JobResult[], interrupted: boolean): voi
   for (const line of lines) complain(line);
 }
 
-function guardBandwidthLogs(args: Arguments, { jobs, jobFiles }: BenchRequest): Promise<void> {
-  return guardFiles(args, {
-    targets: allTargets(jobs),
-    inputs: jobFiles.map((path) => ({ role: 'the job file', path: path === '-' ? '/proc/self/fd/0' : path })),
-    outputs: DIRECTIONS.map((direction) => ({ role: '--bandwidth-log', path: bandwidthLogPath(direction) })),
-  });
-}
-
 function writeBandwidthLogs(clones: readonly JobResult[], startedAtMs: number): void {
   for (const direction of DIRECTIONS) {
     const path = bandwidthLogPath(direction);
@@ -103,9 +94,8 @@ function writeBandwidthLogs(clones: readonly JobResult[], startedAtMs: number): 
 }
 
 /** Runs the jobs, prints the result, and returns the exit status. */
-export async function measureAndReport(args: Arguments, run: CheckedRun): Promise<number> {
+export function measureAndReport(args: Arguments, run: CheckedRun): Promise<number> {
   const { request, plan, output, conventions } = run;
-  if (output.logsBandwidth) await guardBandwidthLogs(args, request);
   const reporter = new RunReporter(run);
   return interruptible(async (signal) => {
     const withPlace = args.flag('null-blk') ? withNullBlk : withScratch;

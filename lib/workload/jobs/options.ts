@@ -39,9 +39,9 @@ const words = (text: string) => text.trim().split(/\s+/);
 /** Options that change only how fio itself works. */
 const HARMLESS_FLAGS = words(`thread threads fixedbufs registerfiles nonvectored userspace_reap disable_lat disable_clat
   disable_bw disable_bw_measurement softrandommap create_serialize create_fsync error_dump unique_filename
-  experimental_verify verify_write_sequence verify_header_seed`);
+  experimental_verify verify_write_sequence verify_header_seed verifysort`);
 const HARMLESS_VALUES = words(`clocksource mem iomem mem_align iomem_align hugepage-size verify_async verify_async_cpus
-  verify_interval flow_watermark gtod_cpu`);
+  verify_interval flow_watermark gtod_cpu verifysort_nr`);
 export const HARMLESS_OPTIONS: readonly string[] = [...HARMLESS_FLAGS, ...HARMLESS_VALUES];
 
 /**

@@ -35,7 +35,7 @@ export const QUEUE_OPTIONS = {
 } as const satisfies OptionSpecs;
 
 const BLOCKING_ENGINES = ['sync', 'psync', 'vsync', 'pvsync', 'pvsync2'];
-const ENGINES = [...ENGINE_NAMES, 'io_uring_cmd', 'null', 'libaio', 'posixaio', ...BLOCKING_ENGINES];
+export const ENGINES = [...ENGINE_NAMES, 'io_uring_cmd', 'null', 'libaio', 'posixaio', ...BLOCKING_ENGINES];
 
 /** What the jobs of one queue must agree on. */
 export interface QueueSettings {
