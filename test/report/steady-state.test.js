@@ -78,7 +78,11 @@ describe.concurrent('a run', () => {
     const cwd = scratchDirectory();
     const text = readFileSync(JOB_FILE, 'utf8').replace('=30m', '=20s').replace('=5m', '=200ms');
     writeFileSync(join(cwd, 'trial.fio'), text.replace(':0.03%', ':20%'));
-    const { jobs, page } = await run(expect, 'sim:size=2m,iops=2k,cliff=2m:4x trial.fio --ss_interval=100ms', cwd);
+    const { jobs, page } = await run(
+      expect,
+      'sim:size=2m,iops=2k,cliff=2m:4x trial.fio --steadystate_check_interval=100ms',
+      cwd,
+    );
     // Each of four clones writes 2,000 times a second on the fresh drive, and 500 times on the one that was filled.
     expect(jobs.precondition.write.io_bytes).toBe(2 * 2 ** 20);
     expect(jobs.precondition.write.iops).toBeLessThan(2200);
@@ -91,7 +95,7 @@ describe.concurrent('a run', () => {
   const FALLING = 'sim:iops=4k,cliff=1m:8x --name=a --rw=randwrite --iodepth=64 --time_based --ss_interval=100ms';
 
   test('on a fresh drive leaves the way there out of its steady figure', async ({ expect }) => {
-    const { jobs } = await run(expect, `${FALLING} --runtime=20 --ss=iops:15% --ss_dur=400ms`);
+    const { jobs } = await run(expect, `${FALLING} --runtime=20 --ss=iops:15% --steadystate_duration=400ms`);
     const { attained, iops, series } = jobs.a.qpair.steady_state;
     expect(attained).toBe(true);
     expect(iops).toSatisfy((rate) => rate > 300 && rate < 700);

@@ -18,7 +18,7 @@ describe('the options', () => {
     ['bw:4k', { metric: 'bw', limit: 4096 }],
     ['lat_slope:20us', { metric: 'lat', isSlope: true, limit: 20_000 }],
   ])('read %s', (ss, expected) => {
-    expect(settingsOf(ss, { ss_ramp: '1m' })).toMatchObject({
+    expect(settingsOf(ss, { steadystate_ramp_time: '1m' })).toMatchObject({
       ...expected,
       windowNs: 4e9,
       intervalNs: 1e9,
@@ -126,10 +126,10 @@ describe('the watch', () => {
     expect(result.window[0]).toEqual({ endNs: 3e9, iops: 1000, bytesPerSecond: 512_000, latencyNs: 7 });
   });
 
-  test('begins no window within ss_ramp, and judges one that ends with the run time', () => {
-    expect(play({ ss_ramp: '1500ms' }, flat)).toMatchObject([{ isAttained: true, seconds: 5 }]);
-    expect(play({ ss_ramp: 7 }, flat)).toMatchObject([{ isAttained: true, seconds: 10 }]);
-    expect(play({ ss_ramp: 8 }, flat)[0].warnings).toEqual([
+  test('begins no window within steadystate_ramp_time, and judges one that ends with the run time', () => {
+    expect(play({ steadystate_ramp_time: '1500ms' }, flat)).toMatchObject([{ isAttained: true, seconds: 5 }]);
+    expect(play({ steadystate_ramp_time: 7 }, flat)).toMatchObject([{ isAttained: true, seconds: 10 }]);
+    expect(play({ steadystate_ramp_time: 8 }, flat)[0].warnings).toEqual([
       expect.stringMatching(/never reached.*2 of the 3 samples/),
     ]);
   });

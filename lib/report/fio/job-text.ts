@@ -6,7 +6,7 @@ import type { LatencyPart, NumberStyle } from '../../workload/jobs/fields/report
 import { DIRECTIONS, type Job } from '../../workload/jobs/job.js';
 import { BATCH_CLASSES, DEPTH_CLASSES, type JobResult } from '../../workload/results/result.js';
 import { printable } from '../render/table.js';
-import type { FioDirection, FioJob, FioLatency } from '../saved/fio-document.js';
+import type { AnyFioJob, FioDirection, FioLatency } from '../saved/fio-document.js';
 import { steadyStateFioText } from '../steady-state.js';
 import { fioLatency } from './direction-json.js';
 import { abbreviate, bandwidthText, fixed, inBothUnits, shareText, sizeText, timeText } from './numbers.js';
@@ -116,7 +116,7 @@ function flushLines({ flush, job }: JobResult): string[] {
   ];
 }
 
-function countLines(result: JobResult, figures: FioJob): string[] {
+function countLines(result: JobResult, figures: AnyFioJob): string[] {
   const shares = (names: readonly string[], classes: Record<string, number>) =>
     names.map((name) => `${name}=${shareText(classes[name], 1)}`).join(', ');
   const issued = [...DIRECTIONS.map((direction) => result[direction].latency.count), result.flush.count];
@@ -139,14 +139,14 @@ function countLines(result: JobResult, figures: FioJob): string[] {
   ];
 }
 
-function titleLine({ job, group, merged = 1, threadId }: JobResult, { error }: FioJob, time: Date): string {
+function titleLine({ job, group, merged = 1, threadId }: JobResult, { error }: AnyFioJob, time: Date): string {
   const why = error === 0 ? '' : ` (file:qpair:0, func=io_u error, error=${errorWords(error)})`;
   const state = `err=${`${error}`.padStart(2)}${why}: pid=${threadId}`;
   return `${printable(job.name)}: (groupid=${group}, jobs=${merged}): ${state}: ${timeText(time)}`;
 }
 
 /** As in fio, a job that did no I/O and met no error has no block. */
-export function fioJobText(result: JobResult, figures: FioJob, time: Date): string {
+export function fioJobText(result: JobResult, figures: AnyFioJob, time: Date): string {
   const { job } = result;
   if (figures.error === 0 && DIRECTIONS.every((direction) => result[direction].latency.count === 0)) return '';
   const lines = [

@@ -4,7 +4,7 @@ import { total } from '../../base/statistics.js';
 import type { Job } from '../../workload/jobs/job.js';
 import type { JobResult } from '../../workload/results/result.js';
 import { printable } from '../render/table.js';
-import type { FioDirection, FioDiskUse, FioDocument, FioJob, FioLatency } from '../saved/fio-document.js';
+import type { AnyFioJob, FioDirection, FioDiskUse, FioDocument, FioLatency } from '../saved/fio-document.js';
 import { fixed, shareText } from './numbers.js';
 import { sectionsOf } from './sections.js';
 
@@ -44,7 +44,7 @@ function sectionFields(figures: FioDirection, job: Job, version: TerseVersion): 
 }
 
 /** The format has no classes under a microsecond, so those count towards the first. */
-function classFields({ iodepth_level, latency_ns, latency_us, latency_ms }: FioJob): TerseField[] {
+function classFields({ iodepth_level, latency_ns, latency_us, latency_ms }: AnyFioJob): TerseField[] {
   const [first, ...others] = [...Object.values(latency_us), ...Object.values(latency_ms)];
   return [
     ...Object.values(iodepth_level).map((share) => shareText(share, 1)),
@@ -65,7 +65,7 @@ function diskFields(disk: FioDiskUse): TerseField[] {
   ];
 }
 
-function terseLine(job: Job, figures: FioJob, document: FioDocument, version: TerseVersion): string {
+function terseLine(job: Job, figures: AnyFioJob, document: FioDocument, version: TerseVersion): string {
   const sections = sectionsOf(job).flatMap((name) => (name === 'trim' && version === 3 ? [] : (figures[name] ?? [])));
   const fields = [
     ...(version === 2 ? [version] : [version, document['fio version']]),

@@ -80,8 +80,7 @@ export interface QpairJob extends Partial<Record<Direction | 'mixed', QpairDirec
   };
 }
 
-/** `unified_rw_reporting` decides whether it has the three directions and `sync`, or `mixed`, or all of them. */
-export interface FioJob extends Partial<Record<Direction | 'mixed', FioDirection>> {
+export interface FioJob extends Record<Direction, FioDirection> {
   jobname: string;
   groupid: number;
   /** An errno, or 0. If nothing ended the job, it is the first error that the job carried on after. */
@@ -90,7 +89,9 @@ export interface FioJob extends Partial<Record<Direction | 'mixed', FioDirection
   elapsed: number;
   /** Unlike fio's, it repeats the global options that apply to the job. */
   'job options': Record<string, string>;
-  sync?: { total_ios: number; lat_ns: FioLatency };
+  /** All directions together, with `unified_rw_reporting`. */
+  mixed?: FioDirection;
+  sync: { total_ios: number; lat_ns: FioLatency };
   job_runtime: number;
   usr_cpu: number;
   sys_cpu: number;
@@ -116,6 +117,9 @@ export interface FioJob extends Partial<Record<Direction | 'mixed', FioDirection
   steadystate?: FioSteadyState | undefined;
   qpair: QpairJob;
 }
+
+/** A job that may have `unified_rw_reporting=mixed`, and then has `mixed` in place of the directions and the flushes. */
+export type AnyFioJob = Omit<FioJob, Direction | 'sync'> & Partial<Pick<FioJob, Direction | 'sync'>>;
 
 /** What the kernel counted for a disk during the run. The ticks and `in_queue` are in ms, and `util` is a percentage. */
 export interface FioDiskUse {
@@ -165,20 +169,22 @@ export interface QpairRun {
   drives: DriveRecord[];
 }
 
+export interface RunRemarks {
+  /** Those of all the jobs, each once. */
+  warnings: string[];
+  /** What the gate found, where standard error must stay empty. */
+  gate?: string[] | undefined;
+  /** Marks a report of `--status-interval`, which a later one supersedes. */
+  interim?: true;
+}
+
 export interface FioDocument {
   'fio version': string;
   timestamp: number;
   timestamp_ms: number;
   time: string;
   'global options': Record<string, string>;
-  jobs: FioJob[];
+  jobs: FioJob[] | AnyFioJob[];
   disk_util?: FioDiskUse[];
-  qpair: QpairRun & {
-    /** Those of all the jobs, each once. */
-    warnings: string[];
-    /** What the gate found, where standard error must stay empty. */
-    gate?: string[] | undefined;
-    /** Marks a report of `--status-interval`, which a later one supersedes. */
-    interim?: true;
-  };
+  qpair: QpairRun & RunRemarks;
 }

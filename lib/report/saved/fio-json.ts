@@ -16,7 +16,7 @@ import { bandwidthIn, fioDirection, fioLatency, percentOf, round } from '../fio/
 import { timeText } from '../fio/numbers.js';
 import { measuredIn, type SectionName, sectionsOf } from '../fio/sections.js';
 import { steadyStateExtra, steadyStateJson } from '../steady-state.js';
-import type { FioDiskUse, FioDocument, FioJob, QpairDirection, QpairJob, QpairRun } from './fio-document.js';
+import type { AnyFioJob, FioDiskUse, FioDocument, FioJob, QpairDirection, QpairJob, QpairRun } from './fio-document.js';
 
 /** The release of fio whose document this follows. Tools choose how to read it by that number. */
 const FIO_VERSION = '3.33';
@@ -121,10 +121,10 @@ function sectionsJson(result: JobResult, groupBandwidth: GroupBandwidth, bins: b
   const percents = isAsked || job.conventions.text === 'qpair' ? job.percentiles : [];
   const sync = { total_ios: flush.count, lat_ns: fioLatency(flush, percents, bins && isAsked) };
   const parts = job.unifiedReporting === 'mixed' ? sections : [...sections, ['sync', sync]];
-  return Object.fromEntries(parts) as Pick<FioJob, SectionName | 'sync'>;
+  return Object.fromEntries(parts) as Pick<AnyFioJob, 'mixed'>;
 }
 
-function fioJob(result: JobResult, groupBandwidth: GroupBandwidth, bins: boolean): FioJob {
+function fioJob(result: JobResult, groupBandwidth: GroupBandwidth, bins: boolean): AnyFioJob {
   const { job, cost, error, forgiven } = result;
   const mayForgive = forgiven !== undefined || Object.values(job.forgivenErrors).some((errnos) => errnos.length > 0);
   return {
