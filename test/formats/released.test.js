@@ -1,6 +1,6 @@
 // What a release has saved must open for good. fixtures/0.1.0 holds bytes that qpair 0.1.0 wrote, so never make them
 // again: if a test here fails, users' files have stopped working. A new format gets a folder of its own.
-import { readFileSync } from 'node:fs';
+import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { gunzipSync } from 'node:zlib';
@@ -10,6 +10,7 @@ import { benchJobs } from '../cli/bench-support.js';
 import { contents } from '../kv-store/support.js';
 import { runCli } from '../support/child.js';
 import { newFile, openForTest } from '../support/files.js';
+import { scratchDirectory } from '../support/scratch.js';
 
 const FIXTURES = fileURLToPath(new URL('fixtures/0.1.0', import.meta.url));
 const bytesOf = (name) => gunzipSync(readFileSync(`${FIXTURES}/${name}.bin.gz`));
@@ -98,4 +99,13 @@ describe('saved JSON', () => {
     expect(now).toMatchObject(shapeOf(saved));
     expect(now.policies.slice(0, 2)).toMatchObject(saved.policies.slice(0, 2));
   });
+});
+
+test('version 1 of the verify state opens, and so do the sectors that were written with a pattern', async () => {
+  const [folder, cwd] = [`${FIXTURES}/../verify-state-1`, scratchDirectory()];
+  writeFileSync(`${cwd}/data`, gunzipSync(readFileSync(`${folder}/data.bin.gz`)));
+  copyFileSync(`${folder}/local-j-0-verify.state`, `${cwd}/local-j-0-verify.state`);
+  const job = '--name=j --filename=data --bs=512 --rw=randread --verify=crc32c --verify_pattern=0xdeadbeef';
+  const [{ qpair }] = await benchJobs(cwd, `${job} --verify_state_load=1`);
+  expect(qpair.verify).toMatchObject({ checked_blocks: 20, bad_blocks: 0 });
 });
