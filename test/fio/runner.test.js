@@ -3,8 +3,10 @@ import { execFileSync } from 'node:child_process';
 import { mkdirSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { runCli } from '../support/child.js';
-import { faultyDevice } from '../support/faulty-device.js';
+import { system } from '#lib/base/system.js';
+import { CLI, runCli, runCommand } from '../support/child.js';
+import { TOOL_ENV } from '../support/faulty/host.js';
+import { faultyDevice, missingCapability } from '../support/faulty-device.js';
 import { scratchDirectory } from '../support/scratch.js';
 
 async function run(command, cwd, line, status = 0) {
@@ -122,6 +124,48 @@ describe.concurrent('a run', () => {
     expect(await sizesAfter('--randseed=9')).toEqual(sizes);
   });
 
+  test('does not extend a job file, nor the image of a file system that is mounted', async (context) => {
+    const cwd = scratchDirectory();
+    writeFileSync(join(cwd, 'a.fio'), '[a]\nfilename=a.fio\nsize=8k\n');
+    expect((await run('fio', cwd, 'a.fio', 1)).stderr).toMatch(/is also the job file/);
+    const missing = missingCapability('ext4');
+    if (missing) context.skip(missing);
+    const [image, folder] = [join(cwd, 'image'), join(cwd, 'mounted')];
+    mkdirSync(folder);
+    execFileSync('mkfs.ext4', ['-q', image, '8m'], { env: TOOL_ENV, stdio: 'ignore' });
+    execFileSync('mount', ['-o', 'loop', image, folder]);
+    context.onTestFinished(() => void execFileSync('umount', [folder]));
+    expect((await run('fio', cwd, '--name=a --filename=image --size=9m', 1)).stderr).toMatch(/mounted/);
+    expect(statSync(image).size).toBe(8 * 2 ** 20);
+  });
+
+  test("stops at the end of a device under fio's conventions, and says so", async () => {
+    const line = '--name=a --filename=sim:size=1m --offset=256k --size=1g --bs=64k';
+    const { jobs } = await run('fio', scratchDirectory(), line);
+    expect([jobs[0].read.io_bytes, ...jobs[0].qpair.warnings]).toEqual([
+      768 * 1024,
+      expect.stringContaining('smaller than'),
+    ]);
+    await run('bench', scratchDirectory(), line, 2);
+  });
+
+  test('with many threads for its CPUs warns of their warming up, unless they have a rate', async () => {
+    const warningsOf = async (...options) => {
+      const job = ['--name=a', '--ioengine=null', '--size=8m', '--numjobs=3', '--output-format=json', ...options];
+      const { stdout } = await runCommand('taskset', [
+        '-c',
+        `${system().getAffinity()[0]}`,
+        process.execPath,
+        CLI,
+        'fio',
+        ...job,
+      ]);
+      return JSON.parse(stdout).qpair.warnings;
+    };
+    expect(await warningsOf()).toEqual([expect.stringMatching(/^3 threads, .* ramp_time$/)]);
+    expect(await warningsOf('--rate_iops=100k')).toEqual([]);
+  });
+
   test('makes no directory that `directory` names, since it may be a file system that is not mounted', async () => {
     const cwd = scratchDirectory();
     const { stderr } = await run('fio', cwd, '--name=a --directory=vol --filename=f --rw=write --size=8k', 1);
@@ -131,10 +175,13 @@ describe.concurrent('a run', () => {
   test('with fill_device writes a file system full, and a later stage checks all that was written', async (context) => {
     const { folder } = await faultyDevice(context, { kind: 'ext4' });
     const line = `--filename=${folder}/full --bs=1m --direct=1 --verify=meta --verify_pattern=0xaa555aa5 --verify_state_save=0
-      --name=w --rw=write --fill_device=1 --do_verify=0 --name=r --stonewall`;
+      --name=w --rw=write --fill_device=1 --name=r --stonewall`;
     const { jobs } = await run('fio', scratchDirectory(), line);
     expect(jobs[0].write.total_ios).toBeGreaterThan(40);
-    expect(jobs[1].qpair.verify).toMatchObject({ checked_blocks: jobs[0].write.total_ios, bad_blocks: 0 });
+    for (const { qpair } of jobs)
+      expect(qpair.verify).toMatchObject({ checked_blocks: jobs[0].write.total_ios, bad_blocks: 0 });
+    const more = await run('fio', folder, '--name=more --rw=write --bs=1m --size=8m --direct=1 --ignore_error=,ENOSPC');
+    expect(more.jobs[0]).toMatchObject({ first_error: 28, total_err: 8 - more.jobs[0].write.total_ios });
   });
 
   test.for(['psync', 'io_uring'])(

@@ -24,7 +24,10 @@ function drive() {
     if (op === 'read') buffer.set(bytes.subarray(position, position + length));
     if (op === 'write') bytes.set(buffer.subarray(0, length), position);
   };
-  return { bytes, run: (options) => runModel({ size: '1m', verify: 'crc32c', iodepth: 4, ...options }, { store }) };
+  return {
+    bytes,
+    run: (options, epoch) => runModel({ size: '1m', verify: 'crc32c', iodepth: 4, ...options }, { store, epoch }),
+  };
 }
 
 describe('verify_only after a write that was cut short', () => {
@@ -47,6 +50,41 @@ describe('verify_only after a write that was cut short', () => {
       expect(damaged.result.verification.listed[0]).toMatchObject({ position, kind: 'corrupt' });
     },
   );
+
+  test.each([{ rw: 'write', bs: 512 }, { rw: 'randwrite' }, { rw: 'randwrite', loops: 3 }])(
+    'does so for a rewrite too: %j',
+    async (job) => {
+      const { bytes, run } = drive();
+      await run({ ...job, loops: 1 }, 1000);
+      const old = bytes.slice();
+      // What a job that is killed leaves is the start of what it would have written.
+      const { requests } = await drive().run({ ...job, do_verify: 0 }, 2000);
+      const perPass = requests.length / (job.loops ?? 1);
+      const cut = requests.length - perPass + 100;
+      let writes = 0;
+      const store = ({ position, length }, buffer) =>
+        void (writes++ < cut && bytes.set(buffer.subarray(0, length), position));
+      await runModel({ size: '1m', verify: 'crc32c', iodepth: 4, ...job, do_verify: 0 }, { store, epoch: 2000 });
+      expect(countsOf(await run({ ...job, verify_only: 1 }))).toEqual([0, perPass - 100, 'ENODATA']);
+      const { position, length } = requests[cut - 50];
+      bytes.set(old.subarray(position, position + length), position);
+      expect(countsOf(await run({ ...job, verify_only: 1 }))).toEqual([1, perPass - 100, 'EILSEQ']);
+    },
+  );
+
+  test('counts every stale block, and counts unwritten ones as errors that it carried on after', async () => {
+    const { bytes, run } = drive();
+    const job = { rw: 'write', bs: 512 };
+    await run(job, 1000);
+    const old = bytes.slice(512, 1501 * 512);
+    await run(job, 2000);
+    bytes.set(old, 512);
+    expect(countsOf(await run({ ...job, rw: 'read' }))).toEqual([1500, 0, 'EILSEQ']);
+    await run(job, 3000);
+    bytes.fill(0, 2 ** 19);
+    const { result } = await run({ ...job, verify_only: 1, continue_on_error: 'verify' });
+    expect(result.forgiven).toMatchObject({ count: 1024, first: { code: 'ENODATA' } });
+  });
 
   test('allows for requests that were in flight, and calls a torn block corrupt', async () => {
     const { bytes, run } = drive();
@@ -87,6 +125,20 @@ describe.concurrent('the verify state', () => {
     expect([other.status, other.stderr]).toEqual([2, expect.stringContaining('differs in its bs')]);
     writeFileSync(join(cwd, STATE), Buffer.from([3, 0, 0, 0, 0, 0, 0, 0, 0xff]));
     expect((await bench(cwd, `${JOB} --verify_state_load=1`)).stderr).toMatch(/is not a verify state that qpair saved/);
+  });
+
+  test('of an earlier run does not outlast a job that is killed', async (context) => {
+    const cwd = scratchDirectory();
+    await benchJobs(cwd, `${JOB} --rw=write --verify_state_save=1`);
+    let child;
+    const onSpawn = (spawned) => {
+      child = spawned;
+    };
+    const ended = bench(cwd, `${JOB} --rw=write --verify_state_save=1 --rate_iops=5`, { onSpawn });
+    await context.expect.poll(() => existsSync(join(cwd, STATE)), { timeout: 20_000 }).toBe(false);
+    child.kill('SIGKILL');
+    await ended;
+    expect((await bench(cwd, `${JOB} --verify_state_load=1`)).stderr).toMatch(/cannot read the verify state/);
   });
 
   test('of a job that was ended in a later pass covers both passes', async () => {

@@ -10,7 +10,10 @@ import { RunStatus } from '#lib/workload/run/status.js';
  * Returns every request, the size of each batch, and what the job measured. `store(request, buffer)` may move the data,
  * or return an error with which the request fails.
  */
-export async function runModel(options, { latencyNs = () => 100_000, store = () => {}, conventions } = {}) {
+export async function runModel(
+  options,
+  { latencyNs = () => 100_000, store = () => {}, conventions, epoch = 1000 } = {},
+) {
   const jobs = defineJobs([{ filename: 'null:', ...options }], undefined, conventions);
   const [planned] = (await planRun(jobs, false)).tasks;
   const task = { ...planned, regions: planned.regions.map((region) => ({ ...region, keepsNoData: false })) };
@@ -41,7 +44,7 @@ export async function runModel(options, { latencyNs = () => 100_000, store = () 
     clock,
     status: RunStatus.create(1),
     meters: new Meters(),
-    epoch: 1000,
+    epoch,
     firstSlot: 0,
     ports: task.regions.map((_, file) => port(file)),
     submitBatch: submitBatchOf({ settings: task.job.queue }, task),

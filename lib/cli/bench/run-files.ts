@@ -85,7 +85,7 @@ export function guardRun(args: Arguments, request: BenchRequest, runs: boolean):
   const loaded = clones.filter(({ job }) => job.loadsVerifyState).map(statePath);
   return guardFiles(args, {
     targets: allTargets(jobs),
-    written: allTargets(jobs.filter(modifies)),
+    written: allTargets(jobs.filter((job) => modifies(job) || (job.conventions.extendsShortFiles && !job.isReadOnly))),
     // The two have one role, so a job may save the state that it has loaded.
     inputs: [...inputsOf(request), ...named(STATE, loaded)],
     outputs: [...logs, ...named('the log of --bandwidth-log', sums), ...named(STATE, saved)],

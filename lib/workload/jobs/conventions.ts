@@ -1,4 +1,4 @@
-// `qpair bench` and `qpair fio` are one runner. Everything in which they differ is a row of this table, and docs/fio.md
+// `qpair bench` and `qpair fio` are one runner. Everything in which they differ is a row of this table, and docs/cli.md
 // describes each row.
 
 /** How a command settles what its options leave open. It is plain data, which goes with each job. */
@@ -30,6 +30,8 @@ export interface Conventions {
   readonly fillsNewFiles: boolean;
   /** A read job extends a file that holds too little data. Otherwise it is refused. */
   readonly extendsShortFiles: boolean;
+  /** A region that reaches past the end of a device stops there. Otherwise the job is refused. */
+  readonly stopsAtDeviceEnd: boolean;
   /** A sequential job's last block may run past `size`, if the file is longer. */
   readonly finishesLastBlock: boolean;
 
@@ -65,6 +67,7 @@ const TABLE: { readonly [Name in keyof Conventions]: readonly [Conventions[Name]
   namesFilesBySection: [false, true],
   fillsNewFiles: [true, false],
   extendsShortFiles: [false, true],
+  stopsAtDeviceEnd: [false, true],
   finishesLastBlock: [false, true],
   engine: ['auto', 'psync'],
   takesRequestsSingly: [false, true],

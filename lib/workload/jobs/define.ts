@@ -1,5 +1,6 @@
 // From fio's options to jobs. Nothing here opens a target.
 
+import { constants } from 'node:os';
 import { invalid, show } from '../../base/errors.js';
 import { BENCH_CONVENTIONS, type Conventions } from './conventions.js';
 import { readData } from './fields/data.js';
@@ -40,16 +41,18 @@ function defineJob(given: JobSettings, place: Pick<FileContext, 'section' | 'tar
   const timing = readTiming(given, warnings);
   const queue = readQueue(given, pattern.distribution !== undefined, warnings);
   const reads = directionsOf(pattern).includes('read');
+  const limits = readLimitSettings(given);
+  const forgivesFullDisk = limits.forgivenErrors.write.includes(constants.errno.ENOSPC);
   return {
     name,
     options: given.record(),
     conventions: given.conventions,
-    ...readFiles(given, { ...place, name, engine: queue.engineName, reads }, warnings),
+    ...readFiles(given, { ...place, name, engine: queue.engineName, reads, forgivesFullDisk }, warnings),
     ...pattern,
     ...verify,
     ...timing,
     ...queue,
-    ...readLimitSettings(given),
+    ...limits,
     ...readGrouping(given),
     ...readReporting(given, warnings),
     data: readData(given, verify.verify !== 'off', warnings),

@@ -1,7 +1,8 @@
 // Brings files to the size that the jobs need. What a file already holds is never changed.
-import { truncateSync } from 'node:fs';
+import { statSync, truncateSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { preallocate } from '../../backends/file/preallocate.js';
+import { claimFile } from '../../backends/guard/index.js';
 import { codeOf, explain, show } from '../../base/errors.js';
 import { system } from '../../base/system.js';
 import { formatSize } from '../../base/units.js';
@@ -34,6 +35,13 @@ async function extend(path: string, layout: FileLayout, endBytes: number, option
       EFBIG: 'lower size',
     });
   }
+}
+
+/** Even a job that only reads changes a file if that has to be extended, so the guard on storage in use applies. */
+export async function checkNotInUse({ target, kind, steps }: TargetPlan): Promise<void> {
+  if (kind !== 'file' || steps.length === 0) return;
+  const claim = await claimFile(target, statSync(target, { bigint: true }));
+  await claim?.close();
 }
 
 /** How many bytes `layOut` will write. */

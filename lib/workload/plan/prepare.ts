@@ -9,7 +9,7 @@ import { directionsOf } from '../jobs/job.js';
 import { sizesOf, unitBytes } from '../requests/sizes.js';
 import { logPaths } from '../results/logs.js';
 import { SECTOR_BYTES } from '../verify/sector.js';
-import { bytesToFill, layOut } from './layout.js';
+import { bytesToFill, checkNotInUse, layOut } from './layout.js';
 import type { Plan } from './plan.js';
 import { openFor, type QueuePlan, targetsOf, writesTo } from './queues.js';
 import { hasHoles, isCacheable, isInMemory, statIfExists } from './targets.js';
@@ -101,6 +101,7 @@ export async function prepare(
       made.push(target);
     }
     await tryOpening(queues);
+    for (const target of plan.targets) await checkNotInUse(target);
     const totalBytes = total(plan.targets.map(bytesToFill));
     const onWritten = (bytes: number) => onFilled(bytes, totalBytes);
     for (const target of plan.targets) await layOut(target, { signal, onWritten });
@@ -125,8 +126,10 @@ function removeIfEmpty(folder: string): void {
 /** Why a task's figures will not be those of a drive. */
 export function caveatsOf({ job, regions }: Task, direct: boolean): string[] {
   const reads = directionsOf(job).includes('read');
-  return regions.flatMap(({ target, start, length, keepsNoData }) => {
+  return regions.flatMap(({ target, start, length, keepsNoData, isCutShort }) => {
     const caveats: string[] = [];
+    if (isCutShort)
+      caveats.push(`${target} is smaller than the job's size, so the job used only ${length} bytes of it`);
     if (keepsNoData && job.verify !== 'off') caveats.push('null: keeps no data, so verify checked nothing');
     if (reads && hasHoles(target, start, length)) {
       caveats.push(

@@ -88,7 +88,9 @@ export function placeRegion(job: Job, clone: number, file: number, count: number
   const start = startOf(job, clone, plan, known);
   const share = job.size === undefined ? Infinity : bytesOf(job.size, known, unit);
   const ownBytes = job.appends ? known : known - start;
-  const length = job.fileSizeBytes === undefined ? (given ?? Math.min(share, ownBytes)) : ownBytes;
+  const askedBytes = job.fileSizeBytes === undefined ? (given ?? Math.min(share, ownBytes)) : ownBytes;
+  const hasFixedEnd = job.conventions.stopsAtDeviceEnd && (kind === 'device' || kind === 'emulated');
+  const length = hasFixedEnd ? Math.min(askedBytes, plan.sizeBytes - start) : askedBytes;
   const largest = largestBytes(...sizesOf(job));
   if (length < largest) {
     const room = `${Math.max(length, 0)} bytes of ${show(target)} from offset ${start}`;
@@ -105,7 +107,14 @@ export function placeRegion(job: Job, clone: number, file: number, count: number
   const roundedUp = Math.ceil(length / unit) * unit;
   const runsOn =
     job.conventions.finishesLastBlock && job.distribution === undefined && start + roundedUp <= targetBytes;
-  return { target, start, length: runsOn ? roundedUp : length - (length % unit), targetBytes, keepsNoData };
+  return {
+    target,
+    start,
+    length: runsOn ? roundedUp : length - (length % unit),
+    targetBytes,
+    keepsNoData,
+    isCutShort: length < askedBytes,
+  };
 }
 
 export function budgetsOf(

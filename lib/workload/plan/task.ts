@@ -8,6 +8,8 @@ export interface TargetRegion {
   readonly length: number;
   /** The size of the whole target, once it has been laid out for this task. */
   readonly targetBytes: number;
+  /** True if the job asked for more than the device has. */
+  readonly isCutShort: boolean;
   /** True for `null:`. */
   readonly keepsNoData: boolean;
 }

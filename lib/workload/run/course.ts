@@ -40,6 +40,7 @@ export class Course {
   readonly #phaseSequence = this.#phases();
   #isWaitingForOthers: boolean;
   #timeIsUp = false;
+  #skipsCheck = false;
   #hasFailed = false;
   /** What the job has left to do after the present pass, over all its loops. */
   #leftBytes = 0;
@@ -97,16 +98,17 @@ export class Course {
       if (!starting) this.#beginLoad();
     } else {
       if (this.phase === 'load') this.lagNs = this.#feeder.throttle?.lagNs() ?? 0;
-      this.endEarly();
+      this.endEarly(!job.conventions.verifiesPastRuntime);
     }
     if (starting) this.nextPhase();
   }
 
-  /** Ends the workload as the end of the run time does. The last flush and the reading back may still follow. */
-  endEarly(): void {
+  /** Ends the workload. The last flush may still follow, and so may the reading back unless `skipsCheck` is set. */
+  endEarly(skipsCheck: boolean): void {
     this.#timeIsUp = true;
+    this.#skipsCheck = skipsCheck;
     this.milestoneNs = Infinity;
-    const cutsCheck = this.#job.verify === 'only' || !this.#job.conventions.verifiesPastRuntime;
+    const cutsCheck = this.#job.verify === 'only' || skipsCheck;
     const { source, backlog } = this.#feeder;
     const isReplaying = this.phase === 'check' && this.#job.verify === 'on' && backlog === undefined;
     if (isReplaying && cutsCheck) this.uncheckedWrites += source.leftIos;
@@ -200,7 +202,7 @@ export class Course {
     const { source, backlog, writesInPass } = this.#feeder;
     if (backlog !== undefined) {
       backlog.drain();
-    } else if (this.#timeIsUp && !this.#job.conventions.verifiesPastRuntime) {
+    } else if (this.#skipsCheck) {
       this.uncheckedWrites += writesInPass;
       return;
     } else {

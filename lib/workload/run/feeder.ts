@@ -21,19 +21,25 @@ interface FollowUp extends RequestExtent {
   readonly op: Op;
 }
 
-/**
- * The request size of a job that does only plain reads, or 0 for any other job. Plain reads have one size and one file,
- * and nothing paces, checks or logs them one by one, so they can be issued and recorded in bulk.
- */
-function plainReadBytes(task: Task): number {
+/** Whether a task's requests leave just as they are drawn, with nothing that paces, adds to, checks or logs them. */
+function isUnattended(task: Task): boolean {
   const { job } = task;
+  const isPaced =
+    Throttle.isNeeded(job) || job.flow !== undefined || job.latencyTarget !== undefined || job.serializesOverlap;
+  const isWatched = job.verify !== 'off' || Limits.areNeeded(job) || logPaths(task).length > 0;
+  const hasFollowUps =
+    job.action === 'trimwrite' || (job.action !== 'read' && (job.flushEvery.length > 0 || job.endFlush));
+  return !isPaced && !isWatched && !hasFollowUps;
+}
+
+/**
+ * The request size of an unattended job that does only plain reads, or 0 for any other. Plain reads have one size and
+ * one file, so they can be issued and recorded in bulk.
+ */
+function plainReadBytes({ job, regions }: Task): number {
   const sizes = job.blockSizes.read;
-  const simple = job.action === 'read' && task.regions.length === 1 && unitBytes(sizes) === largestBytes(sizes);
-  const paced = Throttle.isNeeded(job) || job.flow !== undefined || job.latencyTarget !== undefined;
-  const watched = job.verify !== 'off' || job.timesSubmission || Limits.areNeeded(job) || logPaths(task).length > 0;
-  return simple && !paced && !watched && !job.serializesOverlap && !Walker.isNeeded(job, 'read')
-    ? largestBytes(sizes) | 0
-    : 0;
+  const isSimple = job.action === 'read' && regions.length === 1 && unitBytes(sizes) === largestBytes(sizes);
+  return isSimple && !job.timesSubmission && !Walker.isNeeded(job, 'read') ? largestBytes(sizes) | 0 : 0;
 }
 
 /**
@@ -45,6 +51,8 @@ export class Feeder {
   readonly throttle: Throttle | undefined;
   readonly flow: Flow | undefined;
   readonly backlog: VerifyBacklog | undefined;
+  /** If this is true, `complete` need not be called. */
+  readonly isUnattended: boolean;
   readonly plainBytes: number;
   /**
    * In `load` the generator's requests are sent as they are, and in `checked load` their data is verified. In `replay`
@@ -74,7 +82,8 @@ export class Feeder {
     this.throttle = Throttle.isNeeded(job) ? new Throttle(job, task.seed, clock) : undefined;
     this.flow = job.flow && new Flow(task, job.flow, context.status, clock);
     this.backlog = job.verifyBacklog && new VerifyBacklog(job.verifyBacklog, job.depth);
-    this.plainBytes = plainReadBytes(task);
+    this.isUnattended = isUnattended(task);
+    this.plainBytes = this.isUnattended ? plainReadBytes(task) : 0;
     this.#job = job;
     this.#slots = slots;
     this.#sender = new Sender(job, context, slots, verifier);
@@ -92,12 +101,21 @@ export class Feeder {
   /** Sends at most `room` requests, and as a rule one. Returns false if it has none to send now. */
   feed(room: number): boolean {
     const { source } = this;
+    if (!this.isUnattended) return this.#feedAttended();
+    if (source.exhausted) return false;
     if (this.plainBytes > 0) {
-      if (source.exhausted) return false;
       const count = source.takeReads(this.#plainPositions, room, this.plainBytes);
       this.#sender.sendReads(this.#plainPositions, count, this.plainBytes);
       return true;
     }
+    const op = source.choose();
+    const place = source.take(op);
+    if (place !== undefined) this.#sender.send(op, place, false);
+    return place !== undefined;
+  }
+
+  #feedAttended(): boolean {
+    const { source } = this;
     this.wakeNs = Infinity;
     if (this.#followUps.length > 0) return this.#sendFollowUp();
     // What is left at the end of a pass is read back after the flush.

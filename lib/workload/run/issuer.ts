@@ -8,7 +8,7 @@ import type { Task } from '../plan/task.js';
 import type { JobFigures, Meters } from '../results/meter.js';
 import type { JobResult } from '../results/result.js';
 import { Timeline } from '../results/timeline.js';
-import { saveState } from '../verify/state.js';
+import { discardState, saveState } from '../verify/state.js';
 import { Verifier, verificationFailure } from '../verify/verifier.js';
 import { Course } from './course.js';
 import { Feeder } from './feeder.js';
@@ -90,6 +90,7 @@ export class Issuer {
     this.#slots = new Slots(job.depth);
     this.#timeline = new Timeline(task, context.clock, context.status, context.meters);
     this.#verifier = job.verify === 'off' ? undefined : new Verifier(task, context.epoch);
+    if (job.savesVerifyState && !job.createOnly) discardState(task);
     this.#feeder = new Feeder(task, context, this.#slots, this.#timeline, this.#verifier);
     this.#course = new Course(task, context, this.#feeder, this.#timeline, this.#verifier);
     this.#limits = Limits.areNeeded(job) ? new Limits(job) : undefined;
@@ -146,9 +147,7 @@ export class Issuer {
     if (this.#clock.nowNs >= this.#nextCheckNs) this.#checkClock();
     slots.release(slot);
     this.#timeline.record(slots, slot, bytes);
-    this.#feeder.complete(slot, bytes);
-    if (this.#verifier?.badBlocks && this.job.verifyFatal) this.#course.stop(false);
-    if (this.#limits !== undefined || this.#search !== undefined) this.#judge(slot);
+    if (!this.#feeder.isUnattended) this.#attendTo(slot, bytes);
   }
 
   /**
@@ -184,7 +183,7 @@ export class Issuer {
     this.#slots.release(slot);
     if (ops[slot] === Op.write) this.#verifier?.noteFailedWrite(files[slot], positions[slot]);
     if (this.job.fillsDevice && (failure.code === 'ENOSPC' || failure.code === 'EDQUOT')) {
-      this.#course.endEarly();
+      this.#course.endEarly(false);
     } else if (this.job.forgivenErrors[ops[slot] === Op.read ? 'read' : 'write'].includes(errno)) {
       this.#forgiven ??= { count: 0, first: failure };
       this.#forgiven.count++;
@@ -198,7 +197,8 @@ export class Issuer {
     const verification = this.#verifier?.finish();
     const mismatch = verification && verificationFailure(verification);
     const forgivesMismatch = mismatch !== undefined && this.#forgivesBadBlocks();
-    const count = (this.#forgiven?.count ?? 0) + (forgivesMismatch ? (verification?.badBlocks ?? 0) : 0);
+    const failedBlocks = forgivesMismatch && verification ? verification.badBlocks + verification.unwrittenBlocks : 0;
+    const count = (this.#forgiven?.count ?? 0) + failedBlocks;
     const first = this.#forgiven?.first ?? mismatch;
     const stateWarnings = this.#saveState();
     return {
@@ -245,6 +245,12 @@ export class Issuer {
     }
   }
 
+  #attendTo(slot: number, bytes: number): void {
+    this.#feeder.complete(slot, bytes);
+    if (this.#verifier?.badBlocks && this.job.verifyFatal) this.#course.stop(false);
+    if (this.#limits !== undefined || this.#search !== undefined) this.#judge(slot);
+  }
+
   #judge(slot: number): void {
     const [op, issuedNs] = [this.#slots.ops[slot], this.#slots.issuedNs[slot]];
     const search = this.#search;
@@ -260,7 +266,7 @@ export class Issuer {
     this.#limit = search.depth;
     this.#refillDepth = Math.max(0, this.#limit - this.job.completeBatch);
     if (search.state !== before && search.state === 'confirming') this.#timeline.start();
-    if (search.state !== before && search.state === 'done') this.#course.endEarly();
+    if (search.state !== before && search.state === 'done') this.#course.endEarly(false);
   }
 
   /** There is room in the queue, but nothing to issue now. Returns what `issue` does. */

@@ -1,18 +1,24 @@
 import { rmSync } from 'node:fs';
+import { availableParallelism } from 'node:os';
 import { show } from '../../base/errors.js';
 import { total } from '../../base/statistics.js';
+import { formatDuration } from '../../base/units.js';
 import { DIRECTIONS, type Job, modifies } from '../jobs/job.js';
 import { type DestroyPermit, type Plan, planRun } from '../plan/plan.js';
 import { prepare } from '../plan/prepare.js';
 import { planStages, type QueuePlan } from '../plan/queues.js';
 import { clipRegions } from '../plan/regions.js';
 import { statIfExists } from '../plan/targets.js';
+import { Throttle } from '../requests/throttle.js';
 import type { JobResult } from '../results/result.js';
 import type { StallOptions } from '../watch/stalls.js';
 import { Stage } from './stage.js';
 import { RunStatus } from './status.js';
 
 const PROGRESS_INTERVAL_MS = 500;
+/** About how much CPU time a thread takes to reach full speed, and how many I/Os make V8 start on that. */
+const WARM_UP_CPU_NS = 300e6;
+const WARM_UP_IOS = 1000;
 
 export interface Progress {
   /** The names of the jobs that are running; none while files are being filled. */
@@ -91,6 +97,19 @@ function noteChangedFiles(result: JobResult, { targets }: Plan): JobResult {
   return { ...result, warnings: [...result.warnings, ...notes] };
 }
 
+/** Many threads on few CPUs can spend much of a short run waiting for V8 to compile the code of each. */
+function noteWarmUp(results: readonly JobResult[], threads: number): JobResult[] {
+  const cpus = availableParallelism();
+  const warmUpNs = (threads * WARM_UP_CPU_NS) / cpus;
+  return results.map((result) => {
+    const { job, runtimeNs, cost, warnings } = result;
+    const isBusy = cost.ios >= WARM_UP_IOS && !Throttle.isNeeded(job);
+    if (threads <= 2 * cpus || !isBusy || warmUpNs - job.rampNs < runtimeNs / 10) return result;
+    const warning = `${threads} threads, far more than there are CPUs, take about ${formatDuration(warmUpNs)} to reach full speed; add that as ramp_time`;
+    return { ...result, warnings: [...warnings, warning] };
+  });
+}
+
 function failIfIdle(result: JobResult): JobResult {
   const { job, error, wasStopped, forgiven } = result;
   if (error || wasStopped || forgiven || DIRECTIONS.some((each) => result[each].latency.count > 0)) return result;
@@ -127,7 +146,7 @@ export async function runJobs(jobs: readonly Job[], options: RunOptions = {}): P
         queues.map((queue) => fitToFilledFiles(queue, plan)),
         status,
       );
-      results.push(...(await runStage(running, status, options)));
+      results.push(...noteWarmUp(await runStage(running, status, options), queues.length));
       if (running.hasBlockedThread) options.onBlockedThread?.();
       running = undefined;
     }

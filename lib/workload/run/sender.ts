@@ -77,8 +77,8 @@ export class Sender {
       default:
         unhandled(op);
     }
-    slots.take();
-    slots.checks[slot] = checks ? ++this.#checks : 0;
+    slots.inFlight++;
+    if (this.#verifier !== undefined) slots.checks[slot] = checks ? ++this.#checks : 0;
     slots.ops[slot] = op;
     slots.files[slot] = file;
     slots.positions[slot] = position;

@@ -16,7 +16,6 @@ export class Slots {
   inFlight = 0;
   /** The free slots are those from index `inFlight` on. */
   readonly free: Int32Array;
-  readonly #busy: Uint8Array;
 
   constructor(depth: number) {
     this.ops = new Int32Array(depth);
@@ -27,26 +26,19 @@ export class Slots {
     this.submittedNs = new Float64Array(depth);
     this.checks = new Float64Array(depth);
     this.dueNs = new Float64Array(depth).fill(Number.NaN);
-    this.#busy = new Uint8Array(depth);
     this.free = Int32Array.from({ length: depth }, (_, slot) => slot);
   }
 
   release(slot: number): void {
     this.free[--this.inFlight] = slot;
-    this.#busy[slot] = 0;
-  }
-
-  /** Takes the next free slot. Plain reads do not come this way. */
-  take(): void {
-    this.#busy[this.free[this.inFlight++]] = 1;
   }
 
   /** Whether a request in flight touches any of these bytes. */
   overlaps({ file, position, length }: RequestExtent): boolean {
-    const { files, positions, lengths } = this;
+    const { files, positions, lengths, free, inFlight } = this;
     for (let slot = 0; slot < files.length; slot++) {
       const touches = positions[slot] < position + length && position < positions[slot] + lengths[slot];
-      if (touches && this.#busy[slot] === 1 && files[slot] === file) return true;
+      if (touches && files[slot] === file && !free.includes(slot, inFlight)) return true;
     }
     return false;
   }

@@ -1,16 +1,38 @@
 // Finds stale blocks among those that an earlier job wrote, whose time is not known beforehand.
 
 import { MAX_LISTED_BLOCKS } from '../results/result.js';
+import type { RequestExtent } from '../run/sender.js';
 import { Field, HEADER_DOUBLES, SECTOR_DOUBLES } from './sector.js';
 
 const MAX_GENERATIONS = 64;
+
+/** A block to be checked, with its place in the order in which the blocks were asked for. */
+export interface CheckedBlock extends RequestExtent {
+  readonly sequence: number;
+}
+
+/** Some blocks of one file, of which only the number and the bounds are kept. */
+interface BlockRun extends CheckedBlock {
+  length: number;
+  position: number;
+  count: number;
+}
 
 /** The blocks of one file that passed their check, and that the same pass of an earlier job wrote. */
 interface Generation {
   readonly file: number;
   readonly header: Float64Array;
-  /** The length of each block, by position. Only the first `MAX_LISTED_BLOCKS` blocks are kept. */
-  readonly blocks: Map<number, number>;
+  /** The first `MAX_LISTED_BLOCKS` blocks, by position. */
+  readonly blocks: Map<number, CheckedBlock>;
+  rest: BlockRun | undefined;
+  lastSequence: number;
+  lastAdded?: CheckedBlock;
+}
+
+/** Blocks that are older than they should be. Unless `count` is 1, only their bounds are known. */
+export interface OldBlocks extends CheckedBlock {
+  readonly count: number;
+  readonly detail: string;
 }
 
 export function describeWriter(header: Float64Array): string {
@@ -18,8 +40,8 @@ export function describeWriter(header: Float64Array): string {
   return `pass ${header[Field.pass] + 1} of the job that started at ${time}`;
 }
 
-function isNewer(a: Float64Array, b: Float64Array): boolean {
-  return (a[Field.epoch] - b[Field.epoch] || a[Field.pass] - b[Field.pass]) > 0;
+function compareAges({ header: a }: Generation, { header: b }: Generation): number {
+  return a[Field.epoch] - b[Field.epoch] || a[Field.pass] - b[Field.pass];
 }
 
 export class Generations {
@@ -30,8 +52,17 @@ export class Generations {
     this.#limit = MAX_GENERATIONS + files;
   }
 
-  /** Notes who wrote a sound sector of the block at `position`. */
-  add(doubles: Float64Array, sector: number, file: number, position: number, length: number): void {
+  /** The newest pass that left a block, and the place of the last such block in the order of checking. */
+  get newest(): { readonly pass: number; readonly lastSequence: number } | undefined {
+    const newest = this.#all.toSorted(compareAges).at(-1);
+    if (newest === undefined) return undefined;
+    const ofThatPass = this.#all.filter((other) => compareAges(other, newest) === 0);
+    return { pass: newest.header[Field.pass], lastSequence: Math.max(...ofThatPass.map((each) => each.lastSequence)) };
+  }
+
+  /** Notes who wrote a sound sector of a block. */
+  add(doubles: Float64Array, sector: number, block: CheckedBlock): void {
+    const { file, position, length, sequence } = block;
     const at = sector * SECTOR_DOUBLES;
     const same = (other: Generation) =>
       other.file === file &&
@@ -41,23 +72,39 @@ export class Generations {
     let generation = this.#all.find(same);
     if (generation === undefined) {
       if (this.#all.length >= this.#limit) return;
-      generation = { file, header: doubles.slice(at, at + HEADER_DOUBLES), blocks: new Map() };
+      const header = doubles.slice(at, at + HEADER_DOUBLES);
+      generation = { file, header, blocks: new Map(), rest: undefined, lastSequence: 0 };
       this.#all.push(generation);
     }
-    if (generation.blocks.size < MAX_LISTED_BLOCKS) generation.blocks.set(position, length);
+    const isKnown = generation.lastAdded === block || generation.blocks.has(position);
+    generation.lastAdded = block;
+    generation.lastSequence = Math.max(generation.lastSequence, sequence);
+    if (isKnown) return;
+    if (generation.blocks.size < MAX_LISTED_BLOCKS) {
+      generation.blocks.set(position, block);
+      return;
+    }
+    generation.rest ??= { ...block, count: 0 };
+    const { rest } = generation;
+    const end = Math.max(rest.position + rest.length, position + length);
+    rest.position = Math.min(rest.position, position);
+    rest.length = end - rest.position;
+    rest.count++;
   }
 
-  /** A block is stale if another block's header shows that a later pass should have overwritten it. */
-  *stale(): Generator<{ file: number; position: number; length: number; detail: string }> {
-    for (const { file, header, blocks } of this.#all) {
-      const later = this.#all.filter((other) => other.file === file && isNewer(other.header, header));
-      for (const [position, length] of blocks) {
+  /** A block is too old if another block's header shows that a later pass set out to overwrite it. */
+  *tooOld(): Generator<OldBlocks> {
+    for (const generation of this.#all) {
+      const { file, header, blocks, rest } = generation;
+      const later = this.#all.filter((other) => other.file === file && compareAges(other, generation) > 0);
+      for (const block of [...blocks.values(), ...(rest ? [rest] : [])]) {
         const cover = later.find(
-          (other) => other.header[Field.coverStart] <= position && position + length <= other.header[Field.coverEnd],
+          ({ header: theirs }) =>
+            theirs[Field.coverStart] <= block.position && block.position + block.length <= theirs[Field.coverEnd],
         );
         if (cover === undefined) continue;
-        const detail = `it is from ${describeWriter(header)}, but ${describeWriter(cover.header)} wrote over it`;
-        yield { file, position, length, detail };
+        const detail = `it is from ${describeWriter(header)}, but ${describeWriter(cover.header)} wrote over it, unless that was cut short`;
+        yield { count: 1, ...block, detail };
       }
     }
   }

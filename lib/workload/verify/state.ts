@@ -1,7 +1,7 @@
 // The verify state says how far a job wrote, so that a later run can check exactly that much. Its file has fio's name,
 // and a format of qpair's own.
 
-import { closeSync, constants, fsyncSync, openSync, writeFileSync } from 'node:fs';
+import { closeSync, constants, fsyncSync, openSync, unlinkSync, writeFileSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { explain, invalid, show } from '../../base/errors.js';
 import { readTextFile } from '../../base/input/text-file.js';
@@ -42,6 +42,15 @@ function shapeOf({ job, regions }: Pick<Task, 'job' | 'regions'>): unknown {
     'order of blocks': [distribution, skipBytes, runLength, repeatsPlace, job.randomShare.write, zones, fileService],
   };
   return JSON.parse(JSON.stringify(shape));
+}
+
+/** An earlier run's state is wrong once a job starts writing, and must not outlast a job that is killed. */
+export function discardState(task: Task): void {
+  try {
+    unlinkSync(statePath(task));
+  } catch {
+    // There is none, or else saving the new one will report what is in the way.
+  }
 }
 
 export function saveState(task: Task, epoch: number, progress: WriteProgress, failedWrites: Iterable<string>): void {

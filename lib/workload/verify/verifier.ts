@@ -7,17 +7,12 @@ import { Walker } from '../requests/walker.js';
 import { type BadBlock, MAX_LISTED_BLOCKS, type Verification } from '../results/result.js';
 import type { RequestExtent } from '../run/sender.js';
 import { dumpBlock } from './dump.js';
-import { describeWriter, Generations } from './generations.js';
+import { type CheckedBlock, describeWriter, Generations } from './generations.js';
 import { Field, hasHeader, SECTOR_BYTES, SECTOR_DOUBLES, SectorCodec, type Views, viewsOf } from './sector.js';
 
 const MAX_DUMPS = 100;
 
 type BlockFault = Pick<BadBlock, 'kind' | 'detail'>;
-
-/** A block to be checked, with its place in the order in which the blocks were asked for. */
-export interface CheckedBlock extends RequestExtent {
-  readonly sequence: number;
-}
 
 /** The error of a job whose verification did not pass. */
 export function verificationFailure({
@@ -61,7 +56,9 @@ export class Verifier {
   readonly #codec: SectorCodec;
   /** With `verify=pattern`, a block is this and has no headers. */
   readonly #barePattern: BytePattern | undefined;
-  readonly #generations: Generations;
+  /** What one pass of the check has found. */
+  #generations: Generations;
+  #generationsPass = 0;
   readonly #listed = new Map<string, BadBlock>();
   /**
    * A job that replays an earlier one's writes knows their order. A block with no trace of a write may then lie past the
@@ -69,9 +66,11 @@ export class Verifier {
    */
   readonly #blanks: (CheckedBlock & BlockFault)[] | undefined;
   #unlistedBlanks = 0;
+  #unlistedOld = 0;
   #lastWritten = -Infinity;
   #pass = 0;
   #checkedBlocks = 0;
+  readonly #coversInOnePass: boolean;
   #expected = new Uint8Array(0);
 
   constructor(task: Task, epoch: number) {
@@ -83,6 +82,7 @@ export class Verifier {
     this.#epoch = this.#writerEpoch ?? epoch;
     this.#isContended = saved?.contended ?? task.contended;
     this.#covers = coversRegions(task);
+    this.#coversInOnePass = task.loopBytes >= task.passBytes;
     this.#codec = new SectorCodec(job.verifyPattern);
     this.#barePattern = job.verifyHeaders ? undefined : job.verifyPattern;
     this.#generations = new Generations(task.regions.length);
@@ -92,6 +92,10 @@ export class Verifier {
   /** Sets the pass that is being written or read back. */
   beginPass(pass: number): void {
     this.#pass = pass;
+    // The order of the newest pass that was written is the one that shows where its job was cut short.
+    if (this.#blanks === undefined || pass === 0 || pass > (this.#generations.newest?.pass ?? 0)) return;
+    this.#generations = new Generations(this.#task.regions.length);
+    this.#generationsPass = pass;
   }
 
   noteFailedWrite(file: number, position: number): void {
@@ -134,18 +138,33 @@ export class Verifier {
 
   /** Returns the result. Call it once, at the end, which is when stale and unwritten blocks are known. */
   finish(): Verification {
-    for (const { detail, ...block } of this.#task.contended ? [] : this.#generations.stale()) {
-      this.#report(block, { kind: 'stale', detail });
-    }
+    const leftOld = this.#task.contended ? [] : this.#judgeAges();
     // If no block at all was written, nothing shows that the job was cut short and did not lose its data.
     this.#condemnBlanks(this.#lastWritten === -Infinity ? Infinity : this.#lastWritten - this.#task.job.depth);
-    const unwritten = new Map((this.#blanks ?? []).map((block) => [`${block.file}:${block.position}`, block]));
+    const unwritten = new Map(
+      [...(this.#blanks ?? []), ...leftOld].map((block) => [`${block.file}:${block.position}`, block]),
+    );
     const listed = [...this.#listed.values()].sort((a, b) => a.position - b.position);
     for (const block of [...unwritten.values()].slice(0, MAX_LISTED_BLOCKS - listed.length)) {
       listed.push(this.#entry(block, { kind: 'unwritten', detail: 'it comes after the last block that was written' }));
     }
-    const unwrittenBlocks = unwritten.size + this.#unlistedBlanks;
+    const unwrittenBlocks = unwritten.size + this.#unlistedBlanks + this.#unlistedOld;
     return { checkedBlocks: this.#checkedBlocks, badBlocks: this.badBlocks, unwrittenBlocks, listed };
+  }
+
+  /** Reports the stale blocks. Returns those that are old only because the job that rewrote the others was cut short. */
+  #judgeAges(): CheckedBlock[] {
+    const { newest } = this.#generations;
+    const knowsOrder = this.#blanks !== undefined && newest?.pass === this.#generationsPass;
+    const reached = knowsOrder ? newest.lastSequence - this.#task.job.depth : Infinity;
+    const unreached: CheckedBlock[] = [];
+    for (const { count, detail, ...block } of this.#generations.tooOld()) {
+      if (block.sequence > reached && count === 1) unreached.push(block);
+      else if (block.sequence > reached) this.#unlistedOld += count;
+      else if (count === 1) this.#report(block, { kind: 'stale', detail });
+      else this.badBlocks += count;
+    }
+    return unreached;
   }
 
   /** Tasks that write the same blocks at once must write the same bytes, whichever pass each is in. */
@@ -153,7 +172,8 @@ export class Verifier {
     return this.#isContended ? 0 : pass;
   }
 
-  #inspect(views: Views, { file, position, length }: RequestExtent): BlockFault | undefined {
+  #inspect(views: Views, block: CheckedBlock): BlockFault | undefined {
+    const { position, length } = block;
     const { doubles } = views;
     // The pass before the last one of a saved state has been overwritten in part by that last one.
     const lastPass = this.#generation(this.#task.savedProgress?.pass ?? this.#pass);
@@ -164,7 +184,8 @@ export class Verifier {
       const [home, pass] = [doubles[at + Field.position], doubles[at + Field.pass]];
       if (home !== place) return { kind: 'misplaced', detail: `the sector at ${place} was written for ${home}` };
       if (this.#writerEpoch === undefined) {
-        this.#generations.add(doubles, sector, file, position, length);
+        if (this.#pass === this.#generationsPass || !this.#coversInOnePass)
+          this.#generations.add(doubles, sector, block);
       } else if (doubles[at + Field.epoch] !== this.#epoch || pass < this.#generation(this.#pass) || pass > lastPass) {
         return { kind: 'stale', detail: `the sector at ${place} is from ${describeWriter(doubles.subarray(at))}` };
       }
@@ -194,7 +215,7 @@ export class Verifier {
       isBlank = !hasHeader(views, sector);
     if (fault !== undefined && isBlank) {
       // Later passes come to the same blocks again.
-      if (this.#pass > 0 && this.#task.loopBytes >= this.#task.passBytes) return true;
+      if (this.#pass > 0 && this.#coversInOnePass) return true;
       if (blanks.length < MAX_LISTED_BLOCKS + this.#task.job.depth) blanks.push({ ...block, ...fault });
       else this.#unlistedBlanks++;
       return true;

@@ -80,6 +80,8 @@ export interface FileContext {
   readonly name: string;
   readonly engine: string;
   readonly reads: boolean;
+  /** Whether the job carries on after running out of space. */
+  readonly forgivesFullDisk: boolean;
   /** The target that the command line gives to every job. */
   readonly target: string | undefined;
   /** The paths that fio makes of all the `filename` options so far. */
@@ -141,12 +143,12 @@ function readOwnFiles(given: JobSettings, { section, name }: FileContext, direct
   };
 }
 
-function readLayout(given: JobSettings, reads: boolean, warnings: string[]): FileLayout {
+function readLayout(given: JobSettings, { reads, forgivesFullDisk }: FileContext, warnings: string[]): FileLayout {
   const method = given.get('fallocate', value.keyword(['native', 'posix', '1', 'keep', 'truncate', 'none', '0']));
   const overwrites = given.isOn('overwrite', given.conventions.fillsNewFiles);
   if (given.isOn('create_on_open')) return reads ? 'truncate' : 'none';
   if (reads) return 'fill';
-  if (given.isOn('fill_device')) return 'none';
+  if (given.isOn('fill_device') || forgivesFullDisk) return 'none';
   if (overwrites && !given.isOn('file_append')) {
     if (method !== undefined && !given.has('overwrite')) warnings.push('fallocate has no effect without overwrite=0');
     return 'fill';
@@ -171,7 +173,7 @@ export function readFiles(given: JobSettings, context: FileContext, warnings: st
     appends: given.isOn('file_append'),
     fillsDevice: given.isOn('fill_device'),
     mayCreate: given.isOn('allow_file_create', true),
-    layout: readLayout(given, context.reads, warnings),
+    layout: readLayout(given, context, warnings),
     createOnly: given.isOn('create_only'),
     unlink: given.isOn('unlink'),
     invalidate: given.isOn('invalidate', true) && !preReads,

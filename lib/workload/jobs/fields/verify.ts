@@ -79,6 +79,13 @@ function checkBarePattern(given: JobSettings, pattern: PatternSettings, { bytes,
 export function readVerify(given: JobSettings, pattern: PatternSettings): VerifySettings {
   const directions = directionsOf(pattern);
   const verifyPattern = given.get('verify_pattern', bytePattern);
+  if (given.get('verify', value.text)?.toLowerCase() === 'null') {
+    throw given.refuse(
+      'verify',
+      'which only pretends in fio, and which qpair lacks',
+      'use verify=crc32c, or leave it out',
+    );
+  }
   const methods = ['0', 'none', 'pattern', 'pattern_hdr', ...CHECKSUMS];
   const method = given.get('verify', value.keyword(methods)) ?? (verifyPattern ? 'pattern' : 'none');
   if (method.startsWith('pattern') && verifyPattern === undefined) {
@@ -88,6 +95,18 @@ export function readVerify(given: JobSettings, pattern: PatternSettings): Verify
   const writes = directions.includes('write') && (verify === 'on' || verify === 'write');
   if (method === 'pattern' && verifyPattern && directions.includes('write'))
     checkBarePattern(given, pattern, verifyPattern);
+  if (
+    verify !== 'off' &&
+    method !== 'pattern' &&
+    unitBytes(...directions.map((each) => pattern.blockSizes[each])) === 1 &&
+    given.isOn('bs_unaligned')
+  ) {
+    throw given.refuse(
+      'bs_unaligned',
+      'but verify writes whole sectors of 512 bytes',
+      'leave it out, or use verify=pattern',
+    );
+  }
   const blocks = given.get('verify_backlog', whole(0, MAX_BACKLOG));
   const batch = given.get('verify_backlog_batch', whole(0));
   return {
