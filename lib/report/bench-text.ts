@@ -1,7 +1,7 @@
 import { sentenceOf } from '../base/finding.js';
 import { type Latencies, meanNs, percentileNs } from '../base/histogram.js';
 import { formatCount, formatDuration, formatSize } from '../base/units.js';
-import { iopsOf, type JobResult, perIo, perSecond } from '../workload/results/result.js';
+import { iopsOf, type JobResult, perIo, perSecond, SHOWN_BAD_BLOCKS } from '../workload/results/result.js';
 import { measuredIn, sectionsOf } from './fio/sections.js';
 import { formatShare } from './render/document.js';
 import { formatTable, printable } from './render/table.js';
@@ -11,7 +11,6 @@ import { steadyStateBenchText } from './steady-state.js';
 
 const SHOWN_PERCENTILES = [50, 90, 99, 99.9, 99.99];
 const SHOWN_TARGETS = 4;
-const SHOWN_BAD_BLOCKS = 100;
 
 interface NamedResult {
   readonly name: string;

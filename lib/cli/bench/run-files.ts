@@ -8,7 +8,7 @@ import { bandwidthLogPath } from '../../report/fio/bandwidth-log.js';
 import type { BenchRequest } from '../../workload/jobs/command-line.js';
 import { allTargets } from '../../workload/jobs/files.js';
 import { checkLogPrefixes } from '../../workload/jobs/flags.js';
-import { DIRECTIONS, type Job, modifies } from '../../workload/jobs/job.js';
+import { clonesOf, DIRECTIONS, type Job, modifies } from '../../workload/jobs/job.js';
 import { logPaths } from '../../workload/results/logs.js';
 import { statePath } from '../../workload/verify/state.js';
 import { guardFiles, type NamedFile } from '../shared/file-guard.js';
@@ -17,8 +17,8 @@ const STATE = 'the verify state';
 
 const named = (role: string, paths: readonly string[]): NamedFile[] => paths.map((path) => ({ role, path }));
 
-function clonesOf(jobs: readonly Job[]): { job: Job; index: number }[] {
-  return jobs.flatMap((job) => Array.from({ length: job.clones }, () => job)).map((job, index) => ({ job, index }));
+function indexedClones(jobs: readonly Job[]): { job: Job; index: number }[] {
+  return clonesOf(jobs).map((job, index) => ({ job, index }));
 }
 
 function canWrite(path: string): boolean {
@@ -36,7 +36,7 @@ function canWrite(path: string): boolean {
  */
 export function withoutUnsavableStates(request: BenchRequest, auxPath: string | undefined): BenchRequest {
   const isElsewhere = auxPath !== undefined && identityOf(auxPath) !== identityOf('.');
-  const clones = clonesOf(request.jobs);
+  const clones = indexedClones(request.jobs);
   const settle = (job: Job): Job => {
     const isAsked = job.savesVerifyState && Object.hasOwn(job.options, 'verify_state_save');
     if (isElsewhere && (isAsked || job.loadsVerifyState || job.dumpsBadBlocks)) {
@@ -78,7 +78,7 @@ export function guardRun(args: Arguments, request: BenchRequest, runs: boolean):
     args,
     jobs.filter((job) => !scratchJobs.includes(job)),
   );
-  const clones = runs ? clonesOf(jobs) : [];
+  const clones = runs ? indexedClones(jobs) : [];
   const logs = clones.flatMap(logPaths).map(([kind, path]) => ({ role: `the ${kind} log`, path }));
   const sums = runs && args.flag('bandwidth-log') ? DIRECTIONS.map(bandwidthLogPath) : [];
   const saved = clones.filter(({ job }) => job.savesVerifyState).map(statePath);

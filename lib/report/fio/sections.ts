@@ -1,11 +1,10 @@
 // A report has a section for each direction of a job, for their sum, or for both.
 
-import { type Latencies, mergeLatencies } from '../../base/histogram.js';
 import { total } from '../../base/statistics.js';
 import { formatDuration } from '../../base/units.js';
 import { DIRECTIONS, type Direction, type Job } from '../../workload/jobs/job.js';
-import type { DirectionResult, JobResult } from '../../workload/results/result.js';
-import { mergeSeries, ratesOf, type TimeSeries } from '../../workload/results/series.js';
+import { type DirectionResult, type JobResult, mergeDirections } from '../../workload/results/result.js';
+import { ratesOf, type TimeSeries } from '../../workload/results/series.js';
 
 export type SectionName = Direction | 'mixed';
 type SampledRate = keyof Job['sampleNs'];
@@ -20,18 +19,8 @@ export function sectionsOf({ unifiedReporting }: Job): SectionName[] {
 
 export function measuredIn(result: JobResult, section: SectionName): DirectionResult {
   if (section !== 'mixed') return result[section];
-  const parts = DIRECTIONS.map((direction) => result[direction]);
-  const merged = (pick: (part: DirectionResult) => Latencies) => mergeLatencies(parts.map(pick));
-  return {
-    bytes: total(parts.map((part) => part.bytes)),
-    shortIos: total(parts.map((part) => part.shortIos)),
-    runtimeNs: parts.some((part) => part.runtimeNs > 0) ? result.runtimeNs : 0,
-    latency: merged((part) => part.latency),
-    submitLatency: merged((part) => part.submitLatency),
-    completionLatency: merged((part) => part.completionLatency),
-    dueLatency: merged((part) => part.dueLatency),
-    series: mergeSeries(parts.map((part) => part.series)),
-  };
+  const sum = mergeDirections(DIRECTIONS.map((direction) => result[direction]));
+  return { ...sum, runtimeNs: sum.runtimeNs > 0 ? result.runtimeNs : 0 };
 }
 
 /** The whole number of a series' intervals that is nearest to a length. */

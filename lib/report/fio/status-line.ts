@@ -1,7 +1,7 @@
 // The line with which fio shows the progress of a run.
 
 import { total } from '../../base/statistics.js';
-import { DIRECTIONS, type Job } from '../../workload/jobs/job.js';
+import { clonesOf, DIRECTIONS, type Job } from '../../workload/jobs/job.js';
 import type { JobResult } from '../../workload/results/result.js';
 import { abbreviate, bandwidthText, fixed } from './numbers.js';
 
@@ -59,7 +59,7 @@ function durationText(seconds: number): string {
 
 /** `share` is how much of their work the jobs that are running have done, from 0 to 1. */
 export function statusLine(jobs: readonly Job[], now: RunSnapshot, before: RunSnapshot, share: number): string {
-  const clones = jobs.flatMap((job) => Array.from({ length: job.clones }, () => job));
+  const clones = clonesOf(jobs);
   const stageStart = clones.slice(0, now.results.length).findLastIndex((_, at) => startsStage(clones, at));
   const states = clones.map((job, at) => (at < stageStart ? ENDED : stateOf(job, now.results[at], before.results[at])));
   const running = now.results.filter((_, at) => states[at] !== WAITING && states[at] !== ENDED);

@@ -2,15 +2,13 @@
 
 import { total } from '../../base/statistics.js';
 import { DIRECTIONS } from '../../workload/jobs/job.js';
-import { type JobResult, perSecond } from '../../workload/results/result.js';
+import { type JobResult, perSecond, SHOWN_BAD_BLOCKS } from '../../workload/results/result.js';
 import { printable } from '../render/table.js';
 import { groupBy } from '../saved/clones.js';
 import type { FioDiskUse, FioDocument } from '../saved/fio-document.js';
 import { fioJobText } from './job-text.js';
 import { bandwidthText, fixed, inBothUnits, sizeText } from './numbers.js';
 import { measuredIn, type SectionName, sectionsOf } from './sections.js';
-
-const SHOWN_BAD_BLOCKS = 100;
 
 /**
  * A line of our own among fio's. Tools search that text for words such as `read:` and `iodepth=`, so the line has no

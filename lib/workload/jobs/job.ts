@@ -63,6 +63,11 @@ export function directionsOf({ action, readShare }: Pick<Job, 'action' | 'readSh
   return readShare === 1 ? ['read'] : ['read', 'write'];
 }
 
+/** Each job once for each of its clones, so that a clone's place is the index of its task. */
+export function clonesOf(jobs: readonly Job[]): Job[] {
+  return jobs.flatMap((job) => Array.from({ length: job.clones }, () => job));
+}
+
 /** Whether a job changes its targets. */
 export function modifies(job: Job): boolean {
   return job.verify !== 'only' && directionsOf(job).some((direction) => direction !== 'read');

@@ -1,3 +1,4 @@
+import type { PatternSettings } from '../jobs/fields/pattern.js';
 import type { Direction, Job } from '../jobs/job.js';
 import type { TargetRegion, Task } from '../plan/task.js';
 import type { Places } from './cursor.js';
@@ -82,7 +83,7 @@ export class Walker implements Places {
   #unfinished = 0;
   #leftInRun = 0;
 
-  static isNeeded(job: Job, direction: Direction): boolean {
+  static isNeeded(job: PatternSettings, direction: Direction): boolean {
     return job.skipBytes !== 0 || job.runLength > 1 || job.randomShare[direction] < 1 || job.zones !== undefined;
   }
 

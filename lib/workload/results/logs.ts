@@ -46,7 +46,6 @@ export class Logs {
   readonly #timesSubmission: boolean;
   readonly #request = new LoggedRequest();
   #startNs = Infinity;
-  #lastNs = 0;
 
   constructor(task: Task) {
     const { prefixed, requests, epoch } = task.job.logs;
@@ -64,7 +63,6 @@ export class Logs {
 
   /** Is told of each request as it is issued, in the ramp too. */
   issued(slots: Slots, slot: number): void {
-    this.#lastNs = slots.issuedNs[slot];
     this.#ioLog?.record(slots, slot);
   }
 
@@ -73,7 +71,6 @@ export class Logs {
     const direction = LOGGED_AS[slots.ops[slot]];
     if (direction === undefined) return;
     const request = this.#request;
-    this.#lastNs = nowNs;
     request.direction = direction;
     request.bytes = bytes;
     request.position = slots.positions[slot];
@@ -85,9 +82,8 @@ export class Logs {
     for (const log of this.#logs) log.record(request);
   }
 
-  /** `endNs` is Infinity for a task that was cut off. Every file is closed, even if one cannot be written. */
+  /** Every file is closed, even if one cannot be written. */
   close(endNs: number): void {
-    const lastNs = endNs === Infinity ? this.#lastNs : endNs;
     const errors: unknown[] = [];
     const attempt = (close: () => void) => {
       try {
@@ -96,8 +92,8 @@ export class Logs {
         errors.push(error);
       }
     };
-    for (const log of this.#logs) attempt(() => log.close(Math.max(0, lastNs - this.#startNs)));
-    attempt(() => this.#ioLog?.close(lastNs));
+    for (const log of this.#logs) attempt(() => log.close(Math.max(0, endNs - this.#startNs)));
+    attempt(() => this.#ioLog?.close(endNs));
     if (errors.length > 0) throw errors[0];
   }
 }

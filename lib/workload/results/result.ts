@@ -65,6 +65,8 @@ export interface Verification {
 }
 
 export const MAX_LISTED_BLOCKS = 1000;
+/** How many of those a text report lists. */
+export const SHOWN_BAD_BLOCKS = 100;
 
 /** The lower ends of the classes of `JobResult.depths`, which are fio's. */
 export const DEPTH_CLASSES = ['1', '2', '4', '8', '16', '32', '>=64'] as const;
@@ -142,22 +144,27 @@ function mergeVerifications(parts: readonly Verification[]): Verification | unde
   };
 }
 
+/** The sum of requests that were made side by side, over the longest of their run times. */
+export function mergeDirections(parts: readonly DirectionResult[]): DirectionResult {
+  return {
+    bytes: total(parts.map((part) => part.bytes)),
+    shortIos: total(parts.map((part) => part.shortIos)),
+    runtimeNs: Math.max(...parts.map((part) => part.runtimeNs)),
+    latency: mergeLatencies(parts.map((part) => part.latency)),
+    submitLatency: mergeLatencies(parts.map((part) => part.submitLatency)),
+    completionLatency: mergeLatencies(parts.map((part) => part.completionLatency)),
+    dueLatency: mergeLatencies(parts.map((part) => part.dueLatency)),
+    series: mergeSeries(parts.map((part) => part.series)),
+  };
+}
+
 /** One result for jobs that ran together, under the first one's name. A queue that they shared counts once. */
 export function mergeResults(parts: readonly JobResult[]): JobResult {
   const queues = [...new Map(parts.map((part) => [part.queue, part])).values()];
   const forgiven = parts.flatMap((part) => part.forgiven ?? []);
   return {
     ...parts[0],
-    ...byDirection((direction) => ({
-      bytes: total(parts.map((part) => part[direction].bytes)),
-      runtimeNs: Math.max(...parts.map((part) => part[direction].runtimeNs)),
-      latency: mergeLatencies(parts.map((part) => part[direction].latency)),
-      submitLatency: mergeLatencies(parts.map((part) => part[direction].submitLatency)),
-      completionLatency: mergeLatencies(parts.map((part) => part[direction].completionLatency)),
-      shortIos: total(parts.map((part) => part[direction].shortIos)),
-      dueLatency: mergeLatencies(parts.map((part) => part[direction].dueLatency)),
-      series: mergeSeries(parts.map((part) => part[direction].series)),
-    })),
+    ...byDirection((direction) => mergeDirections(parts.map((part) => part[direction]))),
     runtimeNs: Math.max(...parts.map((part) => part.runtimeNs)),
     flush: mergeLatencies(parts.map((part) => part.flush)),
     depths: DEPTH_CLASSES.map((_, index) => total(parts.map((part) => part.depths[index]))),

@@ -63,8 +63,7 @@ export class Course {
   }
 
   start(): void {
-    const waitsNot = this.#isWaitingForOthers || this.#job.createOnly;
-    this.milestoneNs = this.#context.clock.nowNs + (waitsNot ? 0 : this.#job.startDelayNs);
+    this.milestoneNs = this.#context.clock.nowNs + (this.#isWaitingForOthers ? 0 : this.#job.startDelayNs);
     if (this.#job.createOnly) this.stop(true);
   }
 

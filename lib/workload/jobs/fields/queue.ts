@@ -68,7 +68,7 @@ export interface SubmissionSettings {
   readonly sharedQueue: boolean;
 }
 
-export function readEngine(given: JobSettings): string {
+function readEngine(given: JobSettings): string {
   const engine = given.get('ioengine', (text, label) => {
     if (ENGINES.includes(text.toLowerCase())) return text.toLowerCase();
     throw invalid(`${label} is ${show(text)}, which qpair lacks`, `use one of ${ENGINES.join(', ')}`);

@@ -3,6 +3,7 @@
 import type { OptionSpecs } from '../../../base/input/arguments.js';
 import { whole } from '../../../base/units.js';
 import { largestBytes, unitBytes } from '../../requests/sizes.js';
+import { Walker } from '../../requests/walker.js';
 import { type Direction, directionsOf } from '../job.js';
 import type { JobSettings } from '../settings.js';
 import * as value from '../values.js';
@@ -59,11 +60,11 @@ function readMode(given: JobSettings, method: string, directions: readonly Direc
 
 /** Whether two writes of a pass may overlap without starting at the same position. */
 function mayOverlapInPart(pattern: PatternSettings): boolean {
-  const { distribution, blockSizes, alignBytes, skipBytes, runLength, randomShare, zones } = pattern;
+  const { distribution, blockSizes, alignBytes, skipBytes, zones } = pattern;
   const size = largestBytes(blockSizes.write);
   const isMixed = unitBytes(blockSizes.write) < size;
   const steps = [skipBytes, distribution ? alignBytes.write : 0, zones?.rangeBytes ?? 0, zones?.skipBytes ?? 0];
-  const mayRevisit = skipBytes !== 0 || runLength > 1 || randomShare.write < 1 || zones !== undefined;
+  const mayRevisit = Walker.isNeeded(pattern, 'write');
   const tiles = !mayRevisit && (distribution === undefined || (distribution.kind === 'once' && alignBytes.write === 0));
   return !tiles && (isMixed || steps.some((step) => step % size !== 0));
 }
