@@ -8,6 +8,7 @@ import { CLI, runCli, runCommand } from '../support/child.js';
 import { TOOL_ENV } from '../support/faulty/host.js';
 import { faultyDevice, missingCapability } from '../support/faulty-device.js';
 import { scratchDirectory } from '../support/scratch.js';
+import { tracer } from '../support/strace.js';
 
 async function run(command, cwd, line, status = 0) {
   const ended = await runCli([command, ...line.trim().split(/\s+/), '--output-format=json'], { cwd });
@@ -70,15 +71,22 @@ describe.concurrent('a run', () => {
     expect(jobs[2].qpair.verify).toMatchObject({ checked_blocks: 32, bad_blocks: 0 });
   });
 
-  test('keeps the jobs of a flow to their weights, and lets one go on alone', async () => {
-    const cwd = scratchDirectory();
-    const line = `--ioengine=null --size=1g --flow_sleep=100 --write_bw_log=x --log_unix_epoch=1 --name=slow --flow=1 --rate_iops=1000
-      --number_ios=300 --name=fast --flow=5 --startdelay=20ms --number_ios=9000 --name=other --flow=1 --flow_id=2 --number_ios=9000`;
-    const { jobs } = await run('fio', cwd, line);
-    const [slow, fast] = ['x_bw.1.log', 'x_bw.2.log'].map((log) => column(cwd, log, 0));
-    const between = (times) => times.filter((time) => time > slow[150] && time <= slow[290]).length;
-    expect(Math.abs(between(fast) - 5 * between(slow))).toBeLessThan(250);
-    expect(jobs.map(({ read }) => read.total_ios)).toEqual([300, 9000, 9000]);
+  test('keeps the threads of a flow to their weights, and lets one go on alone', async (context) => {
+    const trace = tracer(context, ['pread64']);
+    const line = `--size=16k --name=light --flow=1 --loops=50 --rate_iops=1000 --name=heavy --flow=5 --loops=400`;
+    const [program, ...args] = [...trace.prefix, process.execPath, CLI, 'fio', ...line.split(' ')];
+    const { status, stderr } = await runCommand(program, args, { cwd: scratchDirectory() });
+    expect(status, stderr).toBe(0);
+    const order = trace.calls().flatMap((call) => /\/(light|heavy)\.0\.0>$/.exec(call.args[0])?.[1] ?? []);
+    const counts = { light: 0, heavy: 0 };
+    for (const name of order) {
+      counts[name]++;
+      if (counts.light === 200) continue;
+      // A job may lead by its depth and 32 requests, and each may have been granted one that strace has yet to see.
+      expect(counts.heavy).toBeLessThanOrEqual(5 * (counts.light + 1) + 34);
+      expect(counts.light).toBeLessThanOrEqual((counts.heavy + 1) / 5 + 34);
+    }
+    expect(counts).toEqual({ light: 200, heavy: 1600 });
   });
 
   test('with pre_read finds its region in the page cache', async () => {

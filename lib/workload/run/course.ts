@@ -68,8 +68,8 @@ export class Course {
   }
 
   nextPhase(): void {
-    if (this.phase === 'load') this.#feeder.flow?.leave();
     this.phase = this.#phaseSequence.next().value ?? 'finished';
+    if (this.phase === 'finished') this.#feeder.flow?.leave();
   }
 
   passMilestone(): void {

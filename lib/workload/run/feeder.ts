@@ -44,7 +44,7 @@ function plainReadBytes({ job, regions }: Task): number {
 
 /**
  * Sends a task's next request whenever the issuer has room for one. It puts flushes and reads for verification among
- * the requests of `RequestGenerator`, and holds those to the job's rate and flow.
+ * the requests of `RequestGenerator`, and holds those to the job's rate, and all of them to its flow.
  */
 export class Feeder {
   readonly source: RequestGenerator;
@@ -115,9 +115,14 @@ export class Feeder {
   }
 
   #feedAttended(): boolean {
-    const { source } = this;
+    const { source, flow } = this;
     this.wakeNs = Infinity;
+    // A follow-up never waits for the flow, so that a job's last flush does not depend on another job.
     if (this.#followUps.length > 0) return this.#sendFollowUp();
+    if (flow !== undefined && !this.isEmpty && !flow.admits()) {
+      this.wakeNs = flow.wakeNs;
+      return false;
+    }
     // What is left at the end of a pass is read back after the flush.
     if (this.backlog?.isDue && (this.mode === 'replay' || !source.exhausted)) {
       this.#send(Op.read, this.backlog.take(), true);
@@ -174,11 +179,7 @@ export class Feeder {
   }
 
   #sendChosen(): boolean {
-    const { throttle, flow, source } = this;
-    if (flow !== undefined && !flow.admits()) {
-      this.wakeNs = flow.wakeNs;
-      return false;
-    }
+    const { throttle, source } = this;
     const choice = source.choose();
     const op = throttle === undefined ? choice : throttle.admit(choice, this.#slots.inFlight);
     if (op === NOT_YET) {
@@ -188,7 +189,6 @@ export class Feeder {
     const place = source.take(op);
     if (place === undefined) return false;
     throttle?.charge(op, place.length);
-    flow?.charge();
     if (this.#mustWait(place)) {
       this.#followUps.push({ op, file: place.file, position: place.position, length: place.length });
       return false;
@@ -205,6 +205,7 @@ export class Feeder {
   #send(op: Op, place: RequestExtent, checks: boolean): number {
     const slot = this.#sender.send(op, place, checks);
     this.#timeline.noteIssue(this.#slots, slot);
+    this.flow?.charge();
     if (op === Op.write) this.writesInPass++;
     if (op !== Op.flush && !checks) this.#flushes?.countRequest(op === Op.write, place.file);
     return slot;

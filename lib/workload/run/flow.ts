@@ -7,7 +7,10 @@ const MIN_SLEEP_NS = 50e3;
 /** How many requests a job may be ahead of its share, besides its depth. It keeps fast jobs from sleeping at every step. */
 const SLACK_REQUESTS = 32;
 
-/** Keeps a task's share of its flow's requests to its share of the weights, among the tasks that are running. */
+/**
+ * Keeps a task's share of its flow's requests to its share of the weights, among the tasks that are running. As in fio,
+ * flushes and reads for verification count too. A task takes part from its start to its end, over all its passes.
+ */
 export class Flow {
   /** When to ask again after a refusal. */
   wakeNs = 0;
@@ -26,12 +29,14 @@ export class Flow {
     this.#sleepNs = Math.max(sleepNs, MIN_SLEEP_NS);
     this.#status = status;
     this.#clock = clock;
+    // Every task of a stage is made before any runs, so the others wait for this one even if its thread starts late.
+    if (task.job.startDelayNs === 0 && task.waitsFor.length === 0) this.#post(0);
   }
 
   admits(): boolean {
     let least = Infinity;
     for (const peer of this.#task.flowPeers) least = Math.min(least, this.#status.flowOf(peer));
-    // A task that starts late joins the others where they are.
+    // A task with `startdelay` or `wait_for` joins the others where they are.
     if (Number.isNaN(this.#progress)) this.#post(least === Infinity ? 0 : least);
     if ((this.#progress - least) * this.#weight < this.#task.job.depth + SLACK_REQUESTS) return true;
     this.wakeNs = this.#clock.nowNs + this.#sleepNs;
@@ -42,10 +47,9 @@ export class Flow {
     this.#post(this.#progress + 1 / this.#weight);
   }
 
-  /** The others no longer wait for this task, until it asks again. */
+  /** The others no longer wait for this task. */
   leave(): void {
-    this.#status.postFlow(this.#task.index, Infinity);
-    this.#progress = Number.NaN;
+    this.#post(Infinity);
   }
 
   #post(progress: number): void {
