@@ -27,10 +27,10 @@ beforeEach(({ skip }) => {
   if (fincore('/dev/null').error) skip('fincore is not installed');
 });
 
-test.each([PROFILE, COMPARE, TUNE])('qpair %s keeps the cached pages of its target', async (...words) => {
+// A machine that reclaims idle pages can empty the cache during any one try. A study that drops them does so in every try.
+test.for([PROFILE, COMPARE, TUNE])('qpair %s keeps the cached pages of its target', { retry: 3 }, async (words) => {
   const path = cachedFile();
   await quietJsonOf(...words, path);
-  // The kernel may reclaim some pages of its own accord.
   expect(cachedShare(path)).toBeGreaterThan(0.5);
 });
 
