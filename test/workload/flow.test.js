@@ -1,6 +1,6 @@
 // How the jobs of a flow hold each other back, in virtual time.
 import { expect, test } from 'vitest';
-import { runModels } from './model.js';
+import { keepingStore, runModels } from './model.js';
 
 const MS = 1e6;
 /** Left alone, the light job makes 1,000 requests a second and the heavy one 100,000. */
@@ -20,15 +20,8 @@ function greatestLead(light, heavy, fromNs = 0) {
   }, -Infinity);
 }
 
-/** Runs the jobs on a drive that keeps the data. */
-function run(sections, settings) {
-  const blocks = new Map();
-  const store = ({ op, position, length }, buffer) => {
-    if (op === 'write') blocks.set(position, buffer.slice(0, length));
-    if (op === 'read' && blocks.has(position)) buffer.set(blocks.get(position));
-  };
-  return runModels(sections, { latencyNs: () => 10_000, store, ...settings });
-}
+const run = (sections, settings) =>
+  runModels(sections, { latencyNs: () => 10_000, store: keepingStore(), ...settings });
 
 const LOOPS = { size: '64k', time_based: 0, loops: 100_000 };
 

@@ -102,3 +102,12 @@ export async function runModels(
 export async function runModel(options, settings) {
   return (await runModels([options], settings))[0];
 }
+
+/** A `store` whose reads return what was last written at the same position. */
+export function keepingStore() {
+  const blocks = new Map();
+  return ({ op, position, length }, buffer) => {
+    if (op === 'write') blocks.set(position, buffer.slice(0, length));
+    if (op === 'read' && blocks.has(position)) buffer.set(blocks.get(position));
+  };
+}

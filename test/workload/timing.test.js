@@ -1,10 +1,10 @@
 // In virtual time, so every figure is exact.
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { meanNs, percentileNs } from '#lib/base/histogram.js';
 import { scratchDirectory } from '../support/scratch.js';
-import { runModel } from './model.js';
+import { keepingStore, runModel } from './model.js';
 
 const MS = 1e6;
 const TIMED = { rw: 'randread', size: '1m', runtime: 1, time_based: 1 };
@@ -125,4 +125,26 @@ test('sync makes writes durable, and the annotation is on every request', async 
   const { requests } = await runModel({ rw: 'rw', size: '64k', sync: 1, annotation: 'urgent' });
   expect(requests.find(({ op }) => op === 'write').options).toEqual({ annotation: 'urgent', durable: true });
   expect(requests.find(({ op }) => op === 'read').options).toEqual({ annotation: 'urgent' });
+});
+
+describe('a job that reads back after each pass', () => {
+  async function writeTimesOf(options, readNs = 1000) {
+    const job = { rw: 'write', verify: 'crc32c', size: '4k', loops: 6, ...options };
+    const latencyNs = ({ op }) => (op === 'read' ? readNs : 1000);
+    const { requests, result } = await runModel(job, { store: keepingStore(), latencyNs });
+    expect(result.error).toBeUndefined();
+    return requests.filter(({ op }) => op === 'write').map(({ atNs }) => Math.floor(atNs / 1e6));
+  }
+
+  test('keeps to its rate from one pass to the next', async () => {
+    expect(await writeTimesOf({ rate_iops: 100 })).toEqual([0, 10, 20, 30, 40, 50]);
+  });
+
+  test('counts thinktime_blocks over its passes', async () => {
+    expect(await writeTimesOf({ thinktime: '10ms', thinktime_blocks: 2 })).toEqual([0, 0, 10, 10, 20, 20]);
+  });
+
+  test('does not make up in a burst for the time that the reading took', async () => {
+    expect(await writeTimesOf({ size: '8k', loops: 2, rate_iops: 100 }, 50e6)).toEqual([0, 10, 110, 120]);
+  });
 });

@@ -67,6 +67,12 @@ export class Throttle {
     this.#thinkingUntilNs = Number.NaN;
   }
 
+  /** Goes on after a time in which the job had other work, and does not make up for that time. */
+  resume(): void {
+    for (const [op, dueNs] of this.#nextDueNs.entries()) this.#nextDueNs[op] = Math.max(dueNs, this.#clock.nowNs);
+    this.#leftInBatch = 0;
+  }
+
   /**
    * Returns the operation that may be issued now, or `NOT_YET`. As in fio, if the rate limit holds back `op` in a mixed
    * job, the other direction may be issued in its place.

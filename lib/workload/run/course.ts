@@ -178,7 +178,8 @@ export class Course {
       source.setBudget(bytes, this.#leftIos);
       this.#leftBytes -= bytes;
     }
-    if (this.#pass === 0 || job.verify !== 'off') throttle?.restart();
+    if (this.#pass === 0) throttle?.restart();
+    else if (job.verify !== 'off') throttle?.resume();
     this.#feeder.writesInPass = 0;
   }
 
