@@ -4,6 +4,9 @@
 import timers from 'node:timers';
 import timersPromises from 'node:timers/promises';
 
+/** The longest delay that a timer takes. Node runs a timer with a longer one at once. */
+export const MAX_DELAY_MS = 2 ** 31 - 1;
+
 /** The part of Node's `Timeout` that qpair uses. */
 export interface RealTimer {
   /** Cancels the call. */

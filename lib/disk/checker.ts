@@ -5,6 +5,7 @@ import { boolean, type Check, checkOptions, number, oneOf } from '../base/input/
 import type { DataOp } from '../base/operations.js';
 import { byOp, changesData, fillsBuffer, OP_NAMES, Op, SYSCALLS, storesBytes } from '../base/operations.js';
 import { Mark } from '../base/request.js';
+import { MAX_DELAY_MS } from '../base/timers.js';
 import { type BufferLocation, isDetached, locationOf } from './memory/buffers.js';
 import { takeScratch } from './memory/pool.js';
 import { Request, type Segment, UNMARKED } from './request.js';
@@ -34,9 +35,8 @@ const VERBS = byOp({ read: 'read', write: 'write to', flush: 'flush', trim: 'tri
 const MIN_UNCOPIED_BYTES = 32 << 10;
 /** A write of small buffers is copied at the call if it is no longer than this, and is then an ordinary write. */
 const MAX_GATHERED_BYTES = 256 << 10;
-const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 const BLOCKING_CHECKS = { annotation, durable: boolean };
-const REQUEST_CHECKS = { ...BLOCKING_CHECKS, signal, timeoutMs: number(0, MAX_TIMEOUT_MS) };
+const REQUEST_CHECKS = { ...BLOCKING_CHECKS, signal, timeoutMs: number(0, MAX_DELAY_MS) };
 
 function markOf(name: unknown): Mark | undefined {
   if (name === 'none') return Mark.none;
@@ -56,7 +56,7 @@ function areRight(options: RequestOptions, blocking: boolean): boolean {
     (annotation === undefined || markOf(annotation) !== undefined) &&
     (durable === undefined || typeof durable === 'boolean') &&
     (signal === undefined || signal instanceof AbortSignal) &&
-    (timeoutMs === undefined || (typeof timeoutMs === 'number' && timeoutMs >= 0 && timeoutMs <= MAX_TIMEOUT_MS))
+    (timeoutMs === undefined || (typeof timeoutMs === 'number' && timeoutMs >= 0 && timeoutMs <= MAX_DELAY_MS))
   );
 }
 

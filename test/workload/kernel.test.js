@@ -5,7 +5,6 @@ import { getPriority } from 'node:os';
 import { describe, expect, test } from 'vitest';
 import { BENCH_CONVENTIONS, FIO_CONVENTIONS } from '#lib/workload/jobs/conventions.js';
 import { defineJobs } from '#lib/workload/jobs/define.js';
-import { ioPriorityOf } from '#lib/workload/jobs/fields/kernel.js';
 import { runJobs } from '#lib/workload/run/run.js';
 import { CLI, jsonOfScript, runCommand } from '../support/child.js';
 import { confined } from '../support/confine.js';
@@ -137,7 +136,7 @@ describe('priorities', () => {
     [{ prioclass: 1, prio: 7 }, 0x2007],
     [{ prioclass: 3 }, 0x6000],
   ])('%o is the I/O priority %i', (options, priority) => {
-    expect(ioPriorityOf(defineJobs([options])[0].queue.kernel)).toBe(priority);
+    expect(defineJobs([options])[0].queue.kernel.ioPriority).toBe(priority);
   });
 
   test.each([{ prio: 8 }, { prioclass: 4 }, { nice: 20 }, { nice: -21 }, { nice: 'low' }])(

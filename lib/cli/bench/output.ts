@@ -1,7 +1,9 @@
 // The options that say what a run prints.
+
 import { invalid, show } from '../../base/errors.js';
 import type { Arguments, OptionSpecs } from '../../base/input/arguments.js';
 import { oneOf } from '../../base/input/check.js';
+import { MAX_DELAY_MS } from '../../base/timers.js';
 import { formatDuration, type Parser, parseDuration } from '../../base/units.js';
 import type { TerseVersion } from '../../report/fio/terse.js';
 
@@ -34,8 +36,6 @@ const MEANINGS: Readonly<Record<FormatWord, ReportFormat>> = {
 };
 
 const TERSE_VERSIONS = { '2': 2, '3': 3, '4': 4, '5': 5 } as const;
-/** A timer with a longer delay fires at once. */
-const MAX_INTERVAL_MS = 2 ** 31 - 1;
 
 export interface EtaSettings {
   readonly when: 'auto' | 'always' | 'never';
@@ -61,7 +61,7 @@ function interval(leastMs: number): Parser<number> {
   return (text, label) => {
     const ms = parseDuration(text, label, 's') / 1e6;
     if (ms < leastMs) throw invalid(`${label} is ${show(text)}`, `give at least ${formatDuration(leastMs * 1e6)}`);
-    return Math.min(ms, MAX_INTERVAL_MS);
+    return Math.min(ms, MAX_DELAY_MS);
   };
 }
 

@@ -54,7 +54,7 @@ function defineJob(given: JobSettings, place: Pick<FileContext, 'section' | 'tar
     ...queue,
     ...limits,
     ...readGrouping(given),
-    ...readReporting(given, warnings),
+    ...readReporting(given),
     data: readData(given, verify.verify !== 'off', warnings),
     steadyState: readSteadyState(given, warnings),
     logs: readLogs(given, name, warnings),

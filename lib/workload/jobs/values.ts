@@ -3,6 +3,7 @@
 import { hasScheme } from '../../backends/schemes.js';
 import { invalid, show } from '../../base/errors.js';
 import { oneOf } from '../../base/input/check.js';
+import { total } from '../../base/statistics.js';
 import type { Parser } from '../../base/units.js';
 import { parseDuration, parseShare, parseSize, whole } from '../../base/units.js';
 import { type Amount, type BlockSizes, type ByDirection, byDirection, type SizeRange } from './job.js';
@@ -93,22 +94,23 @@ export const sizeOrRange: Parser<[number, number]> = (value, label) => {
   return [Math.min(...ends), Math.max(...ends)];
 };
 
+/** Gives the entries that have no percentage equal parts of what the others leave. `subject` begins the error. */
+export function shareOut(shares: readonly (number | undefined)[], subject: string): number[] {
+  const blanks = shares.filter((share) => share === undefined).length;
+  const left = Math.round(100 - 100 * total(shares.map((share) => share ?? 0)));
+  if (left < 0 || (left > 0 && blanks === 0)) throw invalid(`${subject} up to ${100 - left}%`, 'make it 100%');
+  return shares.map((share) => share ?? left / 100 / blanks);
+}
+
 /** `4k/50:8k/:64k/`: the sizes with no percentage share what is left. */
 export const blockSplit: Parser<BlockSizes> = (value, label) => {
   const entries = value.split(':').map((entry) => entry.split('/').map((part) => part.trim()));
   if (entries.length > MAX_SPLITS || entries.some((entry) => entry.length > 2)) {
     throw invalid(`${label} is ${show(value)}`, `give at most ${MAX_SPLITS} sizes, like 4k/80:64k/20`);
   }
-  const shares = entries.map(([, share]) => (share ? percent(share, label) : undefined));
-  const blanks = shares.filter((share) => share === undefined).length;
-  const left = Math.round(100 - 100 * shares.reduce((sum: number, share) => sum + (share ?? 0), 0));
-  if (left < 0 || (left > 0 && blanks === 0)) {
-    throw invalid(`${label} is ${show(value)}, which adds up to ${100 - left}%`, 'make it 100%');
-  }
-  const split = entries.map(([size], at) => ({
-    bytes: blockBytes(size, label),
-    share: shares[at] ?? left / 100 / blanks,
-  }));
+  const given = entries.map(([, share]) => (share ? percent(share, label) : undefined));
+  const shares = shareOut(given, `${label} is ${show(value)}, which adds`);
+  const split = entries.map(([size], at) => ({ bytes: blockBytes(size, label), share: shares[at] }));
   return { split: split.filter(({ share }) => share > 0) };
 };
 

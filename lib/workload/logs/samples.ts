@@ -2,7 +2,6 @@
 // "time in ms, value, [maximum,] direction, block size, [position,] priority[, time of issue in ns]".
 
 import { IO_CLASS_SHIFT } from '../../backends/priority.js';
-import { ioPriorityOf } from '../jobs/fields/kernel.js';
 import type { LoggedFigure, LogSettings } from '../jobs/fields/logs.js';
 import { DIRECTIONS, directionsOf, type Job } from '../jobs/job.js';
 import { type CompletionLog, LOG_DIRECTIONS, type LoggedRequest } from './completion.js';
@@ -48,7 +47,7 @@ export class SampleLog implements CompletionLog {
     this.#kind = kind;
     this.#file = new LogFile(path, MAX_LINE_BYTES);
     this.#settings = job.logs;
-    this.#priority = priorityText(job.logs, ioPriorityOf(job.queue.kernel));
+    this.#priority = priorityText(job.logs, job.queue.kernel.ioPriority);
   }
 
   record(request: LoggedRequest): void {

@@ -1,17 +1,17 @@
 // The verify state says how far a job wrote, so that a later run can check exactly that much. Its file has fio's name,
 // and a format of qpair's own.
 
-import { closeSync, constants, fsyncSync, openSync, unlinkSync, writeFileSync } from 'node:fs';
+import { unlinkSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { explain, invalid, show } from '../../base/errors.js';
 import { readTextFile } from '../../base/input/text-file.js';
 import { fileStem } from '../jobs/files.js';
 import type { Task } from '../plan/task.js';
+import { saveFile } from './save-file.js';
 
 const FORMAT = 'qpair verify state';
 const VERSION = 1;
 const MAX_BYTES = 32 * 2 ** 20;
-const { O_WRONLY, O_CREAT, O_TRUNC, O_NOFOLLOW } = constants;
 
 /** How many writes a job made in the last pass that it began, and in the one before. */
 export interface WriteProgress {
@@ -63,13 +63,8 @@ export function saveState(task: Task, epoch: number, progress: WriteProgress, fa
   };
   const path = statePath(task);
   try {
-    const fd = openSync(path, O_WRONLY | O_CREAT | O_TRUNC | O_NOFOLLOW);
-    try {
-      writeFileSync(fd, `${JSON.stringify({ format: FORMAT, version: VERSION, ...state, shape: shapeOf(task) })}\n`);
-      fsyncSync(fd);
-    } finally {
-      closeSync(fd);
-    }
+    const text = JSON.stringify({ format: FORMAT, version: VERSION, ...state, shape: shapeOf(task) });
+    saveFile(path, `${text}\n`, { isDurable: true });
   } catch (error) {
     const cure = 'run in a directory that you can write to, or give verify_state_save=0';
     throw explain(error, `cannot save the verify state ${show(path)}`, { EACCES: cure, EROFS: cure });

@@ -2,6 +2,7 @@
 
 import { isDeepStrictEqual } from 'node:util';
 import { total } from '../../base/statistics.js';
+import { MAX_DELAY_MS } from '../../base/timers.js';
 import type { SteadyStateSettings } from '../jobs/fields/steady-state.js';
 import type { Task } from '../plan/task.js';
 import { SteadyStateRecorder, type SteadyStateResult } from '../results/steady-state.js';
@@ -9,8 +10,6 @@ import type { RunStatus, TaskProgress } from '../run/status.js';
 
 /** How often the watch looks whether a job's ramp has ended. */
 const START_POLL_MS = 20;
-/** The longest delay that a timer takes. */
-const MAX_TIMER_MS = 2 ** 31 - 1;
 /** A task that has posted nothing for this share of a sample is waiting for the drive, and that time counts. */
 const MAX_SILENT_SHARE = 0.25;
 const NO_PROGRESS: TaskProgress = { ios: 0, bytes: 0, latencyNs: 0, share: 0, elapsedNs: 0 };
@@ -106,7 +105,7 @@ class GroupWatch {
       return;
     }
     const delayMs = longestNs > 0 ? Math.ceil((this.#dueNs - elapsedNs) / 1e6) : START_POLL_MS;
-    this.#timer = setTimeout(() => this.#look(), Math.min(delayMs, MAX_TIMER_MS));
+    this.#timer = setTimeout(() => this.#look(), Math.min(delayMs, MAX_DELAY_MS));
   }
 
   /** The rates are whole numbers, as in fio's JSON, so that the criterion can be worked out again from there. */

@@ -1,7 +1,6 @@
 // Reads `random_distribution`.
 
 import { invalid, show } from '../../../base/errors.js';
-import { total } from '../../../base/statistics.js';
 import { type Parser, parseSize, whole } from '../../../base/units.js';
 import { type Amount, type ByDirection, byDirection } from '../job.js';
 import * as value from '../values.js';
@@ -28,16 +27,6 @@ const SKEWS = {
   normal: { isValid: (percent: number) => percent >= 0 && percent < 100, form: 'normal:DEVIATION (0 to under 100)' },
 };
 
-/** Gives the entries that have no percentage equal parts of what the others leave. */
-function shareOut(shares: readonly (number | undefined)[], text: string, label: string): number[] {
-  const blanks = shares.filter((share) => share === undefined).length;
-  const left = Math.round(100 - 100 * total(shares.map((share) => share ?? 0)));
-  if (left < 0 || (left > 0 && blanks === 0)) {
-    throw invalid(`${label} has the zones ${show(text)}, which add up to ${100 - left}%`, 'make it 100%');
-  }
-  return shares.map((share) => share ?? left / 100 / blanks);
-}
-
 /** `60/10:30/20:10/`, where each zone is a percentage of the requests and then its length. */
 function zoneList(isAbsolute: boolean): Parser<AccessZone[]> {
   return (text, label) => {
@@ -45,12 +34,14 @@ function zoneList(isAbsolute: boolean): Parser<AccessZone[]> {
     if (entries.length > MAX_ZONES || entries.some((entry) => entry.length > 2)) {
       throw invalid(`${label} has the zones ${show(text)}`, `give at most ${MAX_ZONES}, like zoned:80/20:20/80`);
     }
-    const percents = (column: number) =>
-      entries.map((entry) => (entry[column] ? value.percent(entry[column], label) : undefined));
+    const sharesIn = (column: number) => {
+      const given = entries.map((entry) => (entry[column] ? value.percent(entry[column], label) : undefined));
+      return value.shareOut(given, `${label} has the zones ${show(text)}, which add`);
+    };
     const lengths: Amount[] = isAbsolute
       ? entries.map(([, size = '']) => ({ bytes: parseSize(size, label) }))
-      : shareOut(percents(1), text, label).map((share) => ({ share }));
-    return shareOut(percents(0), text, label).map((share, at) => ({ share, length: lengths[at] }));
+      : sharesIn(1).map((share) => ({ share }));
+    return sharesIn(0).map((share, at) => ({ share, length: lengths[at] }));
   };
 }
 

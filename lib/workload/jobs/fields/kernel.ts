@@ -75,8 +75,3 @@ export function readKernel(
     advice: readAdvice(given, isRandom),
   };
 }
-
-/** The I/O priority of a job's requests, as the kernel encodes it. It is 0 if the job gives none. */
-export function ioPriorityOf(settings: KernelSettings): number {
-  return settings.ioPriority;
-}

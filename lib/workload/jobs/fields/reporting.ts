@@ -60,7 +60,7 @@ function decimalsOf(list: string): number {
   return Math.min(MAX_DECIMALS, Math.max(0, ...counts));
 }
 
-export function readReporting(given: JobSettings, _warnings: string[]): ReportSettings {
+export function readReporting(given: JobSettings): ReportSettings {
   const sampleNs = (name: 'bwavgtime' | 'iopsavgtime') => given.get(name, value.duration('ms')) || undefined;
   return {
     percentiles: given.get('percentile_list', value.percentiles) ?? PERCENTILES,

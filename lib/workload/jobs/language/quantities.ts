@@ -1,8 +1,8 @@
 // Turns keywords, arithmetic and the units that depend on `kb_base` into plain numbers, so that the parser of an option
 // need know none of them.
 
-import { readFileSync } from 'node:fs';
 import { cpus, totalmem } from 'node:os';
+import { system } from '../../../base/system.js';
 import { type ArithmeticRules, evaluate } from './arithmetic.js';
 import { FIO_NUMBERS, FIO_TIMES } from './fio-names.js';
 
@@ -12,16 +12,9 @@ const FRACTIONS = ['percentile_list', 'latency_percentile'];
 /** What stands between the numbers of a list, besides `,` and `:`. */
 const SEPARATORS: Readonly<Record<string, string>> = { bsrange: '-', filesize: '-', bssplit: '/' };
 const SIZE = /(?<![\w.])(\d+(?:\.\d*)?|\.\d+)\s*([kmgtp])(i?b?)(?![\w.])/gi;
-const AT_PAGESZ = 6n;
-
-/** The kernel gives each process the size of a page, in a list of pairs of 64-bit words. */
-function pageBytes(): number {
-  const words = new BigUint64Array(Uint8Array.from(readFileSync('/proc/self/auxv')).buffer);
-  return Number(words[words.findIndex((word, at) => at % 2 === 0 && word === AT_PAGESZ) + 1]);
-}
 
 const KEYWORDS: Readonly<Record<string, () => number>> = {
-  pagesize: pageBytes,
+  pagesize: () => system().pageBytes,
   mb_memory: () => Math.floor(totalmem() / 2 ** 20),
   ncpus: () => cpus().length,
 };
