@@ -3,6 +3,7 @@ project(qpair CXX)
 
 option(QPAIR_LTO "Optimize at link time" ON)
 option(QPAIR_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
+set(QPAIR_UNITY_SOURCE "" CACHE FILEPATH "A file that includes every source, to compile in their place")
 
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -39,8 +40,12 @@ else()
   add_link_options(-static-libstdc++ -Wl,--exclude-libs,ALL -Wl,--gc-sections)
 endif()
 
-add_library(objects OBJECT ${SOURCES})
-target_precompile_headers(objects PRIVATE native/binding/precompiled.h)
+if(QPAIR_UNITY_SOURCE)
+  add_library(objects OBJECT ${QPAIR_UNITY_SOURCE})
+else()
+  add_library(objects OBJECT ${SOURCES})
+  target_precompile_headers(objects PRIVATE native/binding/precompiled.h)
+endif()
 
 # The add-on that ships, and the same with the bus under the tests' model of a VFIO controller.
 add_library(qpair MODULE $<TARGET_OBJECTS:objects>)

@@ -2,13 +2,12 @@
 import { copyFileSync, existsSync, mkdirSync, renameSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { availableParallelism } from 'node:os';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { inParallel, isInstalled, nativeFiles, ROOT, run } from './run.js';
+import { writeUnity } from './unity.js';
 
 const require = createRequire(import.meta.url);
 
-/** @type {string[]} */
-export const SOURCES = require('../native/sources.cjs');
 /** What the tests' build adds to the add-on: the bus under the model of a VFIO controller. */
 export const TEST_SOURCES = nativeFiles().filter((path) => path.startsWith('test/vfio/model/'));
 export const TEST_ADDON_FOLDER = join(ROOT, 'out/test-add-on');
@@ -70,7 +69,7 @@ export function compilerArguments() {
 }
 
 /**
- * The tests' build reuses the objects of the shipped one, which must come first.
+ * The tests' build reuses the object of the shipped one, which must come first.
  * @param {Target} target
  * @param {string} destination
  */
@@ -78,24 +77,14 @@ async function buildWithCompiler(target, destination) {
   const added = target === 'qpair' ? [] : TEST_SOURCES.filter((path) => path.endsWith('.cc'));
   const compiler = process.env.CXX ?? 'c++';
   const flags = ['-O3', '-fPIC', '-fvisibility=hidden', '-pthread'];
-  const objectOf = (/** @type {string} */ source) => `out/objects/${source.replaceAll('/', '-')}.o`;
-  mkdirSync(join(ROOT, 'out/objects'), { recursive: true });
-  const compile = (/** @type {string[]} */ ...args) => run(compiler, [...compilerArguments(), ...flags, ...args]);
-  // The compiler looks for a precompiled header beside the header itself.
-  const header = 'out/objects/precompiled.h';
-  copyFileSync(join(ROOT, 'native/binding/precompiled.h'), join(ROOT, header));
-  await compile('-x', 'c++-header', header, '-o', `${header}.gch`);
-  await inParallel(target === 'qpair' ? SOURCES : added, (source) =>
-    compile('-include', header, '-c', source, '-o', objectOf(source)),
+  const objectOf = (/** @type {string} */ source) => `out/objects/${basename(source)}.o`;
+  const unity = 'out/objects/unity.cc';
+  writeUnity(unity);
+  await inParallel(target === 'qpair' ? [unity] : added, (source) =>
+    run(compiler, [...compilerArguments(), ...flags, '-c', source, '-o', objectOf(source)]),
   );
-  await run(compiler, [
-    ...flags,
-    '-shared',
-    '-Wl,-z,nodelete',
-    ...[...SOURCES, ...added].map(objectOf),
-    '-o',
-    'out/qpair.node',
-  ]);
+  const objects = [unity, ...added].map(objectOf);
+  await run(compiler, [...flags, '-shared', '-Wl,-z,nodelete', ...objects, '-o', 'out/qpair.node']);
   install(join(ROOT, 'out/qpair.node'), destination);
 }
 

@@ -3,7 +3,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { compilerArguments } from './addon.js';
 import { inParallel, isInstalled, ROOT, run } from './run.js';
-import { unitySource } from './unity.js';
+import { writeUnity } from './unity.js';
 
 /** Each prebuild's path in the package, and its target. glibc 2.28 is the oldest that Node's own builds run on. */
 export const PREBUILDS = {
@@ -26,10 +26,8 @@ export async function buildPrebuilds() {
     process.exit(1);
   }
   const [source, versionScript] = [`${CROSS_FOLDER}/unity.cc`, `${CROSS_FOLDER}/exports.map`];
-  mkdirSync(join(ROOT, CROSS_FOLDER), { recursive: true });
   // One translation unit also inlines across files, as link-time optimization does.
-  const unity = unitySource((path) => `#include "../../${path}"`);
-  writeFileSync(join(ROOT, source), unity);
+  writeUnity(source);
   writeFileSync(join(ROOT, versionScript), VERSION_SCRIPT);
   await inParallel(Object.entries(PREBUILDS), async ([path, target]) => {
     const output = join(ROOT, CROSS_FOLDER, path);

@@ -3,9 +3,9 @@
 import { spawnSync } from 'node:child_process';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { compilerArguments, SOURCES } from './addon.js';
+import { compilerArguments } from './addon.js';
 import { inParallel, nativeFiles, ROOT, run } from './run.js';
-import { unitySource } from './unity.js';
+import { SOURCES, unitySource } from './unity.js';
 
 /** @param {string} source */
 function tidyArguments(source) {

@@ -4,10 +4,14 @@ import { join } from 'node:path';
 import { buildWithCMake, prebuildIn } from './addon.js';
 import { ROOT, run } from './run.js';
 import { build, PRODUCT } from './steps.js';
+import { writeUnity } from './unity.js';
 
 const directory = 'out/sanitized';
 await build(PRODUCT);
-await buildWithCMake(directory, { QPAIR_SANITIZE: 'ON' }, 'qpair-test', prebuildIn(join(ROOT, directory)));
+const unity = `${directory}/unity.cc`;
+writeUnity(unity);
+const settings = { QPAIR_SANITIZE: 'ON', QPAIR_UNITY_SOURCE: join(ROOT, unity) };
+await buildWithCMake(directory, settings, 'qpair-test', prebuildIn(join(ROOT, directory)));
 
 const library = (/** @type {string} */ name) =>
   execFileSync(process.env.CXX ?? 'c++', [`-print-file-name=${name}`], { encoding: 'utf8' }).trim();

@@ -28,7 +28,7 @@ function compile(project, output) {
   return run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', project]);
 }
 
-const NATIVE_INPUTS = ['native', 'CMakeLists.txt', 'scripts/addon.js'];
+const NATIVE_INPUTS = ['native', 'CMakeLists.txt', 'scripts/addon.js', 'scripts/unity.js'];
 
 /** @type {Record<string, Step>} */
 const STEPS = {
@@ -48,7 +48,7 @@ const STEPS = {
     make: () => buildAddon('qpair', ROOT),
   },
   prebuilds: {
-    inputs: [...NATIVE_INPUTS, 'scripts/cross.js', 'scripts/unity.js'],
+    inputs: [...NATIVE_INPUTS, 'scripts/cross.js'],
     output: join(CROSS_FOLDER, Object.keys(PREBUILDS)[0]),
     make() {
       remove(CROSS_FOLDER);
