@@ -41,7 +41,8 @@ describe.each([
   });
 
   test('an urgent read passes the waiting line, and later ones meet a shallow queue', async () => {
-    const disk = await openForTest(PACED, { policy });
+    // The queue is as deep as the drive needs to stay busy while the thread waits for a CPU. This drive needs little.
+    const disk = await openForTest('sim:latency=100us,iops=500,order=fifo,size=64m', { policy });
     const load = keepReading(disk, 600);
     await load.after(10);
     const [first, ...later] = await waitsBehind(disk, load, 40);
