@@ -18,6 +18,9 @@ export interface Remote {
   readonly namespaceId: number;
   /** Undefined for this machine's. */
   readonly hostNqn: string | undefined;
+  /** The files of the keys with which the host and the controller prove who they are. */
+  readonly secretFile: string | undefined;
+  readonly controllerSecretFile: string | undefined;
   readonly digests: number;
   readonly batching: Batching;
   readonly reconnectTimeoutNs: number;
@@ -37,7 +40,15 @@ const TIMEOUTS = {
   'keep-alive-timeout': { defaultNs: 15e9, minNs: 0.1e9, range: '100ms to 1d' },
   'io-timeout': { defaultNs: 30e9, minNs: 0.1e9, range: '100ms to 1d' },
 };
-const SETTINGS = ['batching', 'digest', 'hostnqn', ...Object.keys(TIMEOUTS), ...Object.keys(FREIGHT_OPTIONS)];
+const SETTINGS = [
+  'batching',
+  'digest',
+  'hostnqn',
+  'secret-file',
+  'controller-secret-file',
+  ...Object.keys(TIMEOUTS),
+  ...Object.keys(FREIGHT_OPTIONS),
+];
 
 function parseTimeout(settings: Map<string, string>, name: keyof typeof TIMEOUTS): number {
   const { defaultNs, minNs, range } = TIMEOUTS[name];
@@ -72,6 +83,8 @@ export function parseRemote(target: string): Remote {
     nqn: nqn === '' ? undefined : checkNqn(percentDecoded(nqn), 'the NQN'),
     namespaceId: integer(1, MAX_NAMESPACE_ID)(digitsOr(namespace), `the namespace of ${show(target)}`),
     hostNqn: hostNqn === undefined ? undefined : checkNqn(hostNqn, 'the setting hostnqn'),
+    secretFile: settings.get('secret-file'),
+    controllerSecretFile: settings.get('controller-secret-file'),
     digests: DIGESTS[digest],
     batching: checkBatching(batching, 'the setting batching'),
     reconnectTimeoutNs: parseTimeout(settings, 'reconnect-timeout'),

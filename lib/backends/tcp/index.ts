@@ -1,7 +1,9 @@
 import { codeOf, explain, invalid, messageOf, QpairError, unsupported } from '../../base/errors.js';
 import { insistsOnPolling, pollingWithoutDevice } from '../../base/request.js';
-import { associate, firstOf, NO_SUBSYSTEM, resolve, routeTo } from '../../fabrics/host/association.js';
+import { associate, firstOf, resolve } from '../../fabrics/host/association.js';
+import { NO_SUBSYSTEM } from '../../fabrics/host/connect-queue.js';
 import { type DiscoveredSubsystem, listSubsystems } from '../../fabrics/host/discover.js';
+import { routeTo } from '../../fabrics/host/route.js';
 import { type Endpoint, net, type Sockets } from '../../fabrics/sockets.js';
 import { parseRemote, type Remote } from '../../fabrics/url.js';
 import { finish } from '../../nvme/steps.js';

@@ -1,9 +1,8 @@
 // How a host gets from an address to a controller with one I/O queue.
-import { randomBytes } from 'node:crypto';
 import { lookup } from 'node:dns/promises';
-import { errorOf, explain, fromSyscall, QpairError, show, unsupported } from '../../base/errors.js';
+import { explain, fromSyscall, QpairError, show } from '../../base/errors.js';
 import { runOrThrow } from '../../nvme/admin.js';
-import { AdminOp, type Completion } from '../../nvme/command.js';
+import { AdminOp } from '../../nvme/command.js';
 import { type Capabilities, enableController, readCapabilities } from '../../nvme/controller.js';
 import { requestQueues } from '../../nvme/features.js';
 import {
@@ -15,36 +14,24 @@ import {
   transferLimit,
   zeroesLimit,
 } from '../../nvme/identify.js';
-import { namespaceIdentity, UUID_BYTES } from '../../nvme/namespace-identity.js';
-import { describeStatus, statusCode } from '../../nvme/status.js';
+import { namespaceIdentity } from '../../nvme/namespace-identity.js';
+import { statusCode } from '../../nvme/status.js';
 import type { Steps } from '../../nvme/steps.js';
 import {
   ADMIN_QUEUE_ENTRIES,
   ANY_CONTROLLER,
   ConnectData,
   ConnectStatus,
-  checkNqn,
-  FabricsOp,
   IN_CONNECT_DATA,
-  machineNqn,
-  NO_FLOW_CONTROL,
   PROBE_QUEUE_ID,
-  readSetting,
 } from '../connect.js';
 import type { Link } from '../link.js';
 import { MAX_DATA_BYTES, ProtocolError } from '../pdu.js';
 import { type Endpoint, formatEndpoint, type Sockets } from '../sockets.js';
 import type { Remote } from '../url.js';
 import { Channel, protocolError } from './channel.js';
-
-/** Who connects, to what, and how. */
-export interface Route {
-  readonly remote: Remote;
-  readonly nqn: string;
-  readonly hostNqn: string;
-  /** It stays the same across reconnections, so that a target can tell whose old commands still run. */
-  readonly hostId: Buffer;
-}
+import { connectQueue, tryConnect } from './connect-queue.js';
+import type { Route } from './route.js';
 
 /** Where a controller is, and who made it. */
 export interface ControllerAddress {
@@ -71,10 +58,6 @@ export interface Association {
   readonly canDeallocate: boolean;
 }
 
-export const NO_SUBSYSTEM = 'ERR_QPAIR_NO_SUBSYSTEM';
-const HOST_NQN_FILE = '/etc/nvme/hostnqn';
-const AUTHENTICATION_REQUIRED = 3 << 17;
-const IO_QUEUE_ID = 1;
 /** How many Keep Alive commands are sent in each keep-alive timeout, so that one can be late without harm. */
 export const KEEP_ALIVES_PER_TIMEOUT = 3;
 /** The longest interval between Keep Alive commands, because a target may cap a long keep-alive timeout. */
@@ -85,11 +68,6 @@ export const ATTEMPT_TICK_NS = 20e6;
 const TimerField = { attributes: 96, quiesceTime: 386 } as const;
 const TRAFFIC_BASED_KEEP_ALIVE = 1 << 6;
 
-export function routeTo(remote: Remote, nqn: string): Route {
-  const hostNqn = remote.hostNqn ?? checkNqn(readSetting(HOST_NQN_FILE) ?? machineNqn('host'), HOST_NQN_FILE);
-  return { remote, nqn, hostNqn, hostId: randomBytes(UUID_BYTES) };
-}
-
 export async function resolve({ host, port }: Remote): Promise<Endpoint[]> {
   try {
     return (await lookup(host, { all: true })).map(({ address }) => ({ address, port }));
@@ -97,63 +75,6 @@ export async function resolve({ host, port }: Remote): Promise<Endpoint[]> {
     const cure = 'check the name, or give a numeric address';
     throw new QpairError('ENOTFOUND', `cannot find the address of ${show(host)}`, { cure, cause });
   }
-}
-
-function refusal(channel: Channel, route: Route, status: number, result: number): QpairError {
-  const code = statusCode(status);
-  if (code === ConnectStatus.invalidHost) {
-    const cure = 'add it to the allowed hosts there, or give another with the setting hostnqn';
-    return new QpairError('ERR_QPAIR_HOST_REFUSED', `${channel.name} does not allow the host ${route.hostNqn}`, {
-      cure,
-    });
-  }
-  if (code === ConnectStatus.invalidParameter && result === (IN_CONNECT_DATA | ConnectData.subsystemNqn)) {
-    return new QpairError(NO_SUBSYSTEM, `${channel.name} has no subsystem ${show(route.nqn)}`);
-  }
-  let failure = describeStatus(status);
-  if (code === ConnectStatus.busy) {
-    failure = { ...failure, cause: 'it has no controller to spare', cure: 'close another disk, or try later' };
-  } else if (code === ConnectStatus.invalidParameter) {
-    failure = { ...failure, cause: `it rejects the field at byte ${result & 0xffff} of Connect`, cure: 'see its log' };
-  }
-  return errorOf(failure, `${channel.name} refused to connect to ${route.nqn}`);
-}
-
-/** Greets the target, and sends Connect for one queue. Queue 0 is the admin queue. */
-function* tryConnect(
-  channel: Channel,
-  route: Route,
-  controllerId: number,
-  queueId: number,
-  entries: number,
-): Steps<Completion> {
-  yield* channel.greet(route.remote.digests);
-  const data = Buffer.alloc(ConnectData.bytes);
-  data.set(route.hostId, ConnectData.hostId);
-  data.writeUInt16LE(controllerId, ConnectData.controllerId);
-  data.write(route.nqn, ConnectData.subsystemNqn);
-  data.write(route.hostNqn, ConnectData.hostNqn);
-  const command = {
-    opcode: AdminOp.fabrics,
-    namespaceId: FabricsOp.connect,
-    dword10: queueId * 2 ** 16,
-    dword11: (entries - 1) | NO_FLOW_CONTROL,
-    dword12: queueId === 0 ? Math.ceil(route.remote.keepAliveTimeoutNs / 1e6) : 0,
-  };
-  return yield* channel.run(command, data);
-}
-
-/**
- * Connects the admin queue of a new controller, or else the I/O queue of the one named. Returns the controller's id.
- */
-function* connect(channel: Channel, route: Route, controllerId: number, entries: number): Steps<number> {
-  const queueId = controllerId === ANY_CONTROLLER ? 0 : IO_QUEUE_ID;
-  const { status, result } = yield* tryConnect(channel, route, controllerId, queueId, entries);
-  if (status !== 0) throw refusal(channel, route, status, result);
-  if ((result & AUTHENTICATION_REQUIRED) !== 0) {
-    throw unsupported(`${channel.name} requires authentication, which qpair lacks`, "use the kernel's host for it");
-  }
-  return result & 0xffff;
 }
 
 /** True only if the target says that it has no such controller. A target keeps one until its commands are over. */
@@ -187,7 +108,7 @@ function lingerNs(page: Buffer, unitMs: number, keepAliveTimeoutNs: number): num
 
 /** Connects an admin queue, and enables its controller. */
 export function* startController(admin: Channel, route: Route): Steps<Capabilities & { id: number }> {
-  const id = yield* connect(admin, route, ANY_CONTROLLER, ADMIN_QUEUE_ENTRIES);
+  const id = yield* connectQueue(admin, route, ANY_CONTROLLER, 0, ADMIN_QUEUE_ENTRIES);
   const capabilities = yield* readCapabilities(admin);
   yield* enableController(admin, capabilities);
   return { ...capabilities, id };
@@ -230,7 +151,7 @@ export function* associate(sockets: Sockets, endpoint: Endpoint, route: Route, d
     const maxCommands = Math.max(1, Math.min(depth, maxQueueEntries - 1, controller.maxCommands || depth));
     const io = new Channel(sockets, endpoint, keepAliveTimeoutNs);
     unfinished = io;
-    yield* connect(io, route, id, maxCommands + 1);
+    yield* connectQueue(io, route, id, 1, maxCommands + 1);
     unfinished = undefined;
     return {
       name: io.name,

@@ -16,8 +16,9 @@ import {
 import { Fault, ProtocolError } from '../pdu.js';
 import { type Endpoint, net, type Sockets } from '../sockets.js';
 import { formatRemote, parseRemote, type Remote } from '../url.js';
-import { firstOf, resolve, routeTo, startController } from './association.js';
+import { firstOf, resolve, startController } from './association.js';
 import { Channel } from './channel.js';
+import { routeTo } from './route.js';
 
 /** A subsystem that a discovery controller lists. */
 export interface DiscoveredSubsystem {

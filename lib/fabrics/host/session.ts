@@ -14,13 +14,13 @@ import {
   associate,
   firstOf,
   KEEP_ALIVES_PER_TIMEOUT,
-  type Route,
   resolve,
 } from './association.js';
 import { linkError, protocolError } from './channel.js';
 import { Fence } from './fence.js';
 import { HeldChanges } from './held.js';
 import { HostQueue } from './queue.js';
+import type { Route } from './route.js';
 
 /** The result of a request that outlasted the reconnect timeout. */
 export const DISCONNECTED = -constants.errno.ENOTCONN;

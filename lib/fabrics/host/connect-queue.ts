@@ -1,0 +1,71 @@
+// How a new connection becomes a queue of a controller.
+import { errorOf, QpairError, show, unsupported } from '../../base/errors.js';
+import { AdminOp, type Completion } from '../../nvme/command.js';
+import { describeStatus, statusCode } from '../../nvme/status.js';
+import type { Steps } from '../../nvme/steps.js';
+import { ConnectData, ConnectStatus, FabricsOp, IN_CONNECT_DATA, NO_FLOW_CONTROL } from '../connect.js';
+import type { Channel } from './channel.js';
+import type { Route } from './route.js';
+
+export const NO_SUBSYSTEM = 'ERR_QPAIR_NO_SUBSYSTEM';
+const AUTHENTICATION_REQUIRED = 3 << 17;
+
+function refusal(channel: Channel, route: Route, status: number, result: number): QpairError {
+  const code = statusCode(status);
+  if (code === ConnectStatus.invalidHost) {
+    const cure = 'add it to the allowed hosts there, or give another with the setting hostnqn';
+    return new QpairError('ERR_QPAIR_HOST_REFUSED', `${channel.name} does not allow the host ${route.hostNqn}`, {
+      cure,
+    });
+  }
+  if (code === ConnectStatus.invalidParameter && result === (IN_CONNECT_DATA | ConnectData.subsystemNqn)) {
+    return new QpairError(NO_SUBSYSTEM, `${channel.name} has no subsystem ${show(route.nqn)}`);
+  }
+  let failure = describeStatus(status);
+  if (code === ConnectStatus.busy) {
+    failure = { ...failure, cause: 'it has no controller to spare', cure: 'close another disk, or try later' };
+  } else if (code === ConnectStatus.invalidParameter) {
+    failure = { ...failure, cause: `it rejects the field at byte ${result & 0xffff} of Connect`, cure: 'see its log' };
+  }
+  return errorOf(failure, `${channel.name} refused to connect to ${route.nqn}`);
+}
+
+/** Greets the target, and sends Connect for one queue. Queue 0 is the admin queue. */
+export function* tryConnect(
+  channel: Channel,
+  route: Route,
+  controllerId: number,
+  queueId: number,
+  entries: number,
+): Steps<Completion> {
+  yield* channel.greet(route.remote.digests);
+  const data = Buffer.alloc(ConnectData.bytes);
+  data.set(route.hostId, ConnectData.hostId);
+  data.writeUInt16LE(controllerId, ConnectData.controllerId);
+  data.write(route.nqn, ConnectData.subsystemNqn);
+  data.write(route.hostNqn, ConnectData.hostNqn);
+  const command = {
+    opcode: AdminOp.fabrics,
+    namespaceId: FabricsOp.connect,
+    dword10: queueId * 2 ** 16,
+    dword11: (entries - 1) | NO_FLOW_CONTROL,
+    dword12: queueId === 0 ? Math.ceil(route.remote.keepAliveTimeoutNs / 1e6) : 0,
+  };
+  return yield* channel.run(command, data);
+}
+
+/** Connects the admin queue of a new controller, or an I/O queue of the one named. Returns the controller's id. */
+export function* connectQueue(
+  channel: Channel,
+  route: Route,
+  controllerId: number,
+  queueId: number,
+  entries: number,
+): Steps<number> {
+  const { status, result } = yield* tryConnect(channel, route, controllerId, queueId, entries);
+  if (status !== 0) throw refusal(channel, route, status, result);
+  if ((result & AUTHENTICATION_REQUIRED) !== 0) {
+    throw unsupported(`${channel.name} requires authentication, which qpair lacks`, "use the kernel's host for it");
+  }
+  return result & 0xffff;
+}
