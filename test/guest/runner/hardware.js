@@ -15,7 +15,7 @@ export const PACED_BURST = PACED_IOPS / 10;
 
 /**
  * By name, which is also the serial number. A namespace's id is its place in the list, from 1. A dual-ported drive has
- * a second controller in `otherSlot`, which shares the namespaces.
+ * a second controller in `otherSlot`, which shares the namespaces. `properties` are QEMU's.
  */
 export const CONTROLLERS = {
   small: { slot: 0x10, namespaces: [{ name: 'small', blockSize: 512, sizeBytes: 5 * GIB }] },
@@ -39,4 +39,17 @@ export const CONTROLLERS = {
     ],
   },
   paced: { slot: 0x15, namespaces: [{ name: 'paced', blockSize: 512, sizeBytes: 64 * MIB, iops: PACED_IOPS }] },
+  narrow: {
+    slot: 0x16,
+    properties: 'max_ioqpairs=4,msix_qsize=5',
+    namespaces: [{ name: 'narrow', blockSize: 512, sizeBytes: 64 * MIB }],
+  },
+  formats: {
+    slot: 0x17,
+    namespaces: [
+      // Its metadata is interleaved with the data, which Linux cannot drive. So its block device has 0 bytes.
+      { name: 'extended', blockSize: 512, sizeBytes: 64 * MIB, properties: 'ms=16,mset=1' },
+      { name: 'protected', blockSize: 512, sizeBytes: 64 * MIB, properties: 'ms=8,pi=1' },
+    ],
+  },
 };

@@ -53,8 +53,9 @@ function blockNode(folder, { name, sizeBytes, failing, iops }) {
   return ['-object', `throttle-group,id=${group},x-iops-total=${iops}`, '-blockdev', JSON.stringify(paced)];
 }
 
-function controllerDevices(serial, { slot, otherSlot }) {
-  const controller = (id, at) => `nvme,id=${serial}-${id},serial=${serial},addr=${at.toString(16)}`;
+function controllerDevices(serial, { slot, otherSlot, properties }) {
+  const controller = (id, at) =>
+    [`nvme,id=${serial}-${id},serial=${serial},addr=${at.toString(16)}`, properties].filter(Boolean).join(',');
   if (otherSlot === undefined) return [controller('bus', slot)];
   const ports = [controller('bus', slot), controller('other', otherSlot)];
   return [
