@@ -58,6 +58,9 @@ function identify(model, { dword10: cns, namespaceId, prp1 }) {
   } else if (cns === 1) {
     page.write('qpair model'.padEnd(40), 24);
     page[77] = model.options.mdts;
+    for (const [index, delay] of model.options.retryDelays.entries()) page.writeUInt16LE(delay, 128 + 2 * index);
+    page.writeUInt32LE(model.options.preferredHostPages, 272);
+    page.writeUInt32LE(model.options.minimumHostPages, 276);
     page.writeUInt32LE(model.namespaces.length, 516);
     page[520] = model.options.deallocate ? 4 : 0;
   } else if (cns === 2) {
@@ -78,8 +81,18 @@ function abort(model, { dword10 }) {
   return OK;
 }
 
-function setFeatures(model, { dword10 }) {
-  return dword10 === 7 ? [0, (model.options.queueCount - 1) * 0x10001] : [INVALID_FIELD];
+function setHostBehavior(model, { prp1 }) {
+  if (!model.options.retryDelays.some(Boolean)) return [INVALID_FIELD];
+  const behavior = Buffer.alloc(512);
+  model.dma('read', prp1, behavior);
+  if (behavior[0] > 1 || behavior.subarray(1).some(Boolean)) return violation(model, 'an unknown host behavior');
+  model.advancedRetry = behavior[0] === 1;
+  return OK;
+}
+
+function setFeatures(model, command) {
+  if (command.dword10 === 0x16) return setHostBehavior(model, command);
+  return command.dword10 === 7 ? [0, (model.options.queueCount - 1) * 0x10001] : [INVALID_FIELD];
 }
 
 const COMMANDS = {

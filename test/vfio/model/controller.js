@@ -17,6 +17,7 @@ const ASQ = 0x28 / 4;
 const ACQ = 0x30 / 4;
 const DOORBELLS = 0x1000 / 4;
 const EFAULT = 14;
+const CRD = 3 << 11;
 
 const DEFAULTS = {
   /** CAP.DSTRD */
@@ -27,6 +28,11 @@ const DEFAULTS = {
   /** MDTS: the transfer limit as a power of two of pages, or 0 for none. */
   mdts: 5,
   deallocate: true,
+  /** CRDT1 to CRDT3, in units of 100 ms. A status keeps its CRD only while `advancedRetry` is on. */
+  retryDelays: [0, 0, 0],
+  /** HMPRE and HMMIN, in pages of 4 KiB. */
+  preferredHostPages: 0,
+  minimumHostPages: 0,
   namespaces: [{ blockSize: 512, sizeBytes: 16 << 20 }],
   /** With a seed, commands complete in a random order over several steps. */
   seed: undefined,
@@ -44,6 +50,8 @@ export class ModelController {
   /** Such as 'enable', 'abort' and 'shutdown', in order. */
   events = [];
   interrupts = 0;
+  /** ACRE of the Host Behavior Support feature. A reset clears it. */
+  advancedRetry = false;
   /** What a test may change at any time. The predicates get an I/O command. */
   faults = {
     /** The command stays in flight for as long as this is true. */
@@ -99,6 +107,21 @@ export class ModelController {
     for (const queue of this.completionQueues.values()) this.#post(queue);
   }
 
+  /** How often the controller has been started. */
+  get enables() {
+    return this.events.filter((event) => event === 'enable').length;
+  }
+
+  /**
+   * Fails the next `times` I/O commands that `matches` accepts. `status` has 15 bits: DNR is 0x4000, More 0x2000 and
+   * CRD 0x1800. Returns a list that grows by each such command, whether it fails or not.
+   */
+  fail(times, status, matches = () => true) {
+    const attempts = [];
+    this.faults.status = (command) => (matches(command) && attempts.push(command) <= times ? status : 0);
+    return attempts;
+  }
+
   reportFatal() {
     this.registers[CSTS] |= 2;
   }
@@ -148,6 +171,7 @@ export class ModelController {
       this.submissionQueues.clear();
       this.completionQueues.clear();
       this.pending = [];
+      this.advancedRetry = false;
       this.#become('disable', 0);
     } else if ((cc & 0xc000) !== 0 && registers[CSTS] === 1) {
       this.#become('shutdown', 1 | 8);
@@ -195,7 +219,8 @@ export class ModelController {
     const done = new Set(ready);
     this.pending = this.pending.filter((command) => !done.has(command));
     for (const command of ready) {
-      this.complete(command.queueId, command.id, this.faults.status(command) || runIo(this, command));
+      const status = this.faults.status(command) || runIo(this, command);
+      this.complete(command.queueId, command.id, this.advancedRetry ? status : status & ~CRD);
       this.faults.observe(command);
     }
   }
