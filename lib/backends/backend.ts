@@ -46,6 +46,11 @@ export interface Device {
   readonly maxTransferBytes: number;
   /** The same for `Op.writeZeroes`. It is 0 if the device has no such operation, and zeroes must be written. */
   readonly maxZeroesBytes: number;
+  /**
+   * `ControllerIdentity.retryDelaysMs`, for a backend whose results can be NVMe statuses. The backend reports each
+   * status whole, with its retry bits, and the disk sends the request again if the status allows it.
+   */
+  readonly retryDelaysMs?: readonly number[] | undefined;
   /** What was really opened. An emulated device has none. */
   readonly origin?: Origin | undefined;
   /** Each automatic fallback taken. The backend and the disk may add to it later. */

@@ -21,9 +21,12 @@ export const ControllerField = {
   ver: 80,
   rtd3e: 88,
   cntrltype: 111,
+  crdt: 128,
   acl: 258,
   aerl: 259,
   lpa: 261,
+  hmpre: 272,
+  hmmin: 276,
   kas: 320,
   sqes: 512,
   cqes: 513,
@@ -52,6 +55,7 @@ export const NamespaceField = {
   dps: 29,
   nmic: 30,
   dlfeat: 33,
+  noiob: 46,
   nsattr: 99,
   nguid: 104,
   lbaf: 128,
@@ -75,6 +79,14 @@ export interface ControllerIdentity {
   readonly volatileWriteCache: boolean;
   /** How long a shutdown may take; 0 if it does not say. */
   readonly shutdownMs: number;
+  /**
+   * The three delays that a status can ask for before a retry (CRDT1 to CRDT3). A controller asks for one only if the
+   * host has enabled Advanced Command Retry in the Host Behavior Support feature.
+   */
+  readonly retryDelaysMs: readonly number[];
+  /** The host memory buffer that it would like (HMPRE), and the least that it can use (HMMIN); 0 if it wants none. */
+  readonly preferredHostMemoryBytes: number;
+  readonly minHostMemoryBytes: number;
   /** The granularity of the keep-alive timer (KAS). This field and those below it matter only for fabrics. */
   readonly keepAliveUnitMs: number;
   readonly maxCommands: number;
@@ -89,6 +101,8 @@ export interface Namespace {
   readonly blockSize: number;
   readonly blockShift: number;
   readonly writeProtected: boolean;
+  /** A transfer is fastest if it crosses no multiple of this many blocks (NOIOB); 0 if there is no such boundary. */
+  readonly boundaryBlocks: number;
 }
 
 const MIN_PAGE_BYTES = 4096;
@@ -112,6 +126,9 @@ export function parseController(bytes: Uint8Array): ControllerIdentity {
     canWriteZeroes: (data.readUInt16LE(field.oncs) & ONCS_WRITE_ZEROES) !== 0,
     volatileWriteCache: (data[field.vwc] & 1) !== 0,
     shutdownMs: Math.ceil(data.readUInt32LE(field.rtd3e) / 1000),
+    retryDelaysMs: [0, 2, 4].map((offset) => data.readUInt16LE(field.crdt + offset) * 100),
+    preferredHostMemoryBytes: data.readUInt32LE(field.hmpre) * MIN_PAGE_BYTES,
+    minHostMemoryBytes: data.readUInt32LE(field.hmmin) * MIN_PAGE_BYTES,
     keepAliveUnitMs: data.readUInt16LE(field.kas) * 100,
     maxCommands: data.readUInt16LE(field.maxcmd),
     capsuleDataBytes: Math.max(0, data.readUInt32LE(field.ioccsz) * 16 - 64),
@@ -142,7 +159,8 @@ export function parseNamespace(bytes: Uint8Array, id: number, name: string): Nam
   const blockSize = 2 ** blockShift;
   const sizeBytes = readUint64(data, field.nsze) * blockSize;
   if (sizeBytes > Number.MAX_SAFE_INTEGER) throw refuse('holds 8 PiB or more', 'use a smaller namespace');
-  return { id, sizeBytes, blockSize, blockShift, writeProtected: (data[field.nsattr] & 1) !== 0 };
+  const writeProtected = (data[field.nsattr] & 1) !== 0;
+  return { id, sizeBytes, blockSize, blockShift, writeProtected, boundaryBlocks: data.readUInt16LE(field.noiob) };
 }
 
 /** The most that one read or write command may move. */

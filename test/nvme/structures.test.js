@@ -71,6 +71,20 @@ describe('Identify', () => {
     });
   });
 
+  test('gives the retry delays, the host memory buffer and the optimal boundary in their units', () => {
+    const page = Buffer.alloc(4096);
+    page.set([1, 0, 20, 0, 0, 1], 128);
+    page.set([0, 64, 0, 0, 0, 8, 0, 0], 272);
+    expect(parseController(page)).toMatchObject({
+      retryDelaysMs: [100, 2000, 25_600],
+      preferredHostMemoryBytes: 64 << 20,
+      minHostMemoryBytes: 8 << 20,
+    });
+    const namespace = namespacePage();
+    namespace.set([0, 1], 46);
+    expect(parseNamespace(namespace, 1, 'x').boundaryBlocks).toBe(256);
+  });
+
   test('limits a transfer to 65,536 blocks where the controller states no limit', () => {
     expect(transferLimit(parseController(Buffer.alloc(4096)), parseNamespace(namespacePage(), 1, 'x'))).toBe(2 ** 25);
   });

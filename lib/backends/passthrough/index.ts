@@ -91,6 +91,7 @@ async function drive(path: string, open: OpenFile, nodes: NamespaceNodes, option
         zeroesLimit(controller, namespace),
         Number(attribute(disk, 'queue/write_zeroes_max_bytes') ?? 0),
       ),
+      retryDelaysMs: controller.retryDelaysMs,
       origin: { kind: 'sysfs', folder: disk },
       warnings,
     });
