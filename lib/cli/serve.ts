@@ -3,11 +3,12 @@ import { invalid } from '../base/errors.js';
 import type { Arguments } from '../base/input/arguments.js';
 import { oneOf } from '../base/input/check.js';
 import { MAX_DEPTH } from '../base/request.js';
-import { formatSize, parseDuration, whole } from '../base/units.js';
+import { formatSize, parseDuration, parseSize, whole } from '../base/units.js';
 import { open } from '../disk/open.js';
 import { parseBatching } from '../fabrics/batching.js';
 import { checkNqn } from '../fabrics/connect.js';
 import {
+  checkBlockSize,
   checkIdleTimeoutMs,
   checkMaxConnections,
   checkPort,
@@ -45,6 +46,7 @@ function serveOptions(args: Arguments): ServeOptions {
     port: args.parsed('port', (text, what) => checkPort(digitsOr(text), what)),
     nqn: args.parsed('nqn', checkNqn),
     uuid: args.parsed('uuid', checkUuid),
+    blockSize: args.parsed('block-size', (text, what) => checkBlockSize(parseSize(text, what), what)),
     write: args.flag('write'),
     allowHosts: hosts.length === 0 ? undefined : hosts.map((nqn) => checkNqn(nqn.trim(), '--allow-host')),
     allowAnyHost: args.flag('allow-any-host'),
@@ -121,6 +123,7 @@ export const command: Subcommand = {
     port: { value: 'PORT', help: 'the TCP port (4420); 0 takes a free one' },
     nqn: { value: 'NQN', help: "the subsystem's name (made from this machine's id, the port and the target)" },
     uuid: { value: 'UUID', help: "the namespace's UUID (made from the NQN and the drive or file itself)" },
+    'block-size': { value: 'SIZE', help: "the namespace's block size, a power of two up to 64k (the target's own)" },
     address: { value: 'ADDRESS', help: 'where to listen (127.0.0.1); others need --allow-host or --allow-any-host' },
     write: { help: 'let hosts write and trim' },
     'allow-destroy': { help: 'with --write, let hosts overwrite a device' },

@@ -4,13 +4,18 @@ import type { Steps } from './steps.js';
 
 export const HEALTH_BYTES = 512;
 
-const Field = {
+/** Offsets in the SMART log. */
+export const HealthField = {
   criticalWarning: 0,
   temperature: 1,
   availableSpare: 3,
+  spareThreshold: 4,
   percentageUsed: 5,
   dataUnitsRead: 32,
   dataUnitsWritten: 48,
+  readCommands: 64,
+  writeCommands: 80,
+  powerCycles: 112,
   powerOnHours: 128,
   unsafeShutdowns: 144,
   mediaErrors: 160,
@@ -26,8 +31,8 @@ const WARNINGS = [
   'the persistent memory region is read-only',
 ];
 
-const DATA_UNIT_BYTES = 512_000;
-const ZERO_CELSIUS_KELVIN = 273;
+export const DATA_UNIT_BYTES = 512_000;
+export const ZERO_CELSIUS_KELVIN = 273;
 
 /** From a drive's SMART log. */
 export interface DriveHealth {
@@ -49,17 +54,17 @@ export interface DriveHealth {
 export function parseHealth(bytes: Uint8Array): DriveHealth {
   const data = asBuffer(bytes);
   const counter = (offset: number) => readUint64(data, offset) + readUint64(data, offset + 8) * 2 ** 64;
-  const kelvin = data.readUInt16LE(Field.temperature);
+  const kelvin = data.readUInt16LE(HealthField.temperature);
   return {
-    warnings: WARNINGS.filter((_, bit) => (data[Field.criticalWarning] >> bit) & 1),
+    warnings: WARNINGS.filter((_, bit) => (data[HealthField.criticalWarning] >> bit) & 1),
     temperatureCelsius: kelvin === 0 ? null : kelvin - ZERO_CELSIUS_KELVIN,
-    sparePercent: data[Field.availableSpare],
-    usedPercent: data[Field.percentageUsed],
-    bytesRead: counter(Field.dataUnitsRead) * DATA_UNIT_BYTES,
-    bytesWritten: counter(Field.dataUnitsWritten) * DATA_UNIT_BYTES,
-    powerOnHours: counter(Field.powerOnHours),
-    unsafeShutdowns: counter(Field.unsafeShutdowns),
-    mediaErrors: counter(Field.mediaErrors),
+    sparePercent: data[HealthField.availableSpare],
+    usedPercent: data[HealthField.percentageUsed],
+    bytesRead: counter(HealthField.dataUnitsRead) * DATA_UNIT_BYTES,
+    bytesWritten: counter(HealthField.dataUnitsWritten) * DATA_UNIT_BYTES,
+    powerOnHours: counter(HealthField.powerOnHours),
+    unsafeShutdowns: counter(HealthField.unsafeShutdowns),
+    mediaErrors: counter(HealthField.mediaErrors),
   };
 }
 

@@ -32,6 +32,7 @@ test('prints the lines to connect with, quoted for a shell', async () => {
 test.each([
   [[], /needs a target/],
   [[MEMORY, '--port=http'], /--port is 'http'/],
+  [[MEMORY, '--block-size=3k'], /--block-size is 3072; give a power of two/],
   [[MEMORY, '--batching=i10', '--command-timer=5us'], /--command-timer has no effect/],
   // The address is checked before the target, which does not exist, so nothing could be bound.
   [['no-such-file', '--address=0.0.0.0'], /not loopback/],
@@ -50,8 +51,8 @@ test('exports a drive for writing only with --allow-destroy', async () => {
 });
 
 test('says what it leaves out of a file that is not whole blocks', async () => {
-  const target = await start(sparseFile(8192 + 100));
-  expect(target.size).toBe(8192);
+  const target = await start(sparseFile(8192 + 100), '--block-size=8k');
+  expect(target).toMatchObject({ size: 8192, blockSize: 8192 });
   expect((await target.stop()).stderr).toMatch(/the last 100 bytes/);
 });
 

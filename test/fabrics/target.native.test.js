@@ -1,9 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { nowNs } from '#lib/base/system.js';
 import { checkServeOptions } from '#lib/fabrics/target/options.js';
 import { serve } from '#lib/fabrics/target/server.js';
-import { StubDisk } from './targets.js';
+import { SmartCounts } from '#lib/fabrics/target/smart.js';
+import { StubDisk, ZeroingDisk } from './targets.js';
 import {
   C2H_DATA,
   C2H_TERM,
@@ -24,12 +26,15 @@ import {
   statusOf,
   transfer,
   WRITE,
+  WRITE_ZEROES,
 } from './wire.js';
 
 const until = (check) => vi.waitFor(check, { timeout: 30_000, interval: 5 });
 
-async function start(options) {
-  const disk = new StubDisk();
+const zeroes = (id, block, blocks, fua = false) =>
+  command({ opcode: WRITE_ZEROES, id, dwords: [block, 0, blocks - 1 + (fua ? 2 ** 30 : 0)] });
+
+async function start(options, disk = new ZeroingDisk()) {
   const warnings = [];
   const server = await serve(disk, {
     port: 0,
@@ -58,6 +63,8 @@ describe('acknowledgement', () => {
     ['write 1024', io(WRITE, 0xf00d, 2, 512, { data })],
     ['durable write 1024', io(WRITE, 0xf00d, 2, 512, { data, fua: true })],
     ['flush', command({ opcode: FLUSH, id: 0xf00d })],
+    ['zeroing of 4193280 at 1024', zeroes(0xf00d, 2, 8190)],
+    ['durable zeroing of 512 at 1024', zeroes(0xf00d, 2, 1, true)],
   ])('comes only when the disk has done the %s', async (call, bytes) => {
     const { disk, info } = await start();
     const queue = await rawHost(info);
@@ -122,6 +129,9 @@ test('trims each range', async () => {
 test.each([
   ['a write when read-only', io(WRITE, 1, 0, 512, { data: Buffer.alloc(512) }), 0x20, { write: undefined }],
   ['a trim when read-only', ranges([0, 1]), 0x20, { write: undefined }],
+  ['zeroes when read-only', zeroes(1, 0, 1), 0x20, { write: undefined }],
+  ['zeroes past the end', zeroes(1, 8191, 2), 0x80],
+  ['zeroes in another namespace', command({ opcode: WRITE_ZEROES, nsid: 2 }), 0x0b],
   ['a write past the end', io(WRITE, 1, 8191, 1024, { data: Buffer.alloc(1024) }), 0x80],
   ['a trim with one range past the end', ranges([0, 1], [8191, 2]), 0x80],
   ['a block past 2^53', command({ opcode: READ, length: 512, dwords: [2 ** 32 - 1, 2 ** 32 - 1, 0] }), 0x80],
@@ -132,6 +142,66 @@ test.each([
   const { disk, info } = await start(options);
   expect(statusOf(await (await rawHost(info)).ask(bytes))).toBe(status);
   expect(disk.log).toEqual([]);
+});
+
+test('offers Write Zeroes only if the disk has it', async () => {
+  for (const [disk, oncs, status] of [
+    [new ZeroingDisk(), 0b1100, 0],
+    [new StubDisk(), 0b0100, 0x01],
+  ]) {
+    const { info } = await start({}, disk);
+    const page = await (await rawAdmin(info)).admin.ask(command({ opcode: 6, length: 4096, dwords: [1] }));
+    expect(dataOf(page).readUInt16LE(520)).toBe(oncs);
+    expect(statusOf(await (await rawHost(info)).ask(zeroes(1, 0, 1)))).toBe(status);
+  }
+});
+
+test.each([
+  ['zeroes', 'a write', zeroes(1, 0, 1), io(WRITE, 1, 0, 512, { data: Buffer.alloc(512) })],
+  ['a write', 'zeroes', io(WRITE, 1, 0, 512, { data: Buffer.alloc(512) }), zeroes(1, 0, 1)],
+])('while the disk has %s of a closed connection, it holds back %s', async (_, __, orphan, later) => {
+  const { disk, info, server } = await start();
+  const [lost, next] = [await rawHost(info), await rawHost(info)];
+  const release = disk.hold();
+  lost.socket.write(orphan);
+  await expectNoAnswerYet(lost);
+  lost.socket.destroy();
+  await until(() => expect(server.stats().connections).toBe(2));
+  next.socket.write(later);
+  await expectNoAnswerYet(next);
+  expect(disk.log.length).toBe(1);
+  release();
+  expect([statusOf(await next.next()), disk.log.length]).toEqual([0, 2]);
+});
+
+test('counts blocks of the size that it is given, under the same UUID', async () => {
+  const { disk, info } = await start({ blockSize: 8192 });
+  expect(info).toMatchObject({ blockSize: 8192, size: 4 << 20, uuid: (await start()).info.uuid });
+  const queue = await rawHost(info);
+  expect([statusOf(await queue.ask(zeroes(1, 511, 1))), statusOf(await queue.ask(zeroes(2, 512, 1)))]).toEqual([
+    0, 0x80,
+  ]);
+  expect(disk.log).toEqual([`zeroing of 8192 at ${511 * 8192}`]);
+  disk.info.blockSize = 4096;
+  await expect(serve(disk, { port: 0, blockSize: 512 })).rejects.toThrow(
+    /has blocks of 4096 bytes; give at least 4096/,
+  );
+});
+
+test('counts commands, data and faults in its SMART log', async () => {
+  const { disk, info } = await start();
+  const queue = await rawHost(info);
+  for (let id = 0; id < 32; id++) await queue.ask(io(WRITE, id, 0, 16_384, { data: Buffer.alloc(16_384) }));
+  for (const other of [zeroes(1, 0, 8000), io(READ, 1, 8192, 512), io(READ, 1, 0, 512)]) await queue.ask(other);
+  await queue.next();
+  disk.flush = () => Promise.reject(new Error('fault'));
+  await queue.ask(command({ opcode: FLUSH }));
+  delete disk.flush;
+  const { admin } = await rawAdmin(info);
+  const log = dataOf(await admin.ask(command({ opcode: 2, length: 512, dwords: [2 | (127 << 16)] })));
+  // Data units read and written, which are of 512,000 bytes and rounded up; reads and writes; hours; media errors.
+  expect([32, 48, 64, 80, 128, 160].map((offset) => log.readUInt32LE(offset))).toEqual([1, 2, 1, 32, 0, 1]);
+  expect(new SmartCounts().page(nowNs() + 2.5 * 3600e9).readUInt32LE(128)).toBe(2);
 });
 
 describe('Connect', () => {
@@ -277,6 +347,7 @@ test.each([
   [{ allowHosts: ['a'], allowAnyHost: true }, /only one/],
   [{ nqn: 'two words' }, /no spaces/],
   [{ batching: { name: 'none', dataBytes: 1 } }, /no effect/],
+  ...[256, 1000, 4096.5, 131_072, '4k'].map((blockSize) => [{ blockSize }, /a power of two from 512 to 65536/]),
   [{ prot: 1 }, /did you mean port/],
 ])('refuses the options %j', async (options, message) => {
   await expect(serve(new StubDisk(), { port: 0, ...options })).rejects.toThrow(message);

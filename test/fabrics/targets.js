@@ -72,3 +72,12 @@ export class StubDisk {
 
   async ready() {}
 }
+
+/** The same, with the one method that a served disk may lack. */
+export class ZeroingDisk extends StubDisk {
+  async writeZeroes(position, length, options) {
+    this.log.push(`${options?.durable ? 'durable ' : ''}zeroing of ${length} at ${position}`);
+    await this.gate;
+    this.bytes.fill(0, position, position + length);
+  }
+}

@@ -5,7 +5,7 @@ import net from 'node:net';
 export const [ICREQ, ICRESP, H2C_TERM, C2H_TERM, COMMAND, RESPONSE, H2C_DATA, C2H_DATA, R2T] = [
   0, 1, 2, 3, 4, 5, 6, 7, 9,
 ];
-export const [FLUSH, WRITE, READ, DSM] = [0, 1, 2, 9];
+export const [FLUSH, WRITE, READ, WRITE_ZEROES, DSM] = [0, 1, 2, 8, 9];
 
 export function crc32c(bytes) {
   let crc = -1;

@@ -1,5 +1,5 @@
 import { codeOf } from '../../base/errors.js';
-import { changesData, movesData, Op, unhandled } from '../../base/operations.js';
+import { changesData, movesData, Op, storesBytes, unhandled } from '../../base/operations.js';
 import { Mark } from '../../base/request.js';
 import { readUint64 } from '../../nvme/bytes.js';
 import {
@@ -31,6 +31,8 @@ export class TargetCommand {
   /** Undefined for an opcode that the target does not offer. */
   readonly #op: Op | undefined;
   readonly #position: number;
+  /** The bytes of the namespace that it reads, writes or zeroes. */
+  readonly #extentBytes: number;
   readonly #durable: boolean;
   readonly #deallocate: boolean;
   /** Not 0 from the start if the command is refused. */
@@ -48,16 +50,18 @@ export class TargetCommand {
   /** From the command that `reader` holds. */
   constructor(reader: PduReader, store: ServedNamespace) {
     const opcode = reader.uint8(Capsule.opcode);
-    const op = opOf(opcode);
+    const op = opcode === IoOp.writeZeroes && !store.canWriteZeroes ? undefined : opOf(opcode);
     const transfers = op !== undefined && movesData(op);
+    const namesBlocks = transfers || (op !== undefined && storesBytes(op));
     const dword12 = reader.uint32(Capsule.dword12);
     this.id = reader.uint16(Capsule.id);
     this.opcode = opcode;
     this.#op = op;
-    this.#position = transfers ? reader.uint64(Capsule.dword10) * store.blockSize : 0;
-    this.#durable = transfers && (dword12 & FORCE_UNIT_ACCESS) !== 0;
+    this.#position = namesBlocks ? reader.uint64(Capsule.dword10) * store.blockSize : 0;
+    this.#extentBytes = namesBlocks ? ((dword12 & 0xffff) + 1) * store.blockSize : 0;
+    this.#durable = namesBlocks && (dword12 & FORCE_UNIT_ACCESS) !== 0;
     this.#deallocate = (reader.uint32(Capsule.dword11) & DEALLOCATE) !== 0;
-    if (transfers) this.length = ((dword12 & 0xffff) + 1) * store.blockSize;
+    if (transfers) this.length = this.#extentBytes;
     else this.length = opcode === IoOp.datasetManagement ? (reader.uint8(Capsule.dword10) + 1) * RANGE_BYTES : 0;
     const lowLatency = transfers && (reader.uint32(Capsule.dword13) & LOW_LATENCY) === LOW_LATENCY;
     this.mark = lowLatency || this.#durable || opcode === IoOp.flush ? Mark.urgent : Mark.none;
@@ -90,6 +94,7 @@ export class TargetCommand {
       case Op.trim:
         return this.#trim(store);
       case Op.writeZeroes:
+        return this.#writeZeroes(store);
       case undefined:
         throw new Error(`a command with the opcode ${this.opcode} was not refused`);
       default:
@@ -103,9 +108,13 @@ export class TargetCommand {
     if (opcode === IoOp.flush) {
       return namespaceId === NAMESPACE_ID || namespaceId === ALL_NAMESPACES ? Status.success : Status.invalidNamespace;
     }
-    if (length === 0) return Status.invalidOpcode;
+    if (this.#op === undefined) return Status.invalidOpcode;
     if (namespaceId !== NAMESPACE_ID) return Status.invalidNamespace;
     if (opcode !== IoOp.read && !store.writable) return Status.writeProtected;
+    const ranged =
+      this.#position + this.#extentBytes > store.blocks * store.blockSize ? Status.outOfRange : Status.success;
+    // Write Zeroes has no data, so its data pointer means nothing.
+    if (length === 0) return ranged;
     if (length > MAX_DATA_BYTES) return Status.invalidField;
     const inCapsule = reader.dataLength > 0;
     const kind = inCapsule && opcode !== IoOp.read ? DataKind.inCapsule : DataKind.transport;
@@ -116,7 +125,7 @@ export class TargetCommand {
     if (inCapsule && (opcode === IoOp.read || reader.dataLength !== described || reader.uint64(Capsule.data) !== 0)) {
       return Status.dataLengthInvalid;
     }
-    return transfers && this.#position + length > store.blocks * store.blockSize ? Status.outOfRange : Status.success;
+    return ranged;
   }
 
   async #flushAndRead({ disk }: ServedNamespace): Promise<number> {
@@ -126,6 +135,11 @@ export class TargetCommand {
 
   async #flush({ disk, writable }: ServedNamespace): Promise<number> {
     if (writable) await disk.flush();
+    return 0;
+  }
+
+  async #writeZeroes({ disk }: ServedNamespace): Promise<number> {
+    await disk.writeZeroes?.(this.#position, this.#extentBytes, this.#durable ? DURABLE : undefined);
     return 0;
   }
 

@@ -7,7 +7,16 @@ import { DO_NOT_RETRY, Status } from '../../nvme/status.js';
 import { DISCOVERY_NQN, EIGHT_BYTES, FabricsOp } from '../connect.js';
 import type { Endpoint } from '../sockets.js';
 import { MAX_ASYNC_EVENTS, MAX_KEEP_ALIVE_MS, MAX_QUEUE_ENTRIES, NAMESPACE_ID } from './limits.js';
-import { controllerPage, descriptorsPage, discoveryLog, namespacePage, QUEUE_COUNT, VERSION } from './pages.js';
+import {
+  commandSetPage,
+  controllerPage,
+  descriptorsPage,
+  discoveryLog,
+  namespacePage,
+  QUEUE_COUNT,
+  VERSION,
+} from './pages.js';
+import { Kelvin } from './smart.js';
 import type { ServedNamespace } from './store.js';
 
 export interface Answer {
@@ -43,15 +52,19 @@ const CAP = Number(
 );
 const SHUTDOWN_UNDER_WAY = 1 << 2;
 const NOT_ABORTED = 1;
-/**
- * The CNS values of the Identify pages that are specific to an I/O command set. Linux asks for them, and gets zeros,
- * which advertise no optional feature.
- */
-const COMMAND_SET_PAGES = [5, 6];
+/** The CNS values of the Identify pages that are specific to an I/O command set. */
+const CommandSetCns = { namespace: 5, controller: 6 } as const;
+const TEMPERATURE_THRESHOLD = 0x04;
+/** In dword 11 of that feature: the lower threshold is meant, and not the upper one. */
+const UNDER_TEMPERATURE = 1 << 20;
 const EMPTY = Buffer.alloc(0);
 
 export function refuse(status: number, result = 0): Answer {
   return { status: status | DO_NOT_RETRY, result };
+}
+
+function logFrom(log: Buffer, offset: number): Answer {
+  return offset % 4 !== 0 || offset > log.length ? refuse(Status.invalidField) : { data: log.subarray(offset) };
 }
 
 /** One host's association: its properties, its admin commands and its queues. */
@@ -100,7 +113,7 @@ export class TargetController {
       case AdminOp.getLogPage:
         return this.#log(command.dword10 & 0xff, command.dword12 + command.dword13 * 2 ** 32);
       case AdminOp.getFeatures:
-        return this.#feature(command.dword10 & 0xff);
+        return this.#feature(command.dword10 & 0xff, command.dword11);
       case AdminOp.setFeatures:
         return this.#setFeature(command.dword10 & 0xff, command.dword11);
       case AdminOp.asyncEventRequest:
@@ -170,7 +183,8 @@ export class TargetController {
     const { store, uuid } = this.#export;
     if (cns === Cns.controller) return { data: controllerPage(this.admission.subsystemNqn, this.id, store) };
     if (this.#discovery) return refuse(Status.invalidField);
-    if (COMMAND_SET_PAGES.includes(cns)) return { data: EMPTY };
+    if (cns === CommandSetCns.namespace) return { data: EMPTY };
+    if (cns === CommandSetCns.controller) return { data: commandSetPage(store) };
     if (cns === Cns.activeNamespaces) {
       const data = Buffer.alloc(IDENTIFY_BYTES);
       if (namespaceId < NAMESPACE_ID) data.writeUInt32LE(NAMESPACE_ID);
@@ -182,17 +196,18 @@ export class TargetController {
   }
 
   #log(page: number, offset: number): Answer {
-    if (!this.#discovery) {
-      // The three that every controller must have. There is nothing to put in them.
-      const mandatory = page === LogPage.errors || page === LogPage.health || page === LogPage.firmware;
-      return mandatory ? { data: EMPTY } : refuse(Status.invalidLogPage);
+    if (this.#discovery) {
+      if (page !== LogPage.discovery) return refuse(Status.invalidLogPage);
+      const nqn = this.#export.allows(this.admission.hostNqn) ? this.#export.nqn : undefined;
+      return logFrom(discoveryLog(nqn, this.#local), offset);
     }
-    if (page !== LogPage.discovery) return refuse(Status.invalidLogPage);
-    const log = discoveryLog(this.#export.allows(this.admission.hostNqn) ? this.#export.nqn : undefined, this.#local);
-    return offset % 4 !== 0 || offset > log.length ? refuse(Status.invalidField) : { data: log.subarray(offset) };
+    if (page === LogPage.health) return logFrom(this.#export.store.counts.page(), offset);
+    // Every controller must have these two as well. There is nothing to put in them.
+    return page === LogPage.errors || page === LogPage.firmware ? { data: EMPTY } : refuse(Status.invalidLogPage);
   }
 
-  #feature(feature: number): Answer {
+  #feature(feature: number, selector: number): Answer {
+    if (feature === TEMPERATURE_THRESHOLD) return { result: (selector & UNDER_TEMPERATURE) === 0 ? Kelvin.warning : 0 };
     if (feature === Feature.queueCount) return { result: QUEUE_COUNT };
     if (feature === Feature.keepAliveTimer) return { result: this.keepAliveMs };
     if (feature === Feature.asyncEvents) return { result: this.#eventMask };
@@ -200,9 +215,11 @@ export class TargetController {
   }
 
   #setFeature(feature: number, value: number): Answer {
-    if (feature === Feature.volatileWriteCache) return refuse(Status.featureNotChangeable);
+    if (feature === Feature.volatileWriteCache || feature === TEMPERATURE_THRESHOLD) {
+      return refuse(Status.featureNotChangeable);
+    }
     if (feature === Feature.keepAliveTimer) this.keepAliveMs = Math.min(value, MAX_KEEP_ALIVE_MS);
     if (feature === Feature.asyncEvents) this.#eventMask = value;
-    return this.#feature(feature);
+    return this.#feature(feature, value);
   }
 }

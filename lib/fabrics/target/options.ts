@@ -4,6 +4,7 @@ import { invalid, QpairError, show } from '../../base/errors.js';
 import { boolean, type Check, checkOptions, integer, string } from '../../base/input/check.js';
 import { type Batching, type BatchingOption, checkBatching } from '../batching.js';
 import { checkNqn, DEFAULT_PORT, DISCOVERY_NQN } from '../connect.js';
+import { MAX_BLOCK_BYTES, MIN_BLOCK_BYTES } from './limits.js';
 
 export interface ServeOptions {
   /** Where to listen. Default `127.0.0.1`. Any address but loopback needs `allowHosts` or `allowAnyHost`. */
@@ -14,6 +15,8 @@ export interface ServeOptions {
   nqn?: string | undefined;
   /** The namespace's UUID. By default it is made from the NQN and the identity of the drive or file, not its path. */
   uuid?: string | undefined;
+  /** The namespace's block size: a power of two up to 65,536, and no less than the disk's, which is the default. */
+  blockSize?: number | undefined;
   /** Lets hosts write and trim. The disk must be open for writing. Default false. */
   write?: boolean | undefined;
   /** The NQNs of the hosts that may connect. A host states its own, so this is not authentication. */
@@ -35,6 +38,7 @@ export interface ServeSettings {
   readonly port: number;
   readonly nqn: string | undefined;
   readonly uuid: Buffer | undefined;
+  readonly blockSize: number | undefined;
   readonly write: boolean;
   /** Undefined to allow any. */
   readonly allowHosts: readonly string[] | undefined;
@@ -50,6 +54,12 @@ const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
 export const checkPort = integer(0, 0xffff);
 export const checkMaxConnections = integer(2, 16_384);
 export const checkIdleTimeoutMs = integer(100, 86_400_000);
+
+export const checkBlockSize: Check<number> = (value, what) => {
+  const inRange = typeof value === 'number' && value >= MIN_BLOCK_BYTES && value <= MAX_BLOCK_BYTES;
+  if (inRange && 2 ** Math.round(Math.log2(value)) === value) return value;
+  throw invalid(`${what} is ${show(value)}`, `give a power of two from ${MIN_BLOCK_BYTES} to ${MAX_BLOCK_BYTES}`);
+};
 
 /** It may start with `uuid.`, as it does in a host's error and in Linux's `wwid`. */
 export const checkUuid: Check<string> = (value, what) => {
@@ -88,6 +98,7 @@ export async function checkServeOptions(options: unknown): Promise<ServeSettings
     port: checkPort,
     nqn: checkNqn,
     uuid: (value, what) => Buffer.from(checkUuid(value, what).replaceAll('-', ''), 'hex'),
+    blockSize: checkBlockSize,
     write: boolean,
     allowHosts: checkHosts,
     allowAnyHost: boolean,
@@ -112,6 +123,7 @@ export async function checkServeOptions(options: unknown): Promise<ServeSettings
     port: DEFAULT_PORT,
     nqn: undefined,
     uuid: undefined,
+    blockSize: undefined,
     write: false,
     allowHosts: undefined,
     allowAnyHost: false,

@@ -23,7 +23,15 @@ import {
 } from '../connect.js';
 import { MAX_DATA_BYTES } from '../pdu.js';
 import type { Endpoint } from '../sockets.js';
-import { MAX_ASYNC_EVENTS, MAX_CAPSULE_DATA_BYTES, MAX_IO_QUEUES, MAX_QUEUE_ENTRIES, NAMESPACE_ID } from './limits.js';
+import {
+  ADVISED_ZEROES_BYTES,
+  MAX_ASYNC_EVENTS,
+  MAX_CAPSULE_DATA_BYTES,
+  MAX_IO_QUEUES,
+  MAX_QUEUE_ENTRIES,
+  NAMESPACE_ID,
+} from './limits.js';
+import { Kelvin } from './smart.js';
 import type { ServedNamespace } from './store.js';
 
 /** NVMe 1.3, as the VS property and Identify spell it. */
@@ -32,6 +40,9 @@ export const VERSION = 0x01_03_00;
 export const QUEUE_COUNT = (MAX_IO_QUEUES - 1) * 0x10001;
 
 const ControllerType = { io: 1, discovery: 2 } as const;
+/** Offsets in Identify Controller that only a target has use for. */
+const TemperatureField = { wctemp: 266, cctemp: 268 } as const;
+const ONCS_WRITE_ZEROES = 1 << 3;
 const MANY_CONTROLLERS = 2;
 const LOG_OFFSETS = 4;
 const SGLS_WITH_OFFSETS = 1 | (1 << 20);
@@ -73,13 +84,21 @@ export function controllerPage(nqn: string, id: number, store: ServedNamespace):
   page[field.sqes] = Math.log2(COMMAND_BYTES) * 0x11;
   page[field.cqes] = Math.log2(COMPLETION_BYTES) * 0x11;
   page.writeUInt32LE(NAMESPACE_ID, field.nn);
-  page.writeUInt16LE(store.writable ? ONCS_DATASET_MANAGEMENT : 0, field.oncs);
+  const changes = ONCS_DATASET_MANAGEMENT | (store.canWriteZeroes ? ONCS_WRITE_ZEROES : 0);
+  page.writeUInt16LE(store.writable ? changes : 0, field.oncs);
+  page.writeUInt16LE(Kelvin.warning, TemperatureField.wctemp);
+  page.writeUInt16LE(Kelvin.critical, TemperatureField.cctemp);
   // Without a volatile write cache, a host would send neither flushes nor FUA.
   page[field.vwc] = 1;
   page.writeUInt32LE((COMMAND_BYTES + MAX_CAPSULE_DATA_BYTES) / CAPSULE_UNIT_BYTES, field.ioccsz);
   page.writeUInt32LE(COMPLETION_BYTES / CAPSULE_UNIT_BYTES, field.iorcsz);
   page[field.msdbd] = 1;
   return page;
+}
+
+/** The NVM command set's own page of Identify Controller. Its second byte is WZSL, and zeros set no other limit. */
+export function commandSetPage(store: ServedNamespace): Buffer {
+  return Buffer.of(0, store.writable && store.canWriteZeroes ? Math.log2(ADVISED_ZEROES_BYTES / PAGE_BYTES) : 0);
 }
 
 export function namespacePage(store: ServedNamespace): Buffer {

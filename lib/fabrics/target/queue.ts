@@ -231,6 +231,7 @@ export class TargetQueue {
   #finish(command: TargetCommand, status: number): void {
     const path = this.#pathOf(command);
     command.status = status;
+    this.#store.counts.record(command.opcode, command.length, status);
     path.running--;
     path.finished.push(command);
     if (command.changesData) this.#changing--;

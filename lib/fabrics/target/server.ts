@@ -44,7 +44,7 @@ export async function serve(disk: ServedDisk, options?: ServeOptions): Promise<S
   const settings = await checkServeOptions(options);
   // Writes nothing, but a disk that is closed or not open for writing says so now, and not to each host.
   await (settings.write ? disk.write(new Uint8Array(0), 0) : disk.read(new Uint8Array(0), 0));
-  const store = new ServedNamespace(disk, settings.write);
+  const store = new ServedNamespace(disk, settings.write, settings.blockSize);
   const { weakness } = store.identity;
   if (weakness !== undefined && settings.uuid === undefined) {
     settings.onWarning(`${weakness}; hosts refuse a namespace whose UUID changes, so give one with --uuid (uuid)`);

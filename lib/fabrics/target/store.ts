@@ -1,7 +1,9 @@
 import { codeOf, invalid } from '../../base/errors.js';
 import { DO_NOT_RETRY, Status } from '../../nvme/status.js';
 import { type Identity, identify } from './identity.js';
+import { MIN_BLOCK_BYTES } from './limits.js';
 import { OrphanFence } from './orphan-fence.js';
+import { SmartCounts } from './smart.js';
 
 interface ServedRequestOptions {
   annotation?: 'urgent';
@@ -17,10 +19,11 @@ export interface ServedDisk {
   write(buffer: Uint8Array, position: number, options?: ServedRequestOptions): Promise<number>;
   flush(): Promise<void>;
   trim(position: number, length: number): Promise<void>;
+  /** Without it, the target does not offer Write Zeroes. */
+  writeZeroes?(position: number, length: number, options?: ServedRequestOptions): Promise<void>;
   ready(): Promise<void>;
 }
 
-const MIN_BLOCK_BYTES = 512;
 const SMALLEST_BUFFER_SHIFT = 12;
 /** What the free buffers of each size may add up to. */
 const SPARE_BYTES = 4 * 1024 * 1024;
@@ -45,18 +48,27 @@ export function statusFor(error: unknown, otherwise: number): number {
 export class ServedNamespace {
   readonly disk: ServedDisk;
   readonly writable: boolean;
+  readonly canWriteZeroes: boolean;
   readonly blockSize: number;
   readonly blocks: number;
   readonly identity: Identity;
   readonly fence = new OrphanFence();
+  readonly counts = new SmartCounts();
   readonly #spares: Buffer[][] = Array.from({ length: 32 }, () => []);
 
-  constructor(disk: ServedDisk, writable: boolean) {
+  constructor(disk: ServedDisk, writable: boolean, wantedBlockSize?: number) {
     const { target, size, blockSize } = disk.info;
+    if (wantedBlockSize !== undefined && wantedBlockSize < blockSize) {
+      throw invalid(
+        `the block size is ${wantedBlockSize}, but ${target} has blocks of ${blockSize} bytes`,
+        `give at least ${blockSize} with --block-size (blockSize), or leave it out`,
+      );
+    }
     this.disk = disk;
     this.writable = writable;
     this.identity = identify(disk.info);
-    this.blockSize = Math.max(blockSize, MIN_BLOCK_BYTES);
+    this.canWriteZeroes = typeof disk.writeZeroes === 'function';
+    this.blockSize = wantedBlockSize ?? Math.max(blockSize, MIN_BLOCK_BYTES);
     this.blocks = Math.floor(size / this.blockSize);
     if (this.blocks === 0) {
       throw invalid(

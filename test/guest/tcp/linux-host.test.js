@@ -72,3 +72,29 @@ test('is discovered by Linux, is read-only, and is found again after a restart',
   assert.equal(await shell(`dd if=${drive} bs=4096 skip=2 count=1 iflag=direct`), String(Buffer.alloc(4096, 'served')));
   assert.deepEqual(warnings, []);
 });
+
+test('gives Linux Write Zeroes, its block size and a SMART log', async ({ after }) => {
+  const { disk, warnings, where } = await startTarget(after, { write: true, blockSize: 2048 });
+  const expected = Buffer.alloc(10 << 20, 'old');
+  await disk.write(expected, 0);
+  await shell(`nvme connect ${where} -n ${NQN}`);
+  const drive = await until('the remote drive', findDrive);
+  const output = await shell(`
+    blockdev --getss ${drive}
+    cat /sys/block/${drive.slice('/dev/'.length)}/queue/write_zeroes_max_bytes
+    blkdiscard -f -z -o 2048 -l 9m ${drive}
+    dd if=/dev/zero of=${drive} bs=128k seek=100 count=8 oflag=direct
+    nvme smart-log ${drive} -o json`);
+  assert.deepEqual(output.split('\n', 2), ['2048', String(4 << 20)]);
+  const found = Buffer.alloc(expected.length);
+  await disk.read(found, 0);
+  assert.ok(found.equals(expected.fill(0, 2048, 2048 + (9 << 20))));
+  // Only dd's MiB was written as data, which is three units of 512,000 bytes.
+  const log = JSON.parse(output.slice(output.indexOf('{')));
+  const names = ['temperature', 'avail_spare', 'spare_thresh', 'data_units_written', 'host_write_commands'];
+  assert.deepEqual(
+    names.map((name) => Number(log[name])),
+    [303, 100, 10, 3, 8],
+  );
+  assert.deepEqual(warnings, []);
+});
