@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs';
 import { KernelAdmin } from '../backends/passthrough/admin.js';
+import type { AdminHandle } from '../backends/schemes.js';
 import { errorOf, invalid, show, unsupported } from '../base/errors.js';
 import { checkOptions, integer, string } from '../base/input/check.js';
 import { onExit } from '../base/os/cleanup.js';
@@ -14,7 +15,7 @@ import {
 } from '../nvme/features.js';
 import { describeStatus } from '../nvme/status.js';
 import { finish } from '../nvme/steps.js';
-import { type AdminHandle, isDeviceNode, openController } from './controller.js';
+import { isDeviceNode, openController } from './controller.js';
 
 /** A change to a drive's coalescing that is still in force. */
 export interface CoalescingChange extends AsyncDisposable {

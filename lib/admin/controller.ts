@@ -3,16 +3,9 @@ import { basename, join } from 'node:path';
 import { openBackend } from '../backends/index.js';
 import { KernelAdmin } from '../backends/passthrough/admin.js';
 import { findNamespace } from '../backends/passthrough/nodes.js';
-import { schemeOf } from '../backends/schemes.js';
+import { type AdminHandle, schemeOf } from '../backends/schemes.js';
 import { explain } from '../base/errors.js';
 import { deviceFolder, entries } from '../base/os/sysfs.js';
-import type { Admin } from '../nvme/admin.js';
-
-/** An open way to send a controller admin commands. */
-export interface AdminHandle {
-  readonly admin: Admin;
-  close(): Promise<void>;
-}
 
 const READ_ONLY = { write: false, create: false, direct: true, depth: 1, engine: 'auto', polling: 'none' } as const;
 
@@ -28,11 +21,18 @@ export function controllersOf(folder: string): string[] {
   return linked.length > 0 ? linked.map((name) => join(folder, name)) : [folder];
 }
 
+/** Undefined unless the target is of a kind whose controller stops when its last disk closes. */
+export async function holdController(target: string): Promise<AdminHandle | undefined> {
+  return (await schemeOf(target)?.load())?.holdController?.(target);
+}
+
 /** Undefined if the target is neither an NVMe drive nor a file on one. */
 export async function openController(target: string): Promise<AdminHandle | undefined> {
   const scheme = schemeOf(target);
   if (scheme?.isEmulated) return undefined;
   if (scheme !== undefined) {
+    const held = await holdController(target);
+    if (held !== undefined) return held;
     const backend = await openBackend(target, READ_ONLY);
     if (backend.admin !== undefined) return { admin: backend.admin, close: () => backend.close() };
     await backend.close();

@@ -1,11 +1,20 @@
 // The kinds of target that are not paths. A new kind is a module that exports `openBackend`, and a line in `SCHEMES`.
 import { invalid, show } from '../base/errors.js';
 import { onDemand } from '../base/on-demand.js';
+import type { Admin } from '../nvme/admin.js';
 import type { Backend, BackendOptions } from './backend.js';
+
+/** An open way to send a controller admin commands. */
+export interface AdminHandle {
+  readonly admin: Admin;
+  close(): Promise<void>;
+}
 
 /** What the module of a kind of target exports. */
 export interface BackendModule {
   openBackend(target: string, options: BackendOptions): Promise<Backend>;
+  /** Keeps the target's controller running until the handle is closed, whatever disks come and go meanwhile. */
+  holdController?(target: string): Promise<AdminHandle>;
   /** The files that opening a target reads, such as a trace, so that no command writes over them. */
   inputsOf?(target: string): { readonly role: string; readonly path: string }[];
 }

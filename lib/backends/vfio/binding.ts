@@ -3,6 +3,7 @@ import { chmodSync, chownSync, closeSync, existsSync, openSync, statSync, writeF
 import { constants, type FileHandle, open } from 'node:fs/promises';
 import type { Failure } from '../../base/errors.js';
 import { codeOf, errorOf, explain, invalid, QpairError, show } from '../../base/errors.js';
+import { isMadeUpGroup } from '../../base/os/iommu.js';
 import { attribute, entries } from '../../base/os/sysfs.js';
 import { delay, uptimeMs } from '../../base/timers.js';
 import { findUse } from '../guard/index.js';
@@ -169,11 +170,12 @@ export async function planBind(controllers: readonly PciFunction[], user: User |
 
 /** The kernel would make an unbinding wait for as long as the group stays open. */
 function refuseIfOpen(pci: PciFunction): void {
+  const node = isMadeUpGroup(`${pci.path}/iommu_group`) ? `/dev/vfio/noiommu-${pci.group}` : pci.groupNode;
   try {
-    closeSync(openSync(pci.groupNode, 'r+'));
+    closeSync(openSync(node, 'r+'));
   } catch (error) {
     if (codeOf(error) !== 'EBUSY') throw explain(error, `cannot tell whether ${pci.address} is in use`);
-    throw busy('unbind', pci, 'a process has it open', `find it with "fuser -v ${pci.groupNode}" and end it`);
+    throw busy('unbind', pci, 'a process has it open', `find it with "fuser -v ${node}" and end it`);
   }
 }
 
