@@ -69,6 +69,8 @@ export interface PolicyChoice {
   readonly name: string;
   /** How its quiet requests should be found. */
   readonly polling: PollingWish;
+  /** True if it makes every request quiet and never sleeps, so that the device needs no interrupt. */
+  readonly isAlwaysQuiet?: boolean | undefined;
   /** Set if it honours annotations. The disk then gives urgent requests precedence. */
   readonly annotating?: Annotating | undefined;
   create(context: PolicyContext): Policy;

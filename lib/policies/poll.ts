@@ -28,7 +28,7 @@ class Poll implements Policy {
 
 export const poll: PolicyFactory = (settings) => {
   const { device } = checkOptions<PollSettings>('policy poll', settings, { device: boolean });
-  return { name: 'poll', polling: device ? 'device' : 'auto', create: () => new Poll() };
+  return { name: 'poll', polling: device ? 'device' : 'auto', isAlwaysQuiet: true, create: () => new Poll() };
 };
 
 /** Polling on a ring in which the kernel sleeps before it polls. */

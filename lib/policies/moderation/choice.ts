@@ -28,6 +28,7 @@ function annotatingOf(rules: Rules): Annotating | undefined {
 export class SideCoreChoice implements PolicyChoice {
   readonly name: string;
   readonly polling = 'auto';
+  readonly isAlwaysQuiet = true;
   readonly rules: Rules;
   readonly annotating: Annotating | undefined;
 
