@@ -16,6 +16,8 @@ constexpr uint8_t kIdentify = 0x06;
 constexpr uint8_t kSetFeatures = 0x09;
 constexpr uint8_t kGetFeatures = 0x0a;
 constexpr uint32_t kInterruptCoalescing = 0x08;
+constexpr uint32_t kAutonomousPowerStates = 0x0c;
+constexpr uint32_t kPowerTableBytes = 256;
 
 }  // namespace
 
@@ -27,6 +29,7 @@ uint32_t AdminCommand::DataLength(const Entry& entry) {
     if (entry.dword11 == 0 && length <= kDataBytes) return length;
   }
   if ((entry.opcode == kGetFeatures || entry.opcode == kSetFeatures) && entry.dword10 == kInterruptCoalescing) return 0;
+  if (entry.opcode == kGetFeatures && entry.dword10 == kAutonomousPowerStates) return kPowerTableBytes;
   Fail(EINVAL, "not an admin command that qpair sends");
 }
 
