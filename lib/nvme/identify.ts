@@ -139,9 +139,29 @@ export function parseController(bytes: Uint8Array): ControllerIdentity {
 const MIN_BLOCK_SHIFT = 9;
 const MAX_BLOCK_SHIFT = 16;
 const REFORMAT = 'pick a plain format from "nvme id-ns -H" and apply it with "nvme format", which erases the namespace';
+const FLBAS_EXTENDED = 1 << 4;
+const PROTECTION_BYTES = 8;
+
+/** The kernel's block device for a local namespace, which a refusal offers in its place. A remote one has none. */
+export interface BlockDeviceHint {
+  /** Its path, or words that say how to get it. */
+  readonly name: string;
+  /** True if the kernel is known to give it 0 bytes. */
+  readonly isEmpty?: boolean;
+}
+
+/**
+ * Linux drives metadata that has a buffer of its own. It drives metadata within the blocks only if that is protection
+ * information alone, which the controller then adds and strips. Over TCP it drives neither.
+ */
+function metadataCure(linuxDrivesIt: boolean, blockDevice: BlockDeviceHint | undefined): string {
+  if (blockDevice === undefined) return `have the target export it without metadata, or ${REFORMAT}`;
+  if (linuxDrivesIt && !blockDevice.isEmpty) return `the kernel drives this format, so use ${blockDevice.name}`;
+  return `no other path drives this format, so ${REFORMAT}`;
+}
 
 /** Refuses, by name, a format that qpair cannot drive. `name` is the controller's. */
-export function parseNamespace(bytes: Uint8Array, id: number, name: string): Namespace {
+export function parseNamespace(bytes: Uint8Array, id: number, name: string, blockDevice?: BlockDeviceHint): Namespace {
   const data = asBuffer(bytes);
   const field = NamespaceField;
   const refuse = (why: string, cure = REFORMAT) => unsupported(`namespace ${id} of ${name} ${why}`, cure);
@@ -151,8 +171,13 @@ export function parseNamespace(bytes: Uint8Array, id: number, name: string): Nam
   const metadataBytes = data.readUInt16LE(field.lbaf + index * 4);
   const blockShift = data[field.lbaf + index * 4 + 2];
   const protection = data[field.dps] & 7;
-  if (protection !== 0) throw refuse(`has type ${protection} protection information`);
-  if (metadataBytes !== 0) throw refuse(`has ${metadataBytes} bytes of metadata a block`);
+  if (protection !== 0 || metadataBytes !== 0) {
+    const isApart = (data[field.flbas] & FLBAS_EXTENDED) === 0;
+    const isProtectionAlone = protection !== 0 && metadataBytes === PROTECTION_BYTES;
+    const metadata = `${metadataBytes} bytes of metadata ${isApart ? 'a block' : 'within each block'}`;
+    const why = protection === 0 ? metadata : `type ${protection} protection information, in ${metadata}`;
+    throw refuse(`has ${why}`, metadataCure(isApart || isProtectionAlone, blockDevice));
+  }
   if (blockShift < MIN_BLOCK_SHIFT || blockShift > MAX_BLOCK_SHIFT) {
     throw refuse(`has blocks of 2^${blockShift} bytes, and qpair drives 512 B to 64 KiB`);
   }
@@ -214,13 +239,18 @@ function* commandSet(admin: Admin, id: number): Steps<number> {
 }
 
 /** Throws for a namespace that is missing, or that qpair cannot drive. */
-export function* identifyNamespace(admin: Admin, id: number): Steps<Namespace> {
+export function* identifyNamespace(admin: Admin, id: number, blockDevice?: BlockDeviceHint): Steps<Namespace> {
   const data = yield* tryIdentify(admin, Cns.namespace, id);
   if (data === undefined || readUint64(data, NamespaceField.nsze) === 0) throw yield* missingNamespace(admin, id);
   const set = yield* commandSet(admin, id);
   if (set !== 0) {
     const kind = COMMAND_SETS[set] ?? `0x${set.toString(16)}`;
-    throw unsupported(`namespace ${id} of ${admin.name} uses the ${kind} command set`, 'use an ordinary NVM namespace');
+    const block = blockDevice?.name ?? 'the block device that "nvme connect" makes';
+    const cure =
+      kind === 'zoned' && !blockDevice?.isEmpty
+        ? `use ${block}, which can be read anywhere, and written in order within each zone`
+        : 'use an ordinary NVM namespace';
+    throw unsupported(`namespace ${id} of ${admin.name} uses the ${kind} command set`, cure);
   }
-  return parseNamespace(data, id, admin.name);
+  return parseNamespace(data, id, admin.name, blockDevice);
 }

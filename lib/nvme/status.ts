@@ -36,6 +36,8 @@ const CHECK_HEALTH = 'check the drive with "nvme smart-log"';
 const OPEN_AGAIN = 'the namespace may have been changed or detached, so open it again';
 const NOT_OFFERED = 'the controller does not offer what was asked';
 const RETRY = 'try again';
+const WRITE_IN_ORDER =
+  'write each zone in order, within its capacity; to start one again, close the disk and run "blkzone reset"';
 const CHECK_LINK = 'check the kernel log and the connection to the drive';
 
 // Each row: the end of the error's code, the status in words, and the cure.
@@ -67,6 +69,9 @@ const NAMES = new Map<number, readonly [string, string, string]>([
   [0x108, ['INVALID_QUEUE', 'invalid interrupt vector', 'use fewer queues']],
   [Status.invalidLogPage, ['INVALID_FIELD', 'invalid log page', NOT_OFFERED]],
   [Status.featureNotChangeable, ['NOT_CHANGEABLE', 'the feature cannot be changed', NOT_OFFERED]],
+  [0x1b8, ['STATUS', 'the transfer crosses the end of a zone', WRITE_IN_ORDER]],
+  [0x1b9, ['STATUS', 'the zone is full', WRITE_IN_ORDER]],
+  [0x1bc, ['STATUS', "the write is not at its zone's write pointer", WRITE_IN_ORDER]],
   [Status.writeFault, ['WRITE_FAULT', 'write fault', CHECK_HEALTH]],
   [Status.unrecoveredRead, ['READ_ERROR', 'unrecovered read error', CHECK_HEALTH]],
   [0x282, ['INTEGRITY', 'guard check failed', CHECK_HEALTH]],

@@ -73,8 +73,6 @@ test("drives the node's own namespace, whatever the node is called", EVERY_KERNE
 test('refuses by name what it cannot drive', EVERY_KERNEL, async () => {
   const refuses = (target, options, message) => assert.rejects(open(target, options), { name: 'QpairError', message });
   const { generic, controller } = await drive('small');
-  await refuses((await drive('metadata')).generic, {}, /8 bytes of metadata/);
-  await refuses((await drive('zoned')).generic, {}, /zoned command set/);
   for (const engine of ['aio', 'threads']) await refuses(generic, { engine }, /needs io_uring/);
   await refuses(controller, {}, /namespace/);
 });

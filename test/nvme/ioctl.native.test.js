@@ -15,7 +15,8 @@ test.each([
   ['a log of 4 KiB', { opcode: 0x02, dword10: 0x03ff_0002 }, 'ENOTTY'],
   ['a log that would overrun the buffer', { opcode: 0x02, dword10: 0x0400_0002 }, 'EINVAL'],
   ['a log whose length has high bits', { opcode: 0x02, dword10: 2, dword11: 1 }, 'EINVAL'],
-  ['a feature that returns data', { opcode: 0x0a, dword10: 0x0c }, 'EINVAL'],
+  ['the table of power states', { opcode: 0x0a, dword10: 0x0c }, 'ENOTTY'],
+  ['another feature that returns data', { opcode: 0x0a, dword10: 0x0e }, 'EINVAL'],
   ['Format NVM', { opcode: 0x80 }, 'EINVAL'],
 ])('%s ends in the right error', async (_, command, code) => {
   await expect(finish(admin.run(command))).rejects.toMatchObject({ name: 'QpairError', code });

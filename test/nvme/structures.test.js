@@ -105,6 +105,17 @@ describe('Identify', () => {
     expect(() => parseNamespace(namespacePage(shape), 1, 'x')).toThrow(words);
   });
 
+  test.each([
+    [{ formats: [[64, 12]] }, { name: '/dev/x' }, /so use \/dev\/x$/],
+    [{ formats: [[8, 9]], flbas: 0x10, dps: 1 }, { name: '/dev/x' }, /so use \/dev\/x$/],
+    [{ formats: [[8, 9]], flbas: 0x10 }, { name: '/dev/x' }, /no other path .* erases/],
+    [{ formats: [[16, 9]], flbas: 0x10, dps: 1 }, { name: '/dev/x' }, /no other path .* erases/],
+    [{ formats: [[8, 9]] }, { name: '/dev/x', isEmpty: true }, /no other path .* erases/],
+    [{ formats: [[8, 9]] }, undefined, /have the target export it without metadata/],
+  ])('offers the block device only for metadata that Linux drives: %#', (shape, blockDevice, cure) => {
+    expect(() => parseNamespace(namespacePage(shape), 1, 'x', blockDevice)).toThrow(cure);
+  });
+
   test('gives a usable namespace or a named refusal, whatever the bytes', () => {
     const property = fc.property(fc.uint8Array({ minLength: 400, maxLength: 400 }), (bytes) => {
       try {

@@ -1,7 +1,7 @@
 import { ftruncate } from 'node:fs';
 import { constants } from 'node:os';
 import { promisify } from 'node:util';
-import { DESCRIPTORS_CURE, errnoName, explain, type Failure, fromSyscall } from '../../base/errors.js';
+import { DESCRIPTORS_CURE, errnoName, errnoText, explain, type Failure, fromSyscall } from '../../base/errors.js';
 import { requestLimit } from '../../base/os/sysfs.js';
 import type { Backend, Controls, Device } from '../backend.js';
 import { describeResult, SPACE_CURES } from '../failures.js';
@@ -9,6 +9,7 @@ import { fileCalls, Serving } from './calls.js';
 import type { OpenFile } from './handle.js';
 import { preallocate } from './preallocate.js';
 import { type FileQueue, QueuedFile, type Service } from './queue.js';
+import { zoneRule } from './unusable.js';
 
 /** The kernel would split a larger transfer itself, but it would pin all of it within the submitting call. */
 const MAX_TRANSFER_BYTES = 8 << 20;
@@ -81,6 +82,9 @@ export class FileBackend extends QueuedFile implements Backend {
     // The kernel sets the size of a removed device to 0, so a write then fails with ENOSPC and a trim with EINVAL. Both
     // are reported as ENODEV, which names the real cause.
     if (this.#hasShrunk()) return describeResult(-constants.errno.ENODEV);
+    const isDeviceError = result === -constants.errno.EIO && this.open.isBlockDevice;
+    const zones = isDeviceError ? zoneRule('the drive', this.open.drive.folder) : undefined;
+    if (zones !== undefined) return { code: 'EIO', cause: `${errnoText(-result)} (${zones.cause})`, cure: zones.cure };
     if (!NO_THREAD.includes(result)) return undefined;
     const cure = 'raise the limit on threads ("ulimit -u", or the cgroup\'s pids.max), and try again';
     return { code: errnoName(-result), cause: 'no thread could be started for it', cure };

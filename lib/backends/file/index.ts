@@ -20,6 +20,7 @@ import { type OpenFile, openFile } from './handle.js';
 import { openPolled, pollingFallback } from './polling.js';
 import { FileQueue } from './queue.js';
 import { chooseRwFlags } from './rw-flags.js';
+import { emptyDevice, zoneRule } from './unusable.js';
 import { requireSqThread, uringObstacle } from './uring.js';
 
 export { notAFile } from './handle.js';
@@ -53,6 +54,8 @@ class EngineChoice {
         cure: 'put it on a drive',
       });
     }
+    const zones = options.write && file.isBlockDevice ? zoneRule(path, file.drive.folder) : undefined;
+    if (zones !== undefined) this.#warnings.add(zones);
   }
 
   make(): Backend | Promise<Backend> {
@@ -166,6 +169,7 @@ export async function openBackend(path: string, options: BackendOptions): Promis
   const file = await openFile(path, options);
   if (file === undefined) return undefined;
   try {
+    if (file.isBlockDevice && file.sizeBytes === 0) throw await emptyDevice(path, file);
     return await new EngineChoice(path, file, options).make();
   } catch (error) {
     await file.abandon();

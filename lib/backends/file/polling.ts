@@ -25,12 +25,12 @@ function pollQueueObstacle(disk: string | undefined): Finding | undefined {
   return { cause: `the device ${basename(disk)} has no poll queues`, cure };
 }
 
-/** Whether the kernel takes a polled read: a ring can be made for a file that then refuses each one. */
-async function takesPolledReads(file: QueuedFile, blockSize: number): Promise<boolean> {
+/** Reads the first block of a file that has a queue of its own, and resolves to the result. */
+export async function trialRead(file: QueuedFile, blockSize: number, flags: number): Promise<number> {
   const arena = new (arenas().Arena)(blockSize);
   const { table } = file;
   table.ops[0] = Op.read;
-  table.flags[0] = Flag.quiet;
+  table.flags[0] = flags;
   table.positions[0] = 0;
   table.lengths[0] = blockSize;
   table.arenas[0] = arena.id;
@@ -41,7 +41,7 @@ async function takesPolledReads(file: QueuedFile, blockSize: number): Promise<bo
   for (let submit = 1; file.enter(submit, look) === 0; submit = 0)
     await new Promise<void>((resolve) => nextTurn(resolve));
   arena.close();
-  return table.results[0] !== -constants.errno.EOPNOTSUPP;
+  return table.results[0];
 }
 
 export interface PollingRequest {
@@ -80,7 +80,8 @@ export async function openPolled<File extends QueuedFile>(
   if (obstacle !== undefined) return obstacle;
   if (request.hazard !== undefined && !insistsOnPolling(request.wish)) return request.hazard;
   const file = serve(new FileQueue({ slots, polling, polledDepth: polledDepth(request), namespaceId, sqThread }));
-  if (await takesPolledReads(file, request.blockSize)) return file;
+  // A ring can be made for a file that then refuses each polled read.
+  if ((await trialRead(file, request.blockSize, Flag.quiet)) !== -constants.errno.EOPNOTSUPP) return file;
   file.leaveQueue();
   return { cause: 'its file system or driver refuses polled reads', cure: 'use the raw device, or ext4 or XFS on it' };
 }

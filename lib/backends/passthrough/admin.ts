@@ -1,7 +1,8 @@
 import { addon } from '../../base/addon.js';
-import { explain } from '../../base/errors.js';
+import { codeOf, explain } from '../../base/errors.js';
 import type { Admin } from '../../nvme/admin.js';
-import { type Command, type Completion, encodeCommand } from '../../nvme/command.js';
+import { AdminOp, type Command, type Completion, encodeCommand } from '../../nvme/command.js';
+import { Cns } from '../../nvme/identify.js';
 import { awaiting, type Steps } from '../../nvme/steps.js';
 
 /** An answer has the status above bit 32, and the result below it. */
@@ -11,7 +12,7 @@ interface Ioctls {
   nvmeNamespaceId(fd: number): number;
 }
 
-const NEEDS_ROOT = 'run as root or with CAP_SYS_ADMIN (in Docker, --cap-add=SYS_ADMIN)';
+export const NEEDS_ROOT = 'run as root or with CAP_SYS_ADMIN (in Docker, --cap-add=SYS_ADMIN)';
 const CURES = { EACCES: NEEDS_ROOT, EPERM: NEEDS_ROOT };
 
 function toCompletion(answer: number): Completion {
@@ -36,6 +37,17 @@ export class KernelAdmin implements Admin {
       return toCompletion(answer);
     } catch (error) {
       throw explain(error, `cannot send an admin command to ${this.name}`, CURES);
+    }
+  }
+
+  /** Whether the kernel takes any command from this process. It is asked, since a capability may be a namespace's own. */
+  *isPrivileged(): Steps<boolean> {
+    try {
+      yield* this.run({ opcode: AdminOp.identify, dword10: Cns.activeNamespaces });
+      return true;
+    } catch (error) {
+      if (codeOf(error) !== 'EACCES') throw error;
+      return false;
     }
   }
 

@@ -1,25 +1,30 @@
-import { errorOf, explain, inNodesWords, invalid, QpairError, UNSUPPORTED, unsupported } from '../../base/errors.js';
+import { constants } from 'node:os';
+import {
+  codeOf,
+  errorOf,
+  explain,
+  inNodesWords,
+  invalid,
+  QpairError,
+  UNSUPPORTED,
+  unsupported,
+} from '../../base/errors.js';
 import { attribute, findDeviceFolder, requestLimit } from '../../base/os/sysfs.js';
 import { pollingWithoutDevice } from '../../base/request.js';
 import { Warnings } from '../../base/warnings.js';
-import {
-  identifyController,
-  identifyNamespace,
-  type Namespace,
-  transferLimit,
-  zeroesLimit,
-} from '../../nvme/identify.js';
-import { finish } from '../../nvme/steps.js';
+import { type Namespace, transferLimit, zeroesLimit } from '../../nvme/identify.js';
 import type { Backend, BackendOptions, Device } from '../backend.js';
 import { fileCalls, Serving } from '../file/calls.js';
 import { OpenFile } from '../file/handle.js';
-import { openPolled, pollingFallback } from '../file/polling.js';
+import { openPolled, pollingFallback, trialRead } from '../file/polling.js';
 import { FileQueue, QueuedFile } from '../file/queue.js';
+import { zoneRule } from '../file/unusable.js';
 import { requireSqThread, uringObstacle } from '../file/uring.js';
 import { type Claim, claimDevice } from '../guard/index.js';
 import { unscheduled } from '../tuning.js';
-import { KernelAdmin } from './admin.js';
+import { NEEDS_ROOT } from './admin.js';
 import { pollingHazard } from './hazard.js';
+import { identify } from './identity.js';
 import { type NamespaceNodes, namespaceAt } from './nodes.js';
 
 const MEMORY_ALIGNMENT = 512;
@@ -65,10 +70,18 @@ async function checkRequest(path: string, { engine, rwFlags, tuning }: BackendOp
   return nodes;
 }
 
+/** Why a process without CAP_SYS_ADMIN cannot use a node that it has opened. */
+function unprivileged(path: string, nodes: NamespaceNodes, why: string): QpairError {
+  const reason = `cannot use passthrough on ${path} without root: ${why}`;
+  return new QpairError('EACCES', reason, { cure: `use /dev/${nodes.block}, or ${NEEDS_ROOT}` });
+}
+
 async function drive(path: string, open: OpenFile, nodes: NamespaceNodes, options: BackendOptions): Promise<Backend> {
-  const admin = new KernelAdmin(path, open.fd);
-  const controller = await finish(identifyController(admin));
-  const namespace = await finish(identifyNamespace(admin, admin.namespaceId()));
+  const { controller, namespace, isPrivileged } = await identify(path, open.fd, nodes).catch((error: unknown) => {
+    throw codeOf(error) === 'EACCES'
+      ? unprivileged(path, nodes, 'this kernel keeps all NVMe commands for root')
+      : error;
+  });
   if (options.write) open.claim = await guard(path, nodes, namespace);
   const { id: namespaceId, sizeBytes, blockSize } = namespace;
   const { blockFolder: disk } = nodes;
@@ -76,6 +89,8 @@ async function drive(path: string, open: OpenFile, nodes: NamespaceNodes, option
   const sqThread = tuning?.sqThread;
   const warnings = new Warnings();
   if (tuning?.hasPriority) warnings.add(unscheduled(path));
+  const zones = options.write ? zoneRule(path, disk) : undefined;
+  if (zones !== undefined) warnings.add(zones);
   const serve = (queue: FileQueue, polling: Device['polling']) =>
     new PassthroughBackend(queue, open, {
       engine: 'passthrough',
@@ -95,6 +110,14 @@ async function drive(path: string, open: OpenFile, nodes: NamespaceNodes, option
       origin: { kind: 'sysfs', folder: disk },
       warnings,
     });
+  if (!isPrivileged) {
+    // Only root may read the effects log, so a read must show whether the kernel finds that command in it.
+    const trial = serve(new FileQueue({ slots: 1, polling: 'none', namespaceId }), 'none');
+    const result = await trialRead(trial, blockSize, 0).finally(() => trial.leaveQueue());
+    const why =
+      'the kernel then allows only the commands in the effects log, and this drive has no such log, or omits Read from it';
+    if (result === -constants.errno.EACCES) throw unprivileged(path, nodes, why);
+  }
   if (wish !== 'none') {
     const request = { disk, wish, direct: true, blockSize, slots, namespaceId, sqThread, hazard: pollingHazard() };
     const polled = await openPolled(request, (queue) => serve(queue, 'device'));
