@@ -27,6 +27,8 @@ export interface BackendOptions {
   readonly engineWish?: EngineWish | undefined;
   readonly tuning?: KernelTuning | undefined;
   readonly polling: PollingWish;
+  /** See `PolicyChoice.isAlwaysQuiet`. */
+  readonly isAlwaysQuiet?: boolean | undefined;
   readonly rwFlags?: RwFlagBits | undefined;
 }
 
@@ -46,6 +48,8 @@ export interface Device {
   readonly maxTransferBytes: number;
   /** The same for `Op.writeZeroes`. It is 0 if the device has no such operation, and zeroes must be written. */
   readonly maxZeroesBytes: number;
+  /** No read or write in the table crosses a multiple of this, which is a power of two from `blockSize` to 1 GiB. */
+  readonly boundaryBytes?: number | undefined;
   /**
    * `ControllerIdentity.retryDelaysMs`, for a backend whose results can be NVMe statuses. The backend reports each
    * status whole, with its retry bits, and the disk sends the request again if the status allows it.

@@ -48,8 +48,8 @@ export async function assembleDisk(target: string, policy: PolicyChoice, setting
   const { maxWaiting, ...forBackend } = settings;
   const { write, depth } = settings;
   const slots = Math.min(depth + MAX_SPARE_SLOTS, MAX_DEPTH);
-  const { polling, annotating, name: policyName } = policy;
-  const backendOptions: BackendOptions = { ...forBackend, depth: slots, polling };
+  const { polling, isAlwaysQuiet, annotating, name: policyName } = policy;
+  const backendOptions: BackendOptions = { ...forBackend, depth: slots, polling, isAlwaysQuiet };
   const { activePolicy, backend } = needsSideCore(policy)
     ? await (await loadSideCore()).openOnSideCore(target, backendOptions, policy)
     : inline(await openBackend(target, backendOptions), policy, depth);

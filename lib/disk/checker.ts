@@ -87,6 +87,8 @@ export class Checker {
   readonly #blockMask: number = 0;
   readonly #memoryMask: number = 0;
   readonly #maxBytes: number = 0;
+  /** 0 if the device has no boundary. */
+  readonly #boundaryBytes: number = 0;
   readonly #resizable: boolean;
   /** The position that no request may pass: the size of a device, or the largest safe integer for a file. */
   readonly #endBytes: number = Infinity;
@@ -98,6 +100,7 @@ export class Checker {
     this.#blockMask = device.direct ? device.blockSize - 1 : 0;
     this.#memoryMask = device.memoryAlignment - 1;
     this.#maxBytes = device.maxTransferBytes;
+    this.#boundaryBytes = device.boundaryBytes ?? 0;
     this.#resizable = resizable;
     this.#endBytes = resizable ? Number.MAX_SAFE_INTEGER : device.sizeBytes;
   }
@@ -203,8 +206,8 @@ export class Checker {
 
   /**
    * Whether a transfer's position and length are valid and can go to the backend as they are: aligned, within the
-   * device's end, and no larger than its transfer limit. The position is in an array, since V8 would box a bare one
-   * whenever it did not inline this.
+   * device's end, no larger than its transfer limit, and across no boundary. The position is in an array, since V8
+   * would box a bare one whenever it did not inline this.
    */
   isOnePiece(op: DataOp, position: Float64Array, bytes: number): boolean {
     const at = position[0];
@@ -217,6 +220,7 @@ export class Checker {
       (bytes | 0) === bytes &&
       Math.floor(at) === at &&
       ((at | bytes) & this.#blockMask) === 0 &&
+      (this.#boundaryBytes === 0 || (at & (this.#boundaryBytes - 1)) + bytes <= this.#boundaryBytes) &&
       (op === READ || this.#writable)
     );
   }

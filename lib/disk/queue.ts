@@ -90,7 +90,9 @@ export class Queue implements HubMember, SplitHost {
     this.#table = table;
     this.#file = backend.file ?? 0;
     this.#size = info;
-    this.#onePieceBytes = (Math.min(device.maxTransferBytes, MAX_COPY_BYTES) - device.blockSize) | 0;
+    // Where there is a boundary, even a short transfer may cross it.
+    const limitBytes = device.boundaryBytes === undefined ? Math.min(device.maxTransferBytes, MAX_COPY_BYTES) : 0;
+    this.#onePieceBytes = Math.max(0, limitBytes - device.blockSize) | 0;
   }
 
   get warnings(): Warnings {

@@ -193,6 +193,12 @@ export function transferLimit(controller: ControllerIdentity, namespace: Namespa
   return Math.min(controller.maxTransferBytes, MAX_BLOCKS * namespace.blockSize, 2 ** 30);
 }
 
+/** `Device.boundaryBytes` for a namespace. As in Linux, a boundary that is not a power of two is ignored. */
+export function transferBoundary({ boundaryBlocks, blockSize }: Namespace): number | undefined {
+  const isPowerOfTwo = boundaryBlocks > 0 && (boundaryBlocks & (boundaryBlocks - 1)) === 0;
+  return isPowerOfTwo ? Math.min(boundaryBlocks * blockSize, 2 ** 30) : undefined;
+}
+
 /** The most that one Write Zeroes command may cover, which by default is what a write may. It is 0 if there is none. */
 export function zeroesLimit(controller: ControllerIdentity, namespace: Namespace): number {
   return controller.canWriteZeroes ? transferLimit(controller, namespace) : 0;

@@ -12,7 +12,7 @@ import {
 import { attribute, findDeviceFolder, requestLimit } from '../../base/os/sysfs.js';
 import { pollingWithoutDevice } from '../../base/request.js';
 import { Warnings } from '../../base/warnings.js';
-import { type Namespace, transferLimit, zeroesLimit } from '../../nvme/identify.js';
+import { type Namespace, transferBoundary, transferLimit, zeroesLimit } from '../../nvme/identify.js';
 import type { Backend, BackendOptions, Device } from '../backend.js';
 import { fileCalls, Serving } from '../file/calls.js';
 import { OpenFile } from '../file/handle.js';
@@ -101,6 +101,7 @@ async function drive(path: string, open: OpenFile, nodes: NamespaceNodes, option
       memoryAlignment: MEMORY_ALIGNMENT,
       // The kernel splits no command, and its limits may be below the controller's.
       maxTransferBytes: Math.min(transferLimit(controller, namespace), requestLimit(disk, blockSize)),
+      boundaryBytes: transferBoundary(namespace),
       // The kernel also knows the drives whose Write Zeroes is broken, and gives them a limit of 0.
       maxZeroesBytes: Math.min(
         zeroesLimit(controller, namespace),

@@ -3,7 +3,7 @@ import { arenas } from '../../base/arena.js';
 import { fillsBuffer, movesData, Op } from '../../base/operations.js';
 import { type Region, type Scratch, takeScratch } from '../memory/pool.js';
 import { Request, type Segment } from '../request.js';
-import { MAX_COPY_BYTES } from './pieces.js';
+import { bytesToBoundary, MAX_COPY_BYTES } from './pieces.js';
 
 /** A stretch of a split request that fits in one piece. It always has memory that the device can use. */
 export class Part extends Request {
@@ -96,8 +96,9 @@ export class Parts {
   }
 
   #limit(part: Part, maxBytes: number): void {
-    part.to = Math.min(part.to, part.from + maxBytes);
     part.position = this.#request.position + part.from;
+    const roomBytes = movesData(part.op) ? bytesToBoundary(this.#device, part.position) : Infinity;
+    part.to = Math.min(part.to, part.from + Math.min(maxBytes, roomBytes));
     part.length = part.to - part.from;
   }
 

@@ -1,5 +1,5 @@
 import { constants } from 'node:os';
-import type { Backend } from '../../backends/backend.js';
+import type { Backend, Device } from '../../backends/backend.js';
 import { describeResult } from '../../backends/failures.js';
 import { errorOf, explain, invalid, type QpairError } from '../../base/errors.js';
 import { fillsBuffer, hasRange, OP_NAMES, Op, SYSCALLS, storesBytes } from '../../base/operations.js';
@@ -23,6 +23,11 @@ const ERESTART = 85;
  */
 export function stalledResult(op: Op): number {
   return fillsBuffer(op) ? -ENODEV : -EIO;
+}
+
+/** How many bytes a transfer at `position` may have before it would cross the device's boundary. */
+export function bytesToBoundary({ boundaryBytes }: Device, position: number): number {
+  return boundaryBytes === undefined ? Infinity : boundaryBytes - (position & (boundaryBytes - 1));
 }
 
 /**
@@ -49,8 +54,10 @@ export class Pieces {
 
   /** Whether a request is one piece. A trim, which moves no data, is sent a piece at a time whatever its length. */
   isEnough({ region, buffer, position, length }: Request): boolean {
+    if (region === undefined && buffer === undefined) return true;
+    if (length > bytesToBoundary(this.#backend.device, position)) return false;
     if (region !== undefined) return length <= this.#maxBytes;
-    return buffer === undefined || (position & this.#blockMask) + length <= Math.min(MAX_COPY_BYTES, this.#maxBytes);
+    return (position & this.#blockMask) + length <= Math.min(MAX_COPY_BYTES, this.#maxBytes);
   }
 
   /** Puts the request's next piece in its slot. Returns false, with `request.error` set, if there can be none. */

@@ -87,11 +87,12 @@ export class Poller {
     const { systemCalls, helperCpuNs, details = {} } = this.#backend.stats();
     this.#totals.write({ systemCalls, helperCpuNs: helperCpuNs + system().threadUsage().cpuNs });
     this.#details.write(details);
-    this.#sendWarnings();
+    this.sendWarnings();
     this.#publishAtNs = this.#wait.nowNs + PUBLISH_NS;
   }
 
-  #sendWarnings(): void {
+  /** Tells the owner of the backend's new warnings. */
+  sendWarnings(): void {
     const { findings } = this.#backend.device.warnings;
     for (; this.#warningsSent < findings.length; this.#warningsSent++) {
       this.#notify({ kind: 'warning', warning: findings[this.#warningsSent] });
@@ -113,7 +114,7 @@ export class Poller {
     if (count > 0) {
       this.#undelivered -= count;
       this.#tally.write(this.#moderator.tally);
-      this.#sendWarnings();
+      this.sendWarnings();
       this.#channel.completions.push(table.completions, count);
       this.#ownerBell.ring();
     }

@@ -60,7 +60,7 @@ async function answer(call: CoreCall): Promise<void> {
     return control && Reflect.apply(control, undefined, call.args);
   }
   poller.close();
-  return backend.close();
+  return backend.close().finally(() => poller.sendWarnings());
 }
 
 setup.port.on('message', async ({ id, call }: { id: number; call: CoreCall }) => {
