@@ -1,7 +1,9 @@
 // The loops of `qpair profile`. They only read, and run on the calling thread so that its counters cover them exactly.
+import { sentenceOf } from '../../base/finding.js';
 import { Histogram, percentileNs } from '../../base/histogram.js';
 import { nowNs } from '../../base/system.js';
 import { type Disk, type DiskInfo, open } from '../../index.js';
+import { failureToClose } from '../../workload/plan/closing.js';
 import { ReadLoop } from '../read-loop.js';
 import { type CycleCounter, type Cycles, deviceInterrupts } from './counters.js';
 
@@ -14,6 +16,8 @@ export interface ReadSetup {
   readonly depth: number;
   readonly policy: 'interrupt' | 'poll';
   readonly durationNs: number;
+  /** Where a failure to close the target is noted. */
+  readonly warnings: Set<string>;
 }
 
 /** What a loop did and used. All but `interrupts` is of the whole process. */
@@ -138,6 +142,7 @@ export async function withProfileLoop<T>(probe: ReadSetup, body: (reader: Profil
       reader.close();
     }
   } finally {
-    await disk.close();
+    const failure = await failureToClose(disk);
+    if (failure !== undefined) probe.warnings.add(sentenceOf(failure));
   }
 }

@@ -43,7 +43,7 @@ export class Survey {
     meter.sample();
     onStep(`${this.target}: ${description}`);
     const usual = { target: this.target, blockBytes, spanBytes, direct: true, depth: 1, durationNs: sliceNs };
-    return { ...usual, policy: 'interrupt', ...changes };
+    return { ...usual, policy: 'interrupt', warnings: this.warnings, ...changes };
   }
 
   /**

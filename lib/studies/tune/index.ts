@@ -8,6 +8,7 @@ import { open } from '../../disk/open.js';
 import type { DiskInfo } from '../../disk/types.js';
 import { MAX_DELAY_NS, MIN_DELAY_NS } from '../../policies/moderation/choice.js';
 import { defineJobs } from '../../workload/jobs/define.js';
+import { failureToClose } from '../../workload/plan/closing.js';
 import { iopsOf, perIo } from '../../workload/results/result.js';
 import { LoadMeter, loadWarnings, type MachineLoad } from '../load.js';
 import { alternating } from '../rounds.js';
@@ -63,7 +64,8 @@ async function surveyGaps(plan: TuningPlan): Promise<Pick<Tuning, 'info' | 'gaps
     }
     return { info: disk.info, gaps };
   } finally {
-    await disk.close();
+    // A failure is reported when the sweep's jobs close the target.
+    await failureToClose(disk);
   }
 }
 

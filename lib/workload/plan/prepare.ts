@@ -9,6 +9,7 @@ import { directionsOf } from '../jobs/job.js';
 import { sizesOf, unitBytes } from '../requests/sizes.js';
 import { logPaths } from '../results/logs.js';
 import { SECTOR_BYTES } from '../verify/sector.js';
+import { failureToClose } from './closing.js';
 import { bytesToFill, checkNotInUse, layOut } from './layout.js';
 import type { Plan } from './plan.js';
 import { openFor, type QueuePlan, targetsOf, writesTo } from './queues.js';
@@ -51,7 +52,8 @@ async function tryOpening(queues: readonly QueuePlan[]): Promise<void> {
       let info = opened.get(key);
       if (info === undefined) {
         const disk = await openFor(queue, target);
-        await disk.close();
+        // Nothing was written, and a failure is reported when the job closes the target.
+        await failureToClose(disk);
         info = disk.info;
         opened.set(key, info);
       }

@@ -6,6 +6,7 @@ import { checkScheme, hasScheme } from '../../backends/schemes.js';
 import { explain, invalid, show } from '../../base/errors.js';
 import { system } from '../../base/system.js';
 import { open } from '../../index.js';
+import { failureToClose } from './closing.js';
 import type { TargetRegion } from './task.js';
 
 const PRE_READ_BYTES = 2 ** 20;
@@ -43,7 +44,8 @@ export function kindOf(target: string): TargetKind {
 export async function sizeOf(target: string, kind: TargetKind): Promise<number> {
   if (kind === 'missing' || kind === 'file') return statIfExists(target)?.size ?? 0;
   const disk = await open(target, { depth: 1 });
-  await disk.close();
+  // A failure is reported when a job closes the target.
+  await failureToClose(disk);
   return disk.info.size;
 }
 

@@ -7,6 +7,7 @@ import { system } from '../../base/system.js';
 import type { Disk, DiskInfo } from '../../index.js';
 import type { QueueSettings } from '../jobs/fields/queue.js';
 import type { Job } from '../jobs/job.js';
+import { afterClosing, failureToClose } from '../plan/closing.js';
 import { openFor, prepareThread, type QueuePlan, submitBatchOf, targetsOf } from '../plan/queues.js';
 import { PageCaches } from '../plan/targets.js';
 import type { Task } from '../plan/task.js';
@@ -95,14 +96,19 @@ async function measure({ queue, status, meters, epoch }: WorkerSetup, disks: rea
 async function work(setup: WorkerSetup, parent: MessagePort): Promise<WorkerReport> {
   const disks: Disk[] = [];
   try {
-    try {
-      prepareThread(setup.queue);
-      for (const target of targetsOf(setup.queue)) disks.push(await openFor(setup.queue, target));
-      return { results: await measure(setup, disks, parent) };
-    } finally {
-      await Promise.all(disks.map((disk) => disk.close()));
-    }
+    prepareThread(setup.queue);
+    for (const target of targetsOf(setup.queue)) disks.push(await openFor(setup.queue, target));
+    const results = await measure(setup, disks, parent);
+    const closings = await Promise.all(
+      disks.map(async (disk) => {
+        const { target, warnings } = disk.info;
+        return { target, failure: await failureToClose(disk), warnings };
+      }),
+    );
+    return { results: results.map(([task, result]) => [task, afterClosing(result, closings)]) };
   } catch (error) {
+    // The first error is the one to report.
+    await Promise.all(disks.map(failureToClose));
     return { error: failureOf(explain(error, `job ${setup.queue.tasks[0].job.name}`)) };
   }
 }
