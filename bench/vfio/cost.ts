@@ -23,8 +23,8 @@ export interface DriverCost {
 
 export const DEPTH = 128;
 const BLOCK = 4096;
-const INTERRUPTING_QUEUE = 1;
-const POLLED_QUEUE = 2;
+/** Under both policies a disk takes a single queue. */
+const QUEUE_ID = 1;
 const SLICE_IOS = 2 ** 18;
 const WARM_SLICES = 2;
 
@@ -41,7 +41,7 @@ class Loop {
   constructor(model: Model, disk: Disk) {
     this.disk = disk;
     this.#model = model;
-    this.#queue = new InstantQueue(model, disk.info.policy === 'poll' ? POLLED_QUEUE : INTERRUPTING_QUEUE);
+    this.#queue = new InstantQueue(model, QUEUE_ID);
     this.#blockMask = disk.info.size / BLOCK - 1;
     this.#batch = disk.batch();
     this.#buffers = Array.from({ length: DEPTH }, () => disk.allocate(BLOCK));

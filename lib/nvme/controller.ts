@@ -1,9 +1,18 @@
-import { QpairError, unsupported } from '../base/errors.js';
+import { codeOf, QpairError, unsupported } from '../base/errors.js';
 import { uptimeMs } from '../base/timers.js';
 import type { Steps } from './steps.js';
 
 /** Offsets of the registers, which fabrics call properties. `cap`, `asq` and `acq` are 8 bytes, and the rest 4. */
-export const Register = { cap: 0x00, vs: 0x08, cc: 0x14, csts: 0x1c, aqa: 0x24, asq: 0x28, acq: 0x30 } as const;
+export const Register = {
+  cap: 0x00,
+  vs: 0x08,
+  cc: 0x14,
+  csts: 0x1c,
+  aqa: 0x24,
+  asq: 0x28,
+  acq: 0x30,
+  crto: 0x68,
+} as const;
 
 export const Cc = {
   enable: 1,
@@ -13,7 +22,14 @@ export const Cc = {
   standard: (6 << 16) | (4 << 20),
 } as const;
 
-export const Csts = { ready: 1, fatal: 2, shutdownMask: 3 << 2, shutdownComplete: 2 << 2, gone: 0xffff_ffff } as const;
+export const Csts = {
+  ready: 1,
+  fatal: 2,
+  shutdownMask: 3 << 2,
+  shutdownUnderWay: 1 << 2,
+  shutdownComplete: 2 << 2,
+  gone: 0xffff_ffff,
+} as const;
 
 /** A controller's registers, however they are reached. */
 export interface Registers {
@@ -30,20 +46,37 @@ export interface Capabilities {
   readonly maxQueueEntries: number;
   /** How long the controller may take to become ready, or to stop. */
   readonly timeoutMs: number;
+  /** How long it may take to become ready, if it states a longer time for that in CRTO. */
+  readonly readyTimeoutMs?: number | undefined;
   readonly doorbellStrideBytes: number;
 }
 
 const RESET_CURE = 'reset it or cycle its power';
 const TIMEOUT_UNIT_MS = 500;
-const MIN_SHUTDOWN_MS = 10_000;
+/** For a controller whose CAP.TO is 0, which none could keep to. */
+const UNSTATED_TIMEOUT_MS = 30_000;
+/** How long CSTS.CFS may outlast CSTS.RDY in a reset. */
+const FATAL_LINGER_MS = 500;
 const FIRST_DOORBELL = 0x1000;
 const CAP_CONTIGUOUS_QUEUES = 1n << 16n;
 const CAP_NVM_COMMAND_SET = 1n << 37n;
+const CAP_READY_WITH_MEDIA = 1n << 59n;
 
 function gone(name: string): QpairError {
   return new QpairError('ERR_QPAIR_NVME_REMOVED', `${name} no longer answers`, {
     cure: 'it was removed or has lost power',
   });
+}
+
+/** CRTO.CRWMT, which applies because CC.CRIME stays clear. It is 0 if a fabrics controller refuses the property. */
+function* readReadyTimeoutMs(registers: Registers): Steps<number> {
+  try {
+    return ((yield* registers.read32(Register.crto)) & 0xffff) * TIMEOUT_UNIT_MS;
+  } catch (error) {
+    const code = codeOf(error) ?? '';
+    if (code.startsWith('ERR_QPAIR_NVME_') && code !== 'ERR_QPAIR_NVME_REMOVED') return 0;
+    throw error;
+  }
 }
 
 /** Refuses a controller that qpair cannot drive. */
@@ -57,9 +90,13 @@ export function* readCapabilities(registers: Registers): Steps<Capabilities> {
   if (bits(48, 4) !== 0) {
     throw unsupported(`${registers.name} needs pages of ${4 << bits(48, 4)} KiB, not 4`, "use the kernel's driver");
   }
+  const timeoutMs = bits(24, 8) * TIMEOUT_UNIT_MS || UNSTATED_TIMEOUT_MS;
+  const readyTimeoutMs = (cap & CAP_READY_WITH_MEDIA) === 0n ? 0 : yield* readReadyTimeoutMs(registers);
   return {
     maxQueueEntries: bits(0, 16) + 1,
-    timeoutMs: Math.max(1, bits(24, 8)) * TIMEOUT_UNIT_MS,
+    timeoutMs,
+    // Some drives state less in CRTO than in CAP, which the specification forbids.
+    readyTimeoutMs: readyTimeoutMs > timeoutMs ? readyTimeoutMs : undefined,
     doorbellStrideBytes: 4 << bits(32, 4),
   };
 }
@@ -75,57 +112,90 @@ export function doorbellOffset(capabilities: Capabilities, queueId: number, kind
   return FIRST_DOORBELL + (2 * queueId + (kind === 'completion' ? 1 : 0)) * capabilities.doorbellStrideBytes;
 }
 
-/** Reads CSTS until `reached` accepts it, and returns it. */
-function* awaitStatus(
-  registers: Registers,
-  action: string,
-  timeoutMs: number,
-  reached: (csts: number) => boolean,
-): Steps<number> {
-  const deadlineMs = uptimeMs() + timeoutMs;
-  for (;;) {
+/** Waits without touching the controller. */
+export function* pause(durationMs: number): Steps<void> {
+  for (const endMs = uptimeMs() + durationMs; uptimeMs() < endMs; ) yield;
+}
+
+/** Reads CSTS until `reached` accepts it or the time is up, and returns what it read last. */
+function* watchStatus(registers: Registers, timeoutMs: number, reached: (csts: number) => boolean): Steps<number> {
+  for (const deadlineMs = uptimeMs() + timeoutMs; ; yield) {
     // Taken before the read, so that a thread that was held up looks once more before it gives up.
     const late = uptimeMs() > deadlineMs;
     const csts = yield* registers.read32(Register.csts);
     if (csts === Csts.gone) throw gone(registers.name);
-    if (reached(csts)) return csts;
-    if (late) {
-      const state = `CSTS is 0x${csts.toString(16)}`;
-      const reason = `${registers.name} did not ${action} in ${timeoutMs} ms (${state})`;
-      throw new QpairError('ERR_QPAIR_TIMEOUT', reason, { cure: RESET_CURE });
-    }
-    yield;
+    if (late || reached(csts)) return csts;
   }
 }
 
-const readyOrFatal = (csts: number) => (csts & (Csts.ready | Csts.fatal)) !== 0;
+function stuck({ name }: Registers, action: string, timeoutMs: number, csts: number): QpairError {
+  const reason = `${name} did not ${action} in ${timeoutMs} ms (CSTS is 0x${csts.toString(16)})`;
+  return new QpairError('ERR_QPAIR_TIMEOUT', reason, { cure: RESET_CURE });
+}
 
-/** Resets the controller. Afterwards it has no queues, and touches no memory. */
-export function* disableController(registers: Registers, { timeoutMs }: Capabilities): Steps<void> {
+function fatal({ name }: Registers, when: string): QpairError {
+  return new QpairError('ERR_QPAIR_NVME_FATAL', `${name} reported a fatal error ${when}`, { cure: RESET_CURE });
+}
+
+const isReady = (csts: number) => (csts & Csts.ready) !== 0;
+const isFatal = (csts: number) => (csts & Csts.fatal) !== 0;
+const isReadyOrFatal = (csts: number) => isReady(csts) || isFatal(csts);
+
+export interface ResetWaits {
+  /** How long a shutdown that is under way may go on. */
+  readonly shutdownMs?: number | undefined;
+  /** How long to leave the controller alone after CC.EN is cleared. */
+  readonly delayMs?: number | undefined;
+}
+
+/**
+ * Resets the controller, in whatever state its last owner left it. Afterwards it has no queues, and touches no memory.
+ * Returns whether CSTS.CFS is still set.
+ */
+export function* disableController(
+  registers: Registers,
+  { timeoutMs, readyTimeoutMs = timeoutMs }: Capabilities,
+  { shutdownMs = 0, delayMs = 0 }: ResetWaits = {},
+): Steps<boolean> {
   const cc = yield* registers.read32(Register.cc);
-  if ((cc & Cc.enable) !== 0) {
-    // Clearing EN on a controller that is still starting has no defined result.
-    yield* awaitStatus(registers, 'finish starting', timeoutMs, readyOrFatal);
-    yield* registers.write32(Register.cc, cc & ~(Cc.enable | Cc.shutdownMask));
+  const wasEnabled = (cc & Cc.enable) !== 0;
+  // A reset has no defined result during a start, and may lose the cache during a shutdown. So either gets its time to
+  // end. If it does not, the reset is still the only thing left to try.
+  if ((cc & Cc.shutdownMask) !== 0) {
+    yield* watchStatus(registers, shutdownMs, (csts) => (csts & Csts.shutdownMask) !== Csts.shutdownUnderWay);
+  } else if (wasEnabled) {
+    yield* watchStatus(registers, readyTimeoutMs, isReadyOrFatal);
   }
-  // A controller that failed while starting never set CSTS.RDY, so the reset is over only once CSTS.CFS is clear too.
-  yield* awaitStatus(registers, 'stop', timeoutMs, (csts) => !readyOrFatal(csts));
+  const cleared = cc & ~(Cc.enable | Cc.shutdownMask);
+  if (cleared !== cc) yield* registers.write32(Register.cc, cleared);
+  if (wasEnabled) yield* pause(delayMs);
+  const csts = yield* watchStatus(registers, timeoutMs, (csts) => !isReady(csts));
+  if (isReady(csts)) throw stuck(registers, 'stop', timeoutMs, csts);
+  // A controller that failed while starting never set CSTS.RDY, so only CSTS.CFS shows that its reset is over.
+  if (!isFatal(csts) || !wasEnabled) return isFatal(csts);
+  return isFatal(yield* watchStatus(registers, FATAL_LINGER_MS, (csts) => !isFatal(csts)));
 }
 
-/** Starts a disabled controller. On PCIe, write AQA, ASQ and ACQ first. */
-export function* enableController(registers: Registers, { timeoutMs }: Capabilities): Steps<void> {
+/**
+ * Starts a disabled controller. On PCIe, write AQA, ASQ and ACQ first. `wasFatal` says that CSTS.CFS is left over from
+ * before, so that it counts only if it outlasts the start.
+ */
+export function* enableController(
+  registers: Registers,
+  { timeoutMs, readyTimeoutMs = timeoutMs }: Capabilities,
+  wasFatal = false,
+): Steps<void> {
   yield* registers.write32(Register.cc, Cc.standard | Cc.enable);
-  const csts = yield* awaitStatus(registers, 'become ready', timeoutMs, readyOrFatal);
-  if ((csts & Csts.fatal) !== 0) {
-    throw new QpairError('ERR_QPAIR_NVME_FATAL', `${registers.name} reported a fatal error as it started`, {
-      cure: RESET_CURE,
-    });
-  }
+  const csts = yield* watchStatus(registers, readyTimeoutMs, wasFatal ? isReady : isReadyOrFatal);
+  if (isFatal(csts)) throw fatal(registers, 'as it started');
+  if (!isReady(csts)) throw stuck(registers, 'become ready', readyTimeoutMs, csts);
 }
 
-/** Has the controller put its cache on the medium and stop. `shutdownMs` is from its identity. */
-export function* shutDownController(registers: Registers, shutdownMs: number): Steps<void> {
+/** Has the controller put its cache on the medium and stop. */
+export function* shutDownController(registers: Registers, timeoutMs: number): Steps<void> {
   yield* registers.write32(Register.cc, Cc.standard | Cc.enable | Cc.shutdownNormal);
-  const complete = (csts: number) => (csts & Csts.shutdownMask) === Csts.shutdownComplete;
-  yield* awaitStatus(registers, 'shut down', Math.max(shutdownMs, MIN_SHUTDOWN_MS), complete);
+  const isComplete = (csts: number) => (csts & Csts.shutdownMask) === Csts.shutdownComplete;
+  const csts = yield* watchStatus(registers, timeoutMs, (csts) => isComplete(csts) || isFatal(csts));
+  if (isComplete(csts)) return;
+  throw isFatal(csts) ? fatal(registers, 'as it shut down') : stuck(registers, 'shut down', timeoutMs, csts);
 }

@@ -11,6 +11,7 @@ export const Feature = {
   interruptCoalescing: 0x08,
   asyncEvents: 0x0b,
   keepAliveTimer: 0x0f,
+  hostBehavior: 0x16,
 } as const;
 
 /** Asks for `wanted` I/O queue pairs, before any is made. Returns how many the controller grants, which may be more. */
@@ -18,6 +19,18 @@ export function* requestQueues(admin: Admin, wanted: number): Steps<number> {
   const command = { opcode: AdminOp.setFeatures, dword10: Feature.queueCount, dword11: (wanted - 1) * 0x10001 };
   const granted = yield* runOrThrow(admin, `grant ${wanted} queues`, command);
   return Math.min(granted & 0xffff, granted >>> 16) + 1;
+}
+
+const HOST_BEHAVIOR_BYTES = 512;
+
+/**
+ * Turns on Advanced Command Retry, if the controller states any of `retryDelaysMs`. Its statuses can then ask for those
+ * delays, until it is reset. A refusal is no fault: the controller then asks for none.
+ */
+export function* enableAdvancedRetry(admin: Admin, retryDelaysMs: readonly number[]): Steps<void> {
+  if (retryDelaysMs.every((delayMs) => delayMs === 0)) return;
+  const behavior = Buffer.alloc(HOST_BEHAVIOR_BYTES).fill(1, 0, 1);
+  yield* admin.run({ opcode: AdminOp.setFeatures, dword10: Feature.hostBehavior }, behavior);
 }
 
 /** A drive's own interrupt coalescing. It covers all of the controller's I/O queues, whoever uses them. */

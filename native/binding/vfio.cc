@@ -62,7 +62,10 @@ vfio::QueuePairOptions ToQueuePairOptions(Napi::Value value) {
           .block_shift = number("blockShift"),
           .max_transfer_bytes = number("maxTransferBytes"),
           .can_deallocate = ToBool(options.Get("canDeallocate")),
+          .has_loud_lane = ToBool(options.Get("hasLoudRing")),
+          .has_quiet_lane = ToBool(options.Get("hasQuietRing")),
           .queue_count = number("queueCount"),
+          .min_queue_entries = number("minQueueEntries"),
           .max_queue_entries = number("maxQueueEntries"),
           .doorbell_stride_bytes = number("doorbellStrideBytes"),
           .timeout_ns = ToTime(options.Get("timeoutNs"))};
@@ -77,7 +80,7 @@ Napi::Array DescribeRings(Napi::Env env, const QueuePair& pair) {
     ring.Set("completionEntries", lane->ring.shape().completion_entries);
     ring.Set("submissionAddress", static_cast<double>(lane->ring.submission_address()));
     ring.Set("completionAddress", static_cast<double>(lane->ring.completion_address()));
-    if (lane == pair.lanes().front()) ring.Set("vector", pair.vector());
+    if (const auto vector = pair.vector(); vector && lane == pair.lanes().front()) ring.Set("vector", *vector);
     rings.Set(rings.Length(), ring);
   }
   return rings;
@@ -116,12 +119,17 @@ void ExportControl(Napi::Object object, const std::shared_ptr<Session>& session)
     vfio::WriteBarrier();
     *session->controller()->Register(ToUint32(info[0])) = value;
   });
+  ExportFunction(object, "pciId",
+                 [session](Info info) { return ToNumber(info, session->controller()->device().id()); });
+  ExportFunction(object, "vectorCount",
+                 [session](Info info) { return ToNumber(info, session->controller()->device().interrupts().size()); });
   ExportFunction(object, "tryLock",
                  [session](Info info) { return Napi::Boolean::New(info.Env(), session->TryLock()); });
   ExportFunction(object, "unlock", [session](Info /*info*/) { session->Unlock(); });
   ExportFunction(object, "epoch", [session](Info info) { return ToNumber(info, session->controller()->epoch()); });
   ExportFunction(object, "renew", [session](Info info) { return ToNumber(info, session->controller()->Renew()); });
   ExportFunction(object, "failure", [session](Info info) { return ToNumber(info, session->controller()->failure()); });
+  ExportFunction(object, "stop", [session](Info info) { session->controller()->Stop(ToUint32(info[0])); });
   ExportFunction(object, "abandon", [session](Info info) {
     constexpr uint64_t kMaxErrno = 4095;
     session->controller()->Abandon(std::max(1, static_cast<int>(ToInteger(info[0], kMaxErrno))));

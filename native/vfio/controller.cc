@@ -20,6 +20,7 @@ constexpr uint32_t kShutdownNormal = 1U << 14;
 constexpr uint32_t kReady = 1;
 constexpr uint32_t kFatal = 2;
 constexpr uint32_t kShutdownComplete = 2U << 2;
+constexpr uint32_t kNoAnswer = 0xffff'ffff;
 constexpr int64_t kShutdownNs = 10 * kNsPerSecond;
 
 struct Registry {
@@ -81,11 +82,14 @@ Controller::~Controller() {
 // Shuts the controller down, so that the drive flushes its volatile cache. lib/backends/vfio/ normally does that when
 // the last disk is closed. This covers a disk that never was closed, as when its worker is terminated.
 void Controller::ShutDown() const {
-  const auto running = [this] { return (*status_ & (kReady | kFatal | kShutdownComplete)) == kReady; };
-  if (!running()) return;
+  const auto running = [](uint32_t status) { return (status & (kReady | kFatal | kShutdownComplete)) == kReady; };
+  if (!running(*status_)) return;
   *configuration_ = *configuration_ | kShutdownNormal;
-  const int64_t deadline_ns = NowNs() + kShutdownNs;
-  while (running() && NowNs() < deadline_ns) std::this_thread::sleep_for(std::chrono::milliseconds(1));
+  for (const int64_t deadline_ns = NowNs() + kShutdownNs; NowNs() < deadline_ns;) {
+    // Some controllers do not answer for a while after CC changes.
+    if (const uint32_t status = *status_; status != kNoAnswer && !running(status)) return;
+    std::this_thread::sleep_for(std::chrono::milliseconds(1));
+  }
 }
 
 volatile uint32_t* Controller::Register(uint64_t offset) const {
@@ -96,7 +100,7 @@ volatile uint32_t* Controller::Register(uint64_t offset) const {
 
 uint32_t Controller::Renew() {
   const std::scoped_lock lock(mutex_);
-  if (seats_.empty()) failure_ = 0;
+  if (seats_taken_ == 0) failure_ = 0;
   EndEpoch();
   SetBusMaster(failure_ == 0);
   return epoch_;
@@ -136,22 +140,34 @@ bool Controller::Recalled() const {
   return poll(&recall, 1, 0) > 0;
 }
 
-uint32_t Controller::TakeSeat(uint32_t seat_count) {
+Controller::Seat Controller::TakeSeat(uint32_t queue_count, uint32_t wanted, bool needs_vector) {
   const std::scoped_lock lock(mutex_);
-  for (uint32_t seat = 0; seat < seat_count; seat++) {
-    if (seats_.insert(seat).second) return seat;
+  Seat seat;
+  for (uint32_t id = 1; id <= queue_count && seat.queue_ids.size() < wanted; id++) {
+    if (!taken_queue_ids_.contains(id)) seat.queue_ids.push_back(id);
   }
-  Fail(ENOBUFS, "the controller has queues for only " + std::to_string(seat_count) + " disks");
+  if (seat.queue_ids.empty()) Fail(ENOBUFS, "the controller has no queue left");
+  const auto vector_count = static_cast<uint32_t>(device_->interrupts().size());
+  // The admin queue raises vector 0, so that one is given out last.
+  for (uint32_t turn = 1; needs_vector && !seat.vector; turn++) {
+    if (turn > vector_count) Fail(ENOSR, "the controller has no interrupt vector left");
+    if (taken_vectors_.insert(turn % vector_count).second) seat.vector = turn % vector_count;
+  }
+  taken_queue_ids_.insert(seat.queue_ids.begin(), seat.queue_ids.end());
+  seats_taken_++;
+  return seat;
 }
 
-void Controller::LeaveSeat(uint32_t seat) {
+void Controller::LeaveSeat(const Seat& seat) {
   const std::scoped_lock lock(mutex_);
-  seats_.erase(seat);
+  for (const uint32_t id : seat.queue_ids) taken_queue_ids_.erase(id);
+  if (seat.vector) taken_vectors_.erase(*seat.vector);
+  seats_taken_--;
 }
 
 size_t Controller::seats_taken() {
   const std::scoped_lock lock(mutex_);
-  return seats_.size();
+  return seats_taken_;
 }
 
 }  // namespace qpair::vfio

@@ -4,8 +4,10 @@
 #include <cstdint>
 #include <memory>
 #include <mutex>
+#include <optional>
 #include <set>
 #include <string>
+#include <vector>
 
 #include "vfio/pci_device.h"
 
@@ -55,10 +57,15 @@ class Controller {
   bool Broken() const;
   bool Recalled() const;
 
-  // A seat is an index that belongs to one queue pair, and from which its two queue ids and its MSI-X vector follow.
-  // TakeSeat() returns the lowest free index below `seat_count`, or fails with ENOBUFS.
-  uint32_t TakeSeat(uint32_t seat_count);
-  void LeaveSeat(uint32_t seat);
+  // The queue ids and the MSI-X vector that belong to one queue pair.
+  struct Seat {
+    std::vector<uint32_t> queue_ids;
+    std::optional<uint32_t> vector;
+  };
+  // Takes up to `wanted` of the ids from 1 to `queue_count`. It fails with ENOBUFS if none is free, and with ENOSR if
+  // a vector is needed and none is free.
+  Seat TakeSeat(uint32_t queue_count, uint32_t wanted, bool needs_vector);
+  void LeaveSeat(const Seat& seat);
   size_t seats_taken();
 
  private:
@@ -76,7 +83,9 @@ class Controller {
   std::atomic<bool> locked_{false};
   std::mutex mutex_;
   bool bus_master_ = false;
-  std::set<uint32_t> seats_;
+  size_t seats_taken_ = 0;
+  std::set<uint32_t> taken_queue_ids_;
+  std::set<uint32_t> taken_vectors_;
 };
 
 // Memory of the driver's own, which no request can name.

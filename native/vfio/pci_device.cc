@@ -5,6 +5,7 @@
 #include <sys/ioctl.h>
 
 #include <algorithm>
+#include <bit>
 
 #include "vfio/container.h"
 
@@ -24,6 +25,9 @@ class VfioDevice final : public PciDevice {
     uint32_t class_and_revision = 0;
     Check(pread(device_.get(), &class_and_revision, sizeof(class_and_revision), config_ + PCI_CLASS_REVISION), "pread");
     if (class_and_revision >> 8 != kNvmeClass) Fail(EMEDIUMTYPE, "it is not an NVMe controller");
+    uint32_t device_and_vendor = 0;
+    Check(pread(device_.get(), &device_and_vendor, sizeof(device_and_vendor), config_ + PCI_VENDOR_ID), "pread");
+    id_ = std::rotl(device_and_vendor, 16);
     SetCommand(false);
     const vfio_region_info bar = Region(VFIO_PCI_BAR0_REGION_INDEX);
     registers_ = Mapping(bar.size, MAP_SHARED, device_.get(), static_cast<off_t>(bar.offset));

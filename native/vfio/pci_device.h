@@ -22,6 +22,8 @@ class PciDevice {
   // Once this has returned for `false`, the device reads and writes no memory.
   virtual void SetBusMaster(bool on) noexcept = 0;
 
+  // The vendor's id in the high half, and the device's in the low.
+  uint32_t id() const { return id_; }
   const Mapping& registers() const { return registers_; }
   // An eventfd for each MSI-X vector.
   const std::vector<Descriptor>& interrupts() const { return interrupts_; }
@@ -29,6 +31,7 @@ class PciDevice {
   const Descriptor& recall() const { return recall_; }
 
  protected:
+  uint32_t id_ = 0;
   Mapping registers_;
   std::vector<Descriptor> interrupts_;
   Descriptor recall_ = Descriptor::Event();

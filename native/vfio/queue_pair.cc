@@ -30,16 +30,12 @@ const QueuePairOptions& Checked(const QueuePairOptions& options) {
   return options;
 }
 
-uint32_t VectorCount(const Controller& controller) {
-  return static_cast<uint32_t>(controller.device().interrupts().size());
-}
-
 }  // namespace
 
 QueuePair::QueuePair(std::shared_ptr<Controller> controller, const QueuePairOptions& options)
     : Queue(Checked(options).depth),
       controller_(std::move(controller)),
-      seat_(*controller_, std::min((options.queue_count + 1) / 2, VectorCount(*controller_))),
+      lease_(*controller_, options),
       trackers_(depth()),
       commands_(depth()),
       address_offsets_(Arena::kMaxCount),
@@ -48,17 +44,17 @@ QueuePair::QueuePair(std::shared_ptr<Controller> controller, const QueuePairOpti
       list_bytes_(std::bit_ceil(std::max<uint32_t>(PrpListBytes(options.max_transfer_bytes), sizeof(nvme::Range)))),
       options_(options),
       timed_since_ns_(depth()),
-      lists_(controller_->device().iommu(), PrivateArena(size_t{depth()} * list_bytes_)),
-      // The admin queue raises vector 0, so that one is given out last.
-      vector_((seat_.index() + 1) % VectorCount(*controller_)),
-      interrupt_(controller_->device().interrupts()[vector_].get()) {
+      lists_(controller_->device().iommu(), PrivateArena(size_t{depth()} * list_bytes_)) {
   list_data_ = lists_.data();
   list_address_ = lists_.address();
   for (uint32_t slot = 0; slot < depth(); slot++) trackers_[slot].id = static_cast<uint16_t>(slot);
-  RingShape shape{2 * seat_.index() + 1, std::min(depth() + 1, options.max_queue_entries),
-                  std::min(std::max(4 * depth(), kMinCompletionEntries), options.max_queue_entries),
-                  options.doorbell_stride_bytes};
-  for (; lanes_.size() < 2 && shape.id <= options.queue_count; shape.id++) {
+  if (const auto index = vector()) interrupt_ = controller_->device().interrupts()[*index].get();
+  const auto fit = [&options](uint32_t entries) {
+    return std::min(std::max(entries, options.min_queue_entries), options.max_queue_entries);
+  };
+  for (const uint32_t id : lease_.seat().queue_ids) {
+    const RingShape shape{id, fit(depth() + 1), fit(std::max(4 * depth(), kMinCompletionEntries)),
+                          options.doorbell_stride_bytes};
     lanes_.push_back(std::make_unique<Lane>(*controller_, shape, depth()));
   }
   loud_ = lanes_.front().get();
@@ -200,7 +196,7 @@ bool QueuePair::Satisfies(const Wait& wait) const {
 
 void QueuePair::Sleep(const Wait& wait) {
   while (!Satisfies(wait) && NowNs() < Deadline(wait)) {
-    const bool loud = loud_->busy();
+    const bool loud = ExpectsInterrupt();
     if (!loud || PrepareInterrupt()) {
       pollfd interrupt{interrupt_, POLLIN, 0};
       WaitReadable({&interrupt, loud ? 1U : 0U}, Deadline(wait));
@@ -227,7 +223,7 @@ bool QueuePair::PrepareInterrupt() {
 int QueuePair::PrepareSleep(const Wait& /*wait*/) {
   const auto can_send = [](const auto& lane) { return lane->has_backlog() && lane->ring.has_room(); };
   if (controller_->epoch() != epoch_ || std::ranges::any_of(lanes_, can_send)) return kReady;
-  if (!loud_->busy()) return kNoDescriptor;
+  if (!ExpectsInterrupt()) return kNoDescriptor;
   return PrepareInterrupt() ? interrupt_ : kReady;
 }
 

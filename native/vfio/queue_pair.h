@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <map>
 #include <memory>
+#include <optional>
 #include <vector>
 
 #include "queue/queue.h"
@@ -17,8 +18,12 @@ struct QueuePairOptions {
   uint32_t block_shift;
   uint32_t max_transfer_bytes;
   bool can_deallocate;
+  // Which lanes it should have. At least one is true.
+  bool has_loud_lane;
+  bool has_quiet_lane;
   // The controller's limits.
   uint32_t queue_count;
+  uint32_t min_queue_entries;
   uint32_t max_queue_entries;
   uint32_t doorbell_stride_bytes;
   int64_t timeout_ns;
@@ -27,9 +32,10 @@ struct QueuePairOptions {
 // The user-space NVMe driver's I/O path for one disk. It builds commands, rings doorbells and reaps completions with no
 // lock, and makes system calls only to sleep and to map an arena for DMA.
 //
-// Interrupts are turned on or off for a whole completion queue, so there are two lanes, each a submission queue, its
-// completion queue and a backlog. Loud requests take the lane with an MSI-X vector, and quiet requests the lane
-// without. Requests wait in the backlog while their submission queue is full, and from a reset until Resume().
+// Interrupts are turned on or off for a whole completion queue, so there are up to two lanes, each a submission queue,
+// its completion queue and a backlog. Loud requests take the lane with an MSI-X vector, and quiet requests the lane
+// without. A lane that stands alone takes both. Requests wait in the backlog while their submission queue is full, and
+// from a reset until Resume().
 class QueuePair final : public Queue {
  public:
   struct Lane {
@@ -56,9 +62,10 @@ class QueuePair final : public Queue {
 
   QueuePair(std::shared_ptr<Controller> controller, const QueuePairOptions& options);
 
-  // The loud lane comes first. It stands alone if the controller has only one queue left.
+  // The loud lane comes first. If both are wanted and the controller has only one queue left, it stands alone.
   const std::vector<std::unique_ptr<Lane>>& lanes() const { return lanes_; }
-  uint32_t vector() const { return vector_; }
+  // The first lane's vector, if it is loud.
+  std::optional<uint32_t> vector() const { return lease_.seat().vector; }
   // The time at which the watchdog (lib/backends/vfio/watchdog.ts) must next run. Every wait ends by then. Suspend()
   // sets it to 0 after a reset, so that the watchdog creates the queues again at once.
   const std::shared_ptr<double>& alarm_ns() const { return alarm_ns_; }
@@ -72,18 +79,21 @@ class QueuePair final : public Queue {
   void Drain() override;
 
  private:
-  class Seat {
+  class SeatLease {
    public:
-    Seat(Controller& controller, uint32_t count) : controller_(controller), index_(controller.TakeSeat(count)) {}
-    Seat(const Seat&) = delete;
-    Seat& operator=(const Seat&) = delete;
-    ~Seat() { controller_.LeaveSeat(index_); }
+    SeatLease(Controller& controller, const QueuePairOptions& options)
+        : controller_(controller),
+          seat_(controller.TakeSeat(options.queue_count, options.has_loud_lane && options.has_quiet_lane ? 2 : 1,
+                                    options.has_loud_lane)) {}
+    SeatLease(const SeatLease&) = delete;
+    SeatLease& operator=(const SeatLease&) = delete;
+    ~SeatLease() { controller_.LeaveSeat(seat_); }
 
-    uint32_t index() const { return index_; }
+    const Controller::Seat& seat() const { return seat_; }
 
    private:
     Controller& controller_;
-    uint32_t index_;
+    Controller::Seat seat_;
   };
 
   enum class Progress : uint8_t { kUnsent, kSent, kTimed, kOverdue };
@@ -115,12 +125,13 @@ class QueuePair final : public Queue {
   void Suspend();
   void Sleep(const Wait& wait);
   bool Satisfies(const Wait& wait) const;
+  bool ExpectsInterrupt() const { return interrupt_ != kNoDescriptor && loud_->busy(); }
   bool PrepareInterrupt();
   int64_t Deadline(const Wait& wait) const { return std::min(wait.until_ns, TimeFromDouble(*alarm_ns_)); }
 
   // Declared first, so that it is released last.
   std::shared_ptr<Controller> controller_;
-  Seat seat_;
+  SeatLease lease_;
 
   // The members from here to `options_` are used for every request, so they are kept together. Of the three arrays, a
   // completion touches only `trackers_`. `commands_` keeps each command for a backlog or a resend after a reset.
@@ -144,8 +155,8 @@ class QueuePair final : public Queue {
   std::vector<std::unique_ptr<Lane>> lanes_;
   std::map<uint32_t, DmaRegion> regions_;
   std::shared_ptr<double> alarm_ns_ = std::make_shared<double>(0);
-  uint32_t vector_;
-  int interrupt_;
+  // The eventfd of the vector, if there is one.
+  int interrupt_ = kNoDescriptor;
   int failure_ = 0;
   bool suspended_ = true;
   uint64_t stray_completions_ = 0;

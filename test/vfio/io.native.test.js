@@ -185,17 +185,6 @@ describe('opening', () => {
     await expect(open(`vfio://${plug({ namespaces }).address}${path}`, options)).rejects.toThrow(message);
   });
 
-  test('shares out the queues, warns of a disk that gets only one, and takes them back', async () => {
-    const model = plug({ queueCount: 3 });
-    const [first, second] = [await openOn(model), await openOn(model, { policy: 'poll' })];
-    expect(second.info.warnings).toEqual([expect.stringMatching(/only one queue left/)]);
-    expect(await second.read(second.allocate(512), 0)).toBe(512);
-    await expect(openOn(model)).rejects.toThrow(/queues for only 2 disks.*fewer jobs/);
-    await first.close();
-    expect((await openOn(model)).info.warnings).toEqual([]);
-    expect(model.events).toEqual(['enable']);
-  });
-
   test('is direct even if that was not asked for, since there is no page cache', async () => {
     expect((await openOn(plug(), { direct: false })).info.direct).toBe(true);
   });

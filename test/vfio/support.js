@@ -15,8 +15,8 @@ export function plug(options) {
 }
 
 /** A disk that is closed when the test ends, before its model is checked. */
-export async function openOn(model, { namespace = 1, timeout, ...options } = {}) {
-  const target = `vfio://${model.address}/${namespace}${timeout ? `?timeout=${timeout}` : ''}`;
+export async function openOn(model, { namespace = 1, timeout = '30s', ...options } = {}) {
+  const target = `vfio://${model.address}/${namespace}?timeout=${timeout}`;
   const disk = await open(target, { write: true, ...options });
   onTestFinished(() => disk.close());
   return disk;

@@ -11,7 +11,8 @@ import {
 import { type Capabilities, doorbellOffset, Register } from '../../nvme/controller.js';
 import { PAGE_BYTES, type VfioSession } from './native.js';
 
-const ENTRIES = 16;
+/** A Microsoft controller takes only a submission queue of whole pages. */
+const ENTRIES = PAGE_BYTES / COMMAND_BYTES;
 const SUBMISSIONS = 0;
 const COMPLETIONS = PAGE_BYTES;
 const DATA = 2 * PAGE_BYTES;

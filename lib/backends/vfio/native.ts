@@ -18,7 +18,11 @@ export interface QueuePairOptions {
   readonly blockShift: number;
   readonly maxTransferBytes: number;
   readonly canDeallocate: boolean;
+  /** Whether it should have a ring that interrupts, and one that does not. If only one queue is free, the first wins. */
+  readonly hasLoudRing: boolean;
+  readonly hasQuietRing: boolean;
   readonly queueCount: number;
+  readonly minQueueEntries: number;
   readonly maxQueueEntries: number;
   readonly doorbellStrideBytes: number;
   readonly timeoutNs: number;
@@ -44,6 +48,10 @@ export interface VfioSession {
   readonly opened: Promise<unknown>;
   read32(offset: number): number;
   write32(offset: number, value: number): void;
+  /** The vendor's id in the high half, and the device's in the low. */
+  pciId(): number;
+  /** How many MSI-X vectors are set up. */
+  vectorCount(): number;
   /** The lock is not reentrant. A thread that ends lets go of it. */
   tryLock(): boolean;
   unlock(): void;
@@ -52,6 +60,8 @@ export interface VfioSession {
   renew(): number;
   /** The errno given to `abandon`, else 0. */
   failure(): number;
+  /** Stops DMA until the next `renew`, unless `epoch` has already ended. */
+  stop(epoch: number): void;
   /** Stops DMA and fails every request, on all threads. */
   abandon(errno: number): void;
   /** Whether the kernel has asked to have the device back. */
@@ -59,7 +69,7 @@ export interface VfioSession {
   queuePairCount(): number;
   /** Three pages that the controller sees at `address`, and a page of `notes` that only the threads see. */
   shareAdmin(): { address: number; memory: ArrayBuffer; notes: ArrayBuffer };
-  /** The pair starts suspended. Fails with ENOBUFS if the controller has no queue or no vector left. */
+  /** The pair starts suspended. Fails with ENOBUFS if the controller has no queue left, or ENOSR if no vector. */
   createQueuePair(options: QueuePairOptions): QueuePair;
   close(): Promise<unknown>;
 }

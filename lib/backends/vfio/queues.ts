@@ -1,5 +1,6 @@
 import { runOrThrow } from '../../nvme/admin.js';
 import { AdminOp, type Command } from '../../nvme/command.js';
+import { pause } from '../../nvme/controller.js';
 import type { Steps } from '../../nvme/steps.js';
 import type { VfioController } from './controller.js';
 import { type QueuePair, type Ring, vfio } from './native.js';
@@ -15,17 +16,18 @@ function* create(controller: VfioController, what: string, command: Command, add
   yield* runOrThrow(pointing, `create ${what}`, command);
 }
 
-function* deleteRing(controller: VfioController, { id }: Ring): Steps<void> {
+function* deleteRing(controller: VfioController, { id }: Ring, timeoutMs?: number): Steps<void> {
+  const admin = { name: controller.name, run: (command: Command) => controller.run(command, undefined, 0, timeoutMs) };
   const notes = controller.queueNotes;
   if (notes[id] === Built.both) {
-    yield* runOrThrow(controller, `delete submission queue ${id}`, {
+    yield* runOrThrow(admin, `delete submission queue ${id}`, {
       opcode: AdminOp.deleteSubmissionQueue,
       dword10: id,
     });
     notes[id] = Built.completionQueue;
   }
   if (notes[id] === Built.completionQueue) {
-    yield* runOrThrow(controller, `delete completion queue ${id}`, {
+    yield* runOrThrow(admin, `delete completion queue ${id}`, {
       opcode: AdminOp.deleteCompletionQueue,
       dword10: id,
     });
@@ -58,12 +60,14 @@ export function createQueues(controller: VfioController, pair: QueuePair): Steps
   return controller.exclusively(function* () {
     const epoch = controller.session.epoch();
     for (const ring of pair.rings) yield* createRing(controller, ring);
+    yield* pause(controller.quirks.delayAfterQueueMs ?? 0);
     vfio().resumeQueuePair(pair.handle, epoch);
   });
 }
 
+/** A controller that is not running loses its queues at its next start, so it is not started for this. */
 export function deleteQueues(controller: VfioController, pair: QueuePair): Steps<void> {
-  return controller.exclusively(function* () {
-    for (const ring of pair.rings) yield* deleteRing(controller, ring);
+  return controller.ifRunning(function* () {
+    for (const ring of pair.rings) yield* deleteRing(controller, ring, controller.shutdownMs);
   });
 }

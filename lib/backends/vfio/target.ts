@@ -8,6 +8,8 @@ export interface VfioTarget {
   readonly namespaceId: number;
   /** How long a command may take before it is aborted. */
   readonly timeoutNs: number;
+  /** How long a shutdown may take. Without it, the controller's own estimate counts. */
+  readonly shutdownTimeoutNs?: number | undefined;
 }
 
 const DEFAULT_TIMEOUT_NS = 30e9;
@@ -23,18 +25,20 @@ export function parsePciAddress(text: string): string | undefined {
   return `${domain.toString(16).padStart(4, '0')}:${match[2]}`;
 }
 
-function parseTimeout(query: string, target: string): number {
-  let timeoutNs = DEFAULT_TIMEOUT_NS;
-  for (const [, value] of checkSettings(show(target), splitQuery(query), ['timeout'])) {
-    timeoutNs = parseDuration(value, `the timeout of ${show(target)}`, 's');
-    if (timeoutNs < MIN_TIMEOUT_NS || timeoutNs > MAX_TIMEOUT_NS) {
-      throw invalid(`the timeout of ${show(target)} is ${show(value)}`, 'give one from 10ms to 1h');
+function parseTimeouts(query: string, target: string): Pick<VfioTarget, 'timeoutNs' | 'shutdownTimeoutNs'> {
+  const given = new Map<string, number>();
+  for (const [name, value] of checkSettings(show(target), splitQuery(query), ['timeout', 'shutdown-timeout'])) {
+    const what = `the ${name} of ${show(target)}`;
+    const durationNs = parseDuration(value, what, 's');
+    if (durationNs < MIN_TIMEOUT_NS || durationNs > MAX_TIMEOUT_NS) {
+      throw invalid(`${what} is ${show(value)}`, 'give one from 10ms to 1h');
     }
+    given.set(name, durationNs);
   }
-  return timeoutNs;
+  return { timeoutNs: given.get('timeout') ?? DEFAULT_TIMEOUT_NS, shutdownTimeoutNs: given.get('shutdown-timeout') };
 }
 
-/** `vfio://ADDRESS[/NAMESPACE][?timeout=DURATION]` */
+/** `vfio://ADDRESS[/NAMESPACE][?timeout=DURATION&shutdown-timeout=DURATION]` */
 export function parseTarget(target: string): VfioTarget {
   const [, address = '', namespace, query = ''] =
     /^vfio:\/\/([^/?]*)(?:\/([^?]*?)\/?)?(?:\?(.*))?$/is.exec(target.trim()) ?? [];
@@ -49,5 +53,5 @@ export function parseTarget(target: string): VfioTarget {
   if (!/^\d*$/.test(namespace ?? '') || namespaceId < 1 || namespaceId > MAX_NAMESPACE_ID) {
     throw invalid(`the namespace of ${show(target)} is ${show(namespace)}`, 'give a whole number from 1');
   }
-  return { pciAddress, namespaceId, timeoutNs: parseTimeout(query, target) };
+  return { pciAddress, namespaceId, ...parseTimeouts(query, target) };
 }

@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { open } from 'qpair';
+import { vfio } from '#lib/backends/vfio/native.js';
 import { conformanceCases } from '../../conformance/cases.js';
 import { PORTABLE_POLICIES } from '../../support/policies.js';
 import { drive, FAILING_POSITION } from '../support/system.js';
@@ -120,4 +121,33 @@ test('vfio deallocates, names a failed status and refuses formats by name', asyn
   await disk.read(buffer, 0);
   const edges = [MIB - 1, MIB, 2 * MIB - 1, 2 * MIB].map((index) => buffer[index]);
   assert.deepEqual(edges, [1, 0, 0, 1]);
+});
+
+test('vfio serves as many polled or interrupt disks as the drive has queues', async ({ after }) => {
+  const { target } = await boundDrive('narrow', after);
+  for (const policy of ['poll', 'interrupt']) {
+    const disks = [];
+    for (let index = 0; index < 4; index++) disks.push(await openUntilEnd(target, after, { policy }));
+    await assert.rejects(open(target, { policy }), {
+      code: 'ENOBUFS',
+      message: /4 I\/O queues, all in use by 4 disks/,
+    });
+    const blocks = disks.map((disk) => Object.assign(disk.allocate(512), randomBytes(512)));
+    await Promise.all(disks.map((disk, index) => disk.write(blocks[index], index * 512, { durable: true })));
+    for (const disk of disks) {
+      const back = disk.allocate(2048);
+      await disk.read(back, 0);
+      assert.deepEqual([back.equals(Buffer.concat(blocks)), disk.info.warnings], [true, []]);
+    }
+    await Promise.all(disks.map((disk) => disk.close()));
+  }
+});
+
+test('vfio reads the ids by which it knows a drive', async ({ after }) => {
+  const { address } = await boundDrive('narrow', after);
+  const session = vfio().openVfioSession(address);
+  await session.opened;
+  after(() => session.close());
+  const id = (name) => Number(fs.readFileSync(`/sys/bus/pci/devices/${address}/${name}`, 'utf8'));
+  assert.equal(session.pciId(), id('vendor') * 0x10000 + id('device'));
 });

@@ -52,6 +52,7 @@ function identify(model, { dword10: cns, namespaceId, prp1 }) {
   if (cns === 0) {
     if (namespace === undefined) return [INVALID_NAMESPACE];
     page.writeBigUInt64LE(BigInt(namespace.sizeBytes / namespace.blockSize), 0);
+    page.writeUInt16LE(namespace.boundaryBlocks ?? 0, 46);
     page[99] = namespace.writeProtected ? 1 : 0;
     page.writeUInt16LE(namespace.metadataBytes ?? 0, 128);
     page[130] = Math.log2(namespace.blockSize);
@@ -62,7 +63,8 @@ function identify(model, { dword10: cns, namespaceId, prp1 }) {
     page.writeUInt32LE(model.options.preferredHostPages, 272);
     page.writeUInt32LE(model.options.minimumHostPages, 276);
     page.writeUInt32LE(model.namespaces.length, 516);
-    page[520] = model.options.deallocate ? 4 : 0;
+    page[520] = (model.options.deallocate ? 4 : 0) | (model.options.writeZeroes ? 8 : 0);
+    page[525] = model.options.volatileCache ? 1 : 0;
   } else if (cns === 2) {
     for (let id = 1; id <= model.namespaces.length; id++) page.writeUInt32LE(id, (id - 1) * 4);
   } else {

@@ -31,12 +31,12 @@ std::shared_ptr<vfio::PciDevice> FindPlugged(const std::string& pci_address) {
 
 [[maybe_unused]] const auto kFinder = vfio::Controller::find_test_device = FindPlugged;
 
-// plugModelDevice(pciAddress, registerBytes, vectors)
+// plugModelDevice(pciAddress, registerBytes, vectors, pciId)
 Napi::Object Plug(const Napi::CallbackInfo& info) {
   using Info = const Napi::CallbackInfo&;
   constexpr uint64_t kMaxVectors = 2048;
-  const auto device =
-      std::make_shared<ModelDevice>(ToUint32(info[1]), static_cast<uint32_t>(ToInteger(info[2], kMaxVectors)));
+  const auto device = std::make_shared<ModelDevice>(
+      ToUint32(info[1]), static_cast<uint32_t>(ToInteger(info[2], kMaxVectors)), ToUint32(info[3]));
   {
     const std::scoped_lock lock(TheSlots().mutex);
     TheSlots().devices[info[0].As<Napi::String>()] = device;

@@ -15,19 +15,33 @@ const CSTS = 0x1c / 4;
 const AQA = 0x24 / 4;
 const ASQ = 0x28 / 4;
 const ACQ = 0x30 / 4;
+const CRTO = 0x68 / 4;
 const DOORBELLS = 0x1000 / 4;
 const EFAULT = 14;
 const CRD = 3 << 11;
 
+const ALL_ONES = 0xffff_ffff;
+
 const DEFAULTS = {
+  /** The vendor's id in the high half, and the device's in the low. */
+  pciId: 0,
+  /** CAP.TO, and CRTO.CRWMT if the controller has that register. Both count 500 ms. */
+  timeoutUnits: 120,
+  readyTimeoutUnits: undefined,
+  /** CC and CSTS as the last owner left them. */
+  left: { cc: 0, csts: 0 },
   /** CAP.DSTRD */
   stride: 0,
   queueEntries: 2048,
+  /** What CAP says in place of `queueEntries`. */
+  statedQueueEntries: undefined,
   queueCount: 16,
   vectors: 17,
   /** MDTS: the transfer limit as a power of two of pages, or 0 for none. */
   mdts: 5,
   deallocate: true,
+  writeZeroes: false,
+  volatileCache: false,
   /** CRDT1 to CRDT3, in units of 100 ms. A status keeps its CRD only while `advancedRetry` is on. */
   retryDelays: [0, 0, 0],
   /** HMPRE and HMMIN, in pages of 4 KiB. */
@@ -65,26 +79,41 @@ export class ModelController {
     refuseAborts: false,
     loseInterrupts: false,
     failToStart: false,
+    /** While these are true, a start or a shutdown does not end. */
+    holdStart: () => false,
+    holdShutdown: () => false,
+    /** Hears of each of `events` that changes CSTS, just after the change. */
+    changed: () => {},
   };
   submissionQueues = new Map();
   completionQueues = new Map();
   /** I/O commands that were fetched and have not completed. */
   pending = [];
   #enabled = false;
-  #frozen = false;
+  #starting = false;
+  /** While the registers read as all ones, what they really hold. */
+  #hidden;
+  #hiddenUntilMs = 0;
   #random;
   #timer;
 
   constructor(options = {}, address = nextAddress()) {
     this.options = { ...DEFAULTS, ...options };
     const { stride, queueEntries, queueCount, vectors, namespaces, seed } = this.options;
+    const { pciId, timeoutUnits, readyTimeoutUnits, statedQueueEntries, left } = this.options;
     this.address = address;
     this.target = `vfio://${address}/1`;
     this.namespaces = namespaces.map((namespace) => ({ ...namespace, data: Buffer.alloc(namespace.sizeBytes) }));
-    this.bus = addon().plugModelDevice(address, 0x1000 + (queueCount + 1) * (8 << stride), vectors);
+    this.bus = addon().plugModelDevice(address, 0x1000 + (queueCount + 1) * (8 << stride), vectors, pciId);
     this.registers = new Uint32Array(this.bus.registers);
-    // Contiguous queues, 60 s to become ready, and the NVM command set.
-    this.registers.set([(queueEntries - 1) | (1 << 16) | (120 << 24), stride | (1 << 5)], CAP);
+    // Contiguous queues, and the NVM command set.
+    const readyModes = readyTimeoutUnits === undefined ? 0 : 1 << 27;
+    const entries = statedQueueEntries ?? queueEntries;
+    this.registers.set([(entries - 1) | (1 << 16) | (timeoutUnits << 24), stride | (1 << 5) | readyModes], CAP);
+    this.registers[CRTO] = readyTimeoutUnits ?? 0;
+    this.registers[CC] = left.cc;
+    this.registers[CSTS] = left.csts;
+    this.#enabled = (left.cc & 1) !== 0;
     this.#random = seed;
   }
 
@@ -99,7 +128,7 @@ export class ModelController {
   }
 
   step() {
-    if (this.#frozen) return;
+    if (this.#hidden !== undefined && !this.#reappear()) return;
     this.#followConfiguration();
     if (this.registers[CSTS] !== 1) return;
     for (const queue of this.submissionQueues.values()) this.#fetch(queue);
@@ -128,8 +157,14 @@ export class ModelController {
 
   /** Reads as all ones from now on, as after a surprise removal. */
   remove() {
-    this.#frozen = true;
-    this.registers.fill(0xffff_ffff, 0, DOORBELLS);
+    this.vanish(Infinity);
+  }
+
+  /** Reads as all ones for a while, and loses what is written meanwhile. */
+  vanish(durationMs) {
+    this.#hidden ??= this.registers.slice(0, DOORBELLS);
+    this.#hiddenUntilMs = performance.now() + durationMs;
+    this.registers.fill(ALL_ONES, 0, DOORBELLS);
   }
 
   doorbell(queueId, completion) {
@@ -158,6 +193,15 @@ export class ModelController {
     this.submissionQueues.set(id, { id, address, entries, completionId, head: 0 });
   }
 
+  #reappear() {
+    if (performance.now() < this.#hiddenUntilMs) return false;
+    const written = this.registers.subarray(0, DOORBELLS).findIndex((value) => value !== ALL_ONES);
+    if (written >= 0) this.violations.push(`register ${written * 4} was written while the controller did not answer`);
+    this.registers.set(this.#hidden);
+    this.#hidden = undefined;
+    return true;
+  }
+
   #followConfiguration() {
     const registers = this.registers;
     const cc = Atomics.load(registers, CC);
@@ -166,22 +210,32 @@ export class ModelController {
       const address = (index) => registers[index] + registers[index + 1] * 2 ** 32;
       this.addCompletionQueue(0, address(ACQ), (registers[AQA] >>> 16) + 1, 0);
       this.addSubmissionQueue(0, address(ASQ), (registers[AQA] & 0xfff) + 1, 0);
-      this.#become('enable', this.faults.failToStart ? 2 : 1);
+      this.#starting = true;
+      this.#become('enable', registers[CSTS] & 2);
     } else if ((cc & 1) === 0 && this.#enabled) {
+      if ((registers[CSTS] & 0xc) === 4) this.events.push('shutdown cut short');
       this.submissionQueues.clear();
       this.completionQueues.clear();
       this.pending = [];
-      this.advancedRetry = false;
+      this.advancedRetry = this.#starting = false;
       this.#become('disable', 0);
     } else if ((cc & 0xc000) !== 0 && registers[CSTS] === 1) {
-      this.#become('shutdown', 1 | 8);
+      this.#become('shutdown', 1 | 4);
     }
+    if (this.#hidden !== undefined) return;
+    if (this.#starting && !this.faults.holdStart()) {
+      // Only a reset clears a fatal status.
+      Atomics.or(registers, CSTS, this.faults.failToStart ? 2 : 1);
+      this.#starting = false;
+    }
+    if (registers[CSTS] === (1 | 4) && !this.faults.holdShutdown()) Atomics.store(registers, CSTS, 1 | 8);
   }
 
   #become(event, status) {
     this.events.push(event);
     this.#enabled = event !== 'disable';
     Atomics.store(this.registers, CSTS, status);
+    this.faults.changed(event);
   }
 
   #readDoorbell(queue, completion) {

@@ -5,7 +5,8 @@
 
 namespace qpair::vfio {
 
-ModelDevice::ModelDevice(size_t register_bytes, uint32_t vectors) {
+ModelDevice::ModelDevice(size_t register_bytes, uint32_t vectors, uint32_t id) {
+  id_ = id;
   registers_ = Mapping(register_bytes, MAP_PRIVATE | MAP_ANONYMOUS);
   interrupts_.resize(vectors);
   std::ranges::generate(interrupts_, Descriptor::Event);

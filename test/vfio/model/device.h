@@ -15,7 +15,7 @@ class ModelDevice final : public PciDevice, private Iommu {
  public:
   enum class Direction : uint8_t { kFromHost, kToHost };
 
-  ModelDevice(size_t register_bytes, uint32_t vectors);
+  ModelDevice(size_t register_bytes, uint32_t vectors, uint32_t id);
 
   Iommu& iommu() override { return *this; }
   void SetBusMaster(bool on) noexcept override;

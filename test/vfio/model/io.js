@@ -7,6 +7,7 @@ const OUT_OF_RANGE = 0x080;
 export const FLUSH = 0;
 export const WRITE = 1;
 export const READ = 2;
+export const WRITE_ZEROES = 8;
 export const DATASET_MANAGEMENT = 9;
 
 /** The pieces of host memory that a command's PRPs describe, as [address, length]. It throws if they break a rule. */
@@ -69,6 +70,11 @@ function deallocate(model, command, namespace) {
   return status;
 }
 
+function writeZeroes(model, command, namespace) {
+  if (!model.options.writeZeroes) throw new Error('a Write Zeroes that was not offered');
+  return blocks(namespace, command.firstBlock, (command.dword12 & 0xffff) + 1)?.fill(0) ? 0 : OUT_OF_RANGE;
+}
+
 export function runIo(model, command) {
   const namespace = model.namespaces[command.namespaceId - 1];
   try {
@@ -76,6 +82,7 @@ export function runIo(model, command) {
     if (command.opcode === FLUSH) return 0;
     if (command.opcode === READ || command.opcode === WRITE) return transfer(model, command, namespace);
     if (command.opcode === DATASET_MANAGEMENT) return deallocate(model, command, namespace);
+    if (command.opcode === WRITE_ZEROES) return writeZeroes(model, command, namespace);
     throw new Error(`opcode ${command.opcode}`);
   } catch (error) {
     model.violations.push(error.message);
