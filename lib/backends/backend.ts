@@ -55,6 +55,11 @@ export interface Device {
    * status whole, with its retry bits, and the disk sends the request again if the status allows it.
    */
   readonly retryDelaysMs?: readonly number[] | undefined;
+  /**
+   * Set by a backend that does not itself wait for a lost path. The disk then retries a path-related status for this
+   * long, or until `describe` gives it the code ENODEV.
+   */
+  readonly pathTimeoutMs?: number | undefined;
   /** What was really opened. An emulated device has none. */
   readonly origin?: Origin | undefined;
   /** Each automatic fallback taken. The backend and the disk may add to it later. */

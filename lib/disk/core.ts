@@ -130,7 +130,7 @@ export class DiskCore {
   }
 
   stats(): DiskStats {
-    const { tally, backend, policy, undelivered } = this.queue;
+    const { tally, backend, policy, retries, undelivered } = this.queue;
     const { wakeups, systemCalls, helperCpuNs, details } = this.#lastCounts ?? backend.stats();
     const counts = { reads: 0, writes: 0, flushes: 0, trims: 0 };
     for (const op of OP_NAMES.keys()) counts[COUNTER_NAMES[op]] += tally.requests[op];
@@ -139,6 +139,7 @@ export class DiskCore {
       bytesRead: tally.bytes[Op.read],
       bytesWritten: tally.bytes[Op.write] + tally.bytes[Op.writeZeroes],
       errors: tally.errors,
+      retries: retries.count,
       copies: tally.copies,
       inFlight: undelivered,
       waiting: this.scheduler.waiting,

@@ -7,8 +7,9 @@ import type { Warnings } from '../base/warnings.js';
 import type { Annotating, Policy } from '../policies/policy.js';
 import { QueueCounts } from './counts.js';
 import { Hub, type HubMember } from './hub.js';
-import { MAX_COPY_BYTES, Pieces } from './pieces/pieces.js';
-import { MAX_SPARE_SLOTS, Split, type SplitHost } from './pieces/split.js';
+import { onePieceBytes, Pieces } from './pieces/pieces.js';
+import { Retries, type RetryHost } from './pieces/retries.js';
+import { MAX_SPARE_SLOTS, Split, type SplitHost, spreadAll } from './pieces/split.js';
 import { RenumberedPolicy } from './renumbered-policy.js';
 import { type Request, UNMARKED } from './request.js';
 import { markBatch, Precedence } from './scheduling/precedence.js';
@@ -27,7 +28,7 @@ const { blocking: BLOCKING, cached: CACHED, durable: DURABLE, quiet: QUIET } = F
  * and `Syncs`, either of which may hold some back, and lists the rest in `hub.delivered`. When several disks of one hub
  * take a turn together, one of them calls `enter` and the others `collect`.
  */
-export class Queue implements HubMember, SplitHost {
+export class Queue implements RetryHost, SplitHost {
   readonly backend: Backend;
   readonly hub: Hub;
   readonly policy: Policy;
@@ -37,6 +38,7 @@ export class Queue implements HubMember, SplitHost {
   readonly depth: number;
   readonly pieces: Pieces;
   readonly syncs: Syncs;
+  readonly retries: Retries = new Retries(this);
   /** Only under a policy that honours annotations. */
   readonly precedence: Precedence | undefined;
   readonly wait = new Wait();
@@ -57,7 +59,6 @@ export class Queue implements HubMember, SplitHost {
   readonly #table: RequestTable;
   readonly #file: number;
   readonly #size: { size: number };
-  /** A transfer of up to this length is one piece, even if it is copied and not aligned. */
   readonly #onePieceBytes: number;
   /** The first `#stagedCount` are the slots that the policy has yet to hear of. */
   readonly #staged = [0];
@@ -90,9 +91,7 @@ export class Queue implements HubMember, SplitHost {
     this.#table = table;
     this.#file = backend.file ?? 0;
     this.#size = info;
-    // Where there is a boundary, even a short transfer may cross it.
-    const limitBytes = device.boundaryBytes === undefined ? Math.min(device.maxTransferBytes, MAX_COPY_BYTES) : 0;
-    this.#onePieceBytes = Math.max(0, limitBytes - device.blockSize) | 0;
+    this.#onePieceBytes = onePieceBytes(device);
   }
 
   get warnings(): Warnings {
@@ -171,11 +170,12 @@ export class Queue implements HubMember, SplitHost {
     // Withheld requests leave only as others complete, so the thread must hear of each.
     else if (precedence !== undefined && precedence.withheld > 0) this.policy.plan(wait, 1);
     else this.policy.plan(wait, held === 0 ? wanted : Math.min(wanted, this.undelivered - held));
+    if (this.retries.isActive) this.retries.plan(this.undelivered - held - (precedence?.withheld ?? 0));
   }
 
   /** Submits, waits as `wait` says, and returns how many slots it has listed in `hub.delivered`. */
   enter(): number {
-    return this.#receive(this.hub.enter(this));
+    return this.#receive(this.retries.isActive ? this.retries.enter() : this.hub.enter(this));
   }
 
   /** As `enter`, when another disk of the hub has just entered. */
@@ -270,7 +270,7 @@ export class Queue implements HubMember, SplitHost {
     this.posted += count;
     this.#hasPosted = true;
     if (!this.isPassive) this.#tellPolicy(count);
-    if (this.#splits !== undefined) this.#spread(this.#splits, count);
+    if (this.#splits !== undefined) spreadAll(this.#splits, hub, staged, count);
   }
 
   #tellPolicy(count: number): void {
@@ -284,13 +284,6 @@ export class Queue implements HubMember, SplitHost {
       if (!submission.isAnnotated) marks[slot] = Mark.barrier;
       submission.following = count - index - 1;
       if (policy.submitted(slot, ops[slot], lengths[slot], marks[slot] as Mark, wait, submission)) flags[slot] |= QUIET;
-    }
-  }
-
-  #spread(splits: Map<Request, Split>, count: number): void {
-    for (let index = 0; index < count; index++) {
-      const request = this.hub.requests[this.#staged[index]];
-      if (request !== undefined) splits.get(request)?.spread();
     }
   }
 
@@ -361,6 +354,7 @@ export class Queue implements HubMember, SplitHost {
   #advance(request: Request, slot: number, result: number): number {
     const splits = this.#splits;
     const split = splits?.get(request);
+    if (result < 0 && this.retries.defers(request, split?.partIn(slot) ?? request, slot, result)) return -1;
     if (splits === undefined || split === undefined) {
       if (!this.pieces.advance(request, slot, result)) return slot;
       this.post(slot);

@@ -67,6 +67,8 @@ export interface DiskStats {
   bytesWritten: number;
   /** Requests that failed, or were aborted, once the device had them. They are not in the counts above. */
   errors: number;
+  /** Times that an NVMe command was sent again, because its status allowed that or its namespace had no path. */
+  retries: number;
   /** Transfers that were copied, because the buffer was not from `allocate()` or the read was not aligned. */
   copies: number;
   /** Requests that have a slot. Background work among them may be held back for the sake of urgent requests. */

@@ -1,5 +1,7 @@
 import { errorOf } from '../base/errors.js';
+import { uptimeMs } from '../base/timers.js';
 import { AdminOp, ALL_NAMESPACES, type Command, type Completion } from './command.js';
+import { isTransient, MAX_STATUS_RETRIES, retryPauseMs } from './retry.js';
 import { describeStatus } from './status.js';
 import type { Steps } from './steps.js';
 
@@ -11,9 +13,25 @@ export interface Admin {
   run(command: Command, data?: Uint8Array): Steps<Completion>;
 }
 
-/** Runs a command that must succeed, and returns its result. `action` ends "could not …". */
+/**
+ * Runs a command, and runs it again while its status is transient. It throws if that lasts, and otherwise returns the
+ * completion, which may be a refusal. `action` ends "could not …".
+ */
+export function* runPatiently(admin: Admin, action: string, command: Command, data?: Uint8Array): Steps<Completion> {
+  for (let retries = 0; ; retries++) {
+    const completion = yield* admin.run(command, data);
+    const { status } = completion;
+    if (!isTransient(status)) return completion;
+    if (retries === MAX_STATUS_RETRIES) {
+      throw errorOf(describeStatus(status), `${admin.name} could not ${action} in ${retries + 1} tries`);
+    }
+    for (const dueMs = uptimeMs() + retryPauseMs(status, retries); uptimeMs() < dueMs; ) yield;
+  }
+}
+
+/** As `runPatiently`, for a command that must succeed. It returns the command's result. */
 export function* runOrThrow(admin: Admin, action: string, command: Command, data?: Uint8Array): Steps<number> {
-  const { status, result } = yield* admin.run(command, data);
+  const { status, result } = yield* runPatiently(admin, action, command, data);
   if (status === 0) return result;
   throw errorOf(describeStatus(status), `${admin.name} could not ${action}`);
 }

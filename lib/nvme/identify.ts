@@ -1,5 +1,5 @@
 import { codeOf, QpairError, unsupported } from '../base/errors.js';
-import { type Admin, runOrThrow } from './admin.js';
+import { type Admin, runOrThrow, runPatiently } from './admin.js';
 import { asBuffer, readText, readUint64 } from './bytes.js';
 import { AdminOp, MAX_BLOCKS } from './command.js';
 import type { Steps } from './steps.js';
@@ -207,7 +207,8 @@ export function zeroesLimit(controller: ControllerIdentity, namespace: Namespace
 /** The page, or undefined if the controller refuses it. */
 function* tryIdentify(admin: Admin, cns: number, namespaceId: number): Steps<Buffer | undefined> {
   const data = Buffer.alloc(IDENTIFY_BYTES);
-  const { status } = yield* admin.run({ opcode: AdminOp.identify, namespaceId, dword10: cns }, data);
+  const command = { opcode: AdminOp.identify, namespaceId, dword10: cns };
+  const { status } = yield* runPatiently(admin, 'identify its namespace', command, data);
   return status === 0 ? data : undefined;
 }
 

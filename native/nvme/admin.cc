@@ -56,4 +56,6 @@ uint64_t AdminCommand::Run() {
 
 uint32_t NamespaceId(int fd) { return static_cast<uint32_t>(Check(ioctl(fd, NVME_IOCTL_ID), "NVME_IOCTL_ID")); }
 
+bool HasPath(int fd) { return ioctl(fd, NVME_IOCTL_ID) >= 0 || errno != EWOULDBLOCK; }
+
 }  // namespace qpair::nvme

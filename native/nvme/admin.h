@@ -46,4 +46,7 @@ class AdminCommand {
 
 uint32_t NamespaceId(int fd);
 
+// False while a multipath namespace has no controller that takes commands. It never waits.
+bool HasPath(int fd);
+
 }  // namespace qpair::nvme

@@ -4,6 +4,8 @@
 
 #include <cstring>
 
+#include "nvme/admin.h"
+
 namespace qpair::uring {
 namespace {
 
@@ -18,6 +20,10 @@ constexpr uint64_t kBusyRequests = 256;
 // way.
 constexpr uint64_t kCommand = 1U << 30;
 constexpr uint64_t kRetryable = 1U << 31;
+// Set in the user data of an NVMe command that has just failed with EINVAL, though its namespace had a path.
+constexpr uint64_t kSecondTry = 1U << 29;
+// NVMe's status for a command that the host could not get to a controller.
+constexpr uint32_t kHostPathError = 0x370;
 constexpr int kLengthShift = 32;
 // The block layer never splits a transfer that lies within one such unit.
 constexpr uint64_t kUnsplitBytes = 4096;
@@ -35,7 +41,8 @@ Rings::Rings(const Config& config, const Queue& owner, Listener& listener, int e
       listener_(listener),
       event_(event),
       ranges_(sends_commands() ? config.entries : 0),
-      refused_(polls() ? config.entries : 0) {
+      refused_(polls() ? config.entries : 0),
+      invalid_(sends_commands() ? config.entries : 0) {
   if (sends_commands()) vectors_.emplace(config.entries);
 }
 
@@ -45,6 +52,7 @@ std::optional<Place> Rings::Choose(const Request& request, FileEntry& entry) {
   std::unique_ptr<Lane>& lane = lanes_[static_cast<size_t>(place)];
   if (!lane) [[unlikely]] {
     only_file_ = entry.id;
+    only_fd_ = entry.file.fd();
     lane = MakeLane(place);
     if (!lane) return std::nullopt;
   }
@@ -185,6 +193,10 @@ void Rings::StageCommand(Lane& lane, const Request& request, FileEntry& entry) {
   sqe.opcode = kOpCommand;
   sqe.offset = kNvmeIoCommand;
   sqe.user_data = request.slot | kCommand | uint64_t{request.length} << kLengthShift;
+  if (invalid_[request.slot]) [[unlikely]] {
+    invalid_[request.slot] = false;
+    sqe.user_data |= kSecondTry;
+  }
   if (fixed) {
     command.address = reinterpret_cast<uintptr_t>(request.data);
     command.data_length = request.length;
@@ -215,7 +227,18 @@ int32_t Rings::Interpret(uint64_t user_data, int32_t result) {
   first_fault_ns_ = 0;
   // An NVMe command's result is its status, and not a count of bytes.
   if (result >= 0) return result == 0 ? static_cast<int32_t>(user_data >> kLengthShift) : StatusResult(result);
-  if (result != -EINVAL || (user_data & kRetryable) == 0) return result;
+  return result == -EINVAL ? InterpretInvalid(user_data) : result;
+}
+
+int32_t Rings::InterpretInvalid(uint64_t user_data) {
+  // A multipath namespace fails every command with EINVAL while it has no path. The path may have come back since, so
+  // only a second failure is believed. ERESTART makes the disk submit the request again.
+  if (!nvme::HasPath(only_fd_)) return StatusResult(kHostPathError);
+  if ((user_data & kSecondTry) == 0) {
+    invalid_[user_data & kSlotMask] = true;
+    return -ERESTART;
+  }
+  if ((user_data & kRetryable) == 0) return -EINVAL;
   // Older kernels count every page from a transfer's start to the end of its registered buffer against one command's
   // limit, and fail the command with EINVAL. So passthrough stops using registered buffers, and EAGAIN makes the disk
   // submit the request again.

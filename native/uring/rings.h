@@ -114,8 +114,8 @@ class Rings {
   bool sends_commands() const { return config_.namespace_id != 0; }
 
  private:
-  // An entry's user data has its slot in the low bits, then two flags, and for an NVMe command its length.
-  static constexpr uint64_t kSlotMask = (1U << 30) - 1;
+  // An entry's user data has its slot in the low bits, then three flags, and for an NVMe command its length.
+  static constexpr uint64_t kSlotMask = (1U << 29) - 1;
 
   struct Lane {
     template <typename... RingArguments>
@@ -145,6 +145,7 @@ class Rings {
   Sqe& NameFile(Lane& lane, FileEntry& entry, Sqe& sqe);
   void StageCommand(Lane& lane, const Request& request, FileEntry& entry);
   int32_t Interpret(uint64_t user_data, int32_t result);
+  int32_t InterpretInvalid(uint64_t user_data);
 
   const Config config_;
   const Queue& owner_;
@@ -157,8 +158,11 @@ class Rings {
   std::vector<nvme::Range> ranges_;
   // By slot: the polled ring has just refused this transfer, so its next try takes the other.
   std::vector<bool> refused_;
+  // By slot: this NVMe command has just failed with EINVAL, though its namespace had a path.
+  std::vector<bool> invalid_;
   // A queue that polls or sends commands has only one file.
   uint32_t only_file_ = kNoFile;
+  int only_fd_ = -1;
   bool signalling_ = false;
   int64_t retry_ring_ns_ = 0;
   // When the present run of commands that fail with EFAULT began, or 0, and when the last of them failed.

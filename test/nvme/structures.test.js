@@ -4,6 +4,7 @@ import { decodeCommand, encodeCommand } from '#lib/nvme/command.js';
 import { encodeCoalescing, getCoalescing, requestQueues, setCoalescing } from '#lib/nvme/features.js';
 import { parseHealth, readHealth } from '#lib/nvme/health.js';
 import { identifyNamespace, parseController, parseNamespace, transferLimit } from '#lib/nvme/identify.js';
+import { retryPauseMs } from '#lib/nvme/retry.js';
 import { describeStatus } from '#lib/nvme/status.js';
 import { finish } from '#lib/nvme/steps.js';
 
@@ -132,11 +133,34 @@ describe('Identify', () => {
     await expect(finish(identifyNamespace(admin, 1))).rejects.toThrow('the drive has no active namespace 1; use 2, 7');
   });
 
+  test('is sent again while it is interrupted, and a lasting interruption is no missing namespace', async () => {
+    const interrupted = (times, status = 0x21) => {
+      const admin = controller(({ dword10 }, data) => {
+        if (dword10 === 0) data.set(namespacePage());
+        return { status: admin.commands.length <= times ? status : 0 };
+      });
+      return finish(identifyNamespace(admin, 1));
+    };
+    expect(await interrupted(5)).toMatchObject({ sizeBytes: 512_000 });
+    await expect(interrupted(6)).rejects.toThrow('in 6 tries: command interrupted');
+    await expect(interrupted(1, 0x400b)).rejects.toThrow('no active namespace 1');
+  });
+
   test('refuses a zoned namespace, whose descriptor follows another', async () => {
     const descriptors = [1, 8, 0, 0, ...Array(8).fill(4), 4, 1, 0, 0, 2];
     const admin = controller(({ dword10 }, data) => data.set(dword10 === 0 ? namespacePage() : descriptors));
     await expect(finish(identifyNamespace(admin, 1))).rejects.toThrow('the zoned command set');
   });
+});
+
+test.each([
+  ['doubles from 1 ms', 0x21, [], [1, 2, 4, 8, 16]],
+  ['doubles from 50 ms if the namespace is not ready', 0x82, [100, 200, 300], [50, 100, 200, 400, 800]],
+  ['is the delay that the status names', 0x1082, [100, 200, 300], Array(5).fill(200)],
+  ['is its own if that delay is 0', 0x1821, [100, 200, 0], [1, 2, 4, 8, 16]],
+  ['is at most 30 s', 0x821, [6_553_500, 0, 0], Array(5).fill(30_000)],
+])('the pause before a retry %s', (_, status, askedMs, pausesMs) => {
+  expect(pausesMs.map((_, retries) => retryPauseMs(status, retries, askedMs))).toEqual(pausesMs);
 });
 
 describe('the SMART log', () => {

@@ -3,6 +3,7 @@ import {
   codeOf,
   errorOf,
   explain,
+  type Failure,
   inNodesWords,
   invalid,
   QpairError,
@@ -10,9 +11,10 @@ import {
   unsupported,
 } from '../../base/errors.js';
 import { attribute, findDeviceFolder, requestLimit } from '../../base/os/sysfs.js';
-import { pollingWithoutDevice } from '../../base/request.js';
+import { pollingWithoutDevice, statusOf } from '../../base/request.js';
 import { Warnings } from '../../base/warnings.js';
 import { type Namespace, transferBoundary, transferLimit, zeroesLimit } from '../../nvme/identify.js';
+import { isLostPath } from '../../nvme/retry.js';
 import type { Backend, BackendOptions, Device } from '../backend.js';
 import { fileCalls, Serving } from '../file/calls.js';
 import { OpenFile } from '../file/handle.js';
@@ -26,17 +28,25 @@ import { NEEDS_ROOT } from './admin.js';
 import { pollingHazard } from './hazard.js';
 import { identify } from './identity.js';
 import { type NamespaceNodes, namespaceAt } from './nodes.js';
+import { lostPath, pathWait, withPath } from './paths.js';
 
 const MEMORY_ALIGNMENT = 512;
 const CURES = { EACCES: 'run as root, or give this user the node with chown' };
 
 /** NVMe commands on io_uring, past the kernel's block layer. */
 class PassthroughBackend extends QueuedFile implements Backend {
-  readonly device: Device;
+  readonly device: Device & { readonly pathTimeoutMs: number };
+  readonly #nodes: NamespaceNodes;
 
-  constructor(queue: FileQueue, open: OpenFile, device: Device) {
+  constructor(queue: FileQueue, open: OpenFile, nodes: NamespaceNodes, device: Device) {
     super(queue, open, { ...device, serving: Serving.ring });
-    this.device = device;
+    this.device = { ...device, pathTimeoutMs: pathWait.timeoutMs };
+    this.#nodes = nodes;
+  }
+
+  describe(result: number): Failure | undefined {
+    const status = statusOf(result);
+    return status !== undefined && isLostPath(status) ? lostPath(this.#nodes, this.device.pathTimeoutMs) : undefined;
   }
 }
 
@@ -77,7 +87,8 @@ function unprivileged(path: string, nodes: NamespaceNodes, why: string): QpairEr
 }
 
 async function drive(path: string, open: OpenFile, nodes: NamespaceNodes, options: BackendOptions): Promise<Backend> {
-  const { controller, namespace, isPrivileged } = await identify(path, open.fd, nodes).catch((error: unknown) => {
+  const identifying = withPath(path, nodes, () => identify(path, open.fd, nodes));
+  const { controller, namespace, isPrivileged } = await identifying.catch((error: unknown) => {
     throw codeOf(error) === 'EACCES'
       ? unprivileged(path, nodes, 'this kernel keeps all NVMe commands for root')
       : error;
@@ -92,7 +103,7 @@ async function drive(path: string, open: OpenFile, nodes: NamespaceNodes, option
   const zones = options.write ? zoneRule(path, disk) : undefined;
   if (zones !== undefined) warnings.add(zones);
   const serve = (queue: FileQueue, polling: Device['polling']) =>
-    new PassthroughBackend(queue, open, {
+    new PassthroughBackend(queue, open, nodes, {
       engine: 'passthrough',
       polling,
       sizeBytes,

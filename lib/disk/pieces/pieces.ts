@@ -3,7 +3,7 @@ import type { Backend, Device } from '../../backends/backend.js';
 import { describeResult } from '../../backends/failures.js';
 import { errorOf, explain, invalid, type QpairError } from '../../base/errors.js';
 import { fillsBuffer, hasRange, OP_NAMES, Op, SYSCALLS, storesBytes } from '../../base/operations.js';
-import type { RequestTable } from '../../base/request.js';
+import { type RequestTable, statusOf } from '../../base/request.js';
 import { system } from '../../base/system.js';
 import { takeScratch } from '../memory/pool.js';
 import type { Request } from '../request.js';
@@ -23,6 +23,12 @@ const ERESTART = 85;
  */
 export function stalledResult(op: Op): number {
   return fillsBuffer(op) ? -ENODEV : -EIO;
+}
+
+/** A transfer of up to this length is one piece, even if it is copied and not aligned. */
+export function onePieceBytes({ boundaryBytes, maxTransferBytes, blockSize }: Device): number {
+  // Where there is a boundary, even a short transfer may cross it.
+  return boundaryBytes === undefined ? Math.max(0, Math.min(maxTransferBytes, MAX_COPY_BYTES) - blockSize) | 0 : 0;
 }
 
 /** How many bytes a transfer at `position` may have before it would cross the device's boundary. */
@@ -158,9 +164,10 @@ export class Pieces {
     const result = this.#trueCause(request, reported);
     const failure = this.#backend.describe?.(result) ?? describeResult(result);
     const progress = request.done > 0 ? ` after ${request.done} bytes` : '';
+    const tries = request.retries > 0 && statusOf(result) !== undefined ? `, in ${request.retries + 1} tries` : '';
     return errorOf(
       { ...failure, syscall: SYSCALLS[request.flushed ? Op.flush : request.op] },
-      `${this.describe(request)} failed${progress}`,
+      `${this.describe(request)} failed${progress}${tries}`,
     );
   }
 

@@ -28,6 +28,19 @@ export interface SplitHost {
   post(slot: number): void;
 }
 
+/** Calls `spread` on each of `splits` whose request is in one of the first `count` of `slots`. */
+export function spreadAll(
+  splits: Map<Request, Split>,
+  { requests }: Hub,
+  slots: readonly number[],
+  count: number,
+): void {
+  for (let index = 0; index < count; index++) {
+    const request = requests[slots[index]];
+    if (request !== undefined) splits.get(request)?.spread();
+  }
+}
+
 /**
  * Runs a request that is more than one piece, with its parts in flight together. One part uses the request's own slot,
  * and the others use spare ones. The request is over only once every part is, and its outcome is that of the first part
@@ -101,10 +114,14 @@ export class Split {
     this.#fill();
   }
 
+  partIn(slot: number): Part {
+    return this.#running.get(slot) as Part;
+  }
+
   /** Takes the result of a piece. Returns true once the request is over. */
   advance(slot: number, result: number): boolean {
     const host = this.#host;
-    const part = this.#running.get(slot) as Part;
+    const part = this.partIn(slot);
     part.error ??= this.#request.error;
     if (this.#isRefusedZeroing(part, result)) {
       host.canZero = false;
@@ -192,6 +209,7 @@ export class Split {
     } else {
       try {
         const end = this.#parts.finish(part);
+        if (end < part.to && end < this.#reached) request.retries = part.retries;
         if (end < part.to) this.#stop(end, part.error && result >= 0 ? stalledResult(part.op) : result, part.error);
       } catch (error) {
         this.#stop(part.from, 0, this.#explain(error));

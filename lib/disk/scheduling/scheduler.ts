@@ -349,7 +349,12 @@ export class Scheduler implements OrderedDisk, WaitingDisk {
     call.onFinished(() => {
       call.error = undefined;
     });
-    if (call.line === undefined) return;
+    if (call.line === undefined) {
+      if (!this.queue.retries.isActive) return;
+      this.queue.retries.noteCancelled();
+      this.schedule();
+      return;
+    }
     call.line.remove(call);
     this.waiting--;
     call.releaseMemory();
