@@ -1,4 +1,4 @@
-// The guest's NVMe controllers: the runner builds them from this, and the tests find them by it.
+// The guests and their NVMe controllers: the runner builds them from this, and the tests find them by it.
 const MIB = 2 ** 20;
 const GIB = 2 ** 30;
 
@@ -15,7 +15,8 @@ export const PACED_BURST = PACED_IOPS / 10;
 
 /**
  * By name, which is also the serial number. A namespace's id is its place in the list, from 1. A dual-ported drive has
- * a second controller in `otherSlot`, which shares the namespaces. `properties` are QEMU's.
+ * a second controller in `otherSlot`, which shares the namespaces. `properties` are QEMU's. The slots of one that
+ * `isFar` are PCIe root ports on a second NUMA node, which has the second CPU.
  */
 export const CONTROLLERS = {
   small: { slot: 0x10, namespaces: [{ name: 'small', blockSize: 512, sizeBytes: 5 * GIB }] },
@@ -52,4 +53,29 @@ export const CONTROLLERS = {
       { name: 'protected', blockSize: 512, sizeBytes: 64 * MIB, properties: 'ms=8,pi=1' },
     ],
   },
+  far: {
+    slot: 0,
+    otherSlot: 1,
+    isFar: true,
+    namespaces: [
+      { name: 'far', blockSize: 512, sizeBytes: 64 * MIB, properties: 'shared=on' },
+      { name: 'private', blockSize: 512, sizeBytes: 64 * MIB, properties: 'shared=off' },
+    ],
+  },
+};
+
+/** The bus of the second NUMA node's root ports. The firmware gives each port the next number. */
+export const FAR_BUS = 0x80;
+
+/** The PCI address of a drive's first controller or, with `port` 1, of its second. */
+export function addressOf({ slot, otherSlot, isFar }, port) {
+  const at = [slot, otherSlot][port];
+  return isFar ? `0000:${(FAR_BUS + 1 + at).toString(16)}:00.0` : `0000:00:${at.toString(16)}.0`;
+}
+
+/** The file test/guest/machines/NAME.test.js runs on the machine NAME, and every other test on `standard`. */
+export const MACHINES = {
+  standard: { iommu: 'intremap=on', drives: Object.keys(CONTROLLERS).filter((name) => name !== 'far') },
+  'no-iommu': { drives: ['small', 'far'] },
+  'no-remapping': { iommu: 'intremap=off', drives: ['small'] },
 };

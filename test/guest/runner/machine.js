@@ -3,11 +3,12 @@ import { spawn } from 'node:child_process';
 import fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
-import { CONTROLLERS, FAILING_POSITION } from './hardware.js';
+import { CONTROLLERS, FAILING_POSITION, FAR_BUS, MACHINES } from './hardware.js';
 import { output, PATH } from './host.js';
 import { prepareKernel } from './kernel.js';
 import { accelerator } from './kvm.js';
 
+const MEMORY_GIB = 2;
 const SCRATCH_BYTES = 2 * 2 ** 30;
 /** Linux patches its own code as it boots, and now and then an emulated CPU runs a stale breakpoint from that. */
 const BOOTS = 3;
@@ -53,9 +54,21 @@ function blockNode(folder, { name, sizeBytes, failing, iops }) {
   return ['-object', `throttle-group,id=${group},x-iops-total=${iops}`, '-blockdev', JSON.stringify(paced)];
 }
 
-function controllerDevices(serial, { slot, otherSlot, properties }) {
+/** A second NUMA node, with half of the memory, one CPU, and a root port for each slot. */
+function farNodeArguments(slots) {
+  const nodes = [0, 1].flatMap((node) => [
+    ...['-object', `memory-backend-ram,id=memory${node},size=${MEMORY_GIB / 2}G`],
+    ...['-numa', `node,nodeid=${node},cpus=${node},memdev=memory${node}`],
+  ]);
+  const ports = slots.map((slot) => `pcie-root-port,id=port${slot},bus=expander,addr=${slot},chassis=${slot + 1}`);
+  const devices = [`pxb-pcie,id=expander,bus=pcie.0,bus_nr=${FAR_BUS},numa_node=1`, ...ports];
+  return [...nodes, ...devices.flatMap((device) => ['-device', device])];
+}
+
+function controllerDevices(serial, { slot, otherSlot, isFar, properties }) {
+  const place = (at) => (isFar ? `bus=port${at}` : `bus=pcie.0,addr=${at.toString(16)}`);
   const controller = (id, at) =>
-    [`nvme,id=${serial}-${id},serial=${serial},addr=${at.toString(16)}`, properties].filter(Boolean).join(',');
+    [`nvme,id=${serial}-${id},serial=${serial}`, place(at), properties].filter(Boolean).join(',');
   if (otherSlot === undefined) return [controller('bus', slot)];
   const ports = [controller('bus', slot), controller('other', otherSlot)];
   return [
@@ -64,8 +77,11 @@ function controllerDevices(serial, { slot, otherSlot, properties }) {
   ];
 }
 
-function nvmeArguments(folder) {
-  return Object.entries(CONTROLLERS).flatMap(([serial, drive]) => [
+const drivesOf = (machine) => MACHINES[machine].drives.map((serial) => [serial, CONTROLLERS[serial]]);
+
+function nvmeArguments(folder, machine) {
+  return drivesOf(machine).flatMap(([serial, drive]) => [
+    ...(drive.isFar ? farNodeArguments([drive.slot, drive.otherSlot]) : []),
     ...controllerDevices(serial, drive).flatMap((device) => ['-device', device]),
     ...drive.namespaces.flatMap((namespace, index) => {
       const { name, blockSize, properties } = namespace;
@@ -76,13 +92,18 @@ function nvmeArguments(folder) {
   ]);
 }
 
-function qemuArguments(folder, kernel, { interactive, tracesCalls }) {
+function qemuArguments(folder, kernel, { machine, interactive, tracesCalls }) {
+  const { iommu, drives } = MACHINES[machine];
+  // Linux expects the CPUs of one socket to be on one NUMA node.
+  const smp = drives.includes('far') ? '2,sockets=2' : '2';
   const kernelArguments = tracesCalls ? `${KERNEL_ARGUMENTS} ${TRACED_CALL}` : KERNEL_ARGUMENTS;
+  const scratch = forQemu(join(folder, 'scratch.img'));
   const share = (tag, path, more) => ['-virtfs', `local,mount_tag=${tag},path=${forQemu(path)},${more}`];
   const socket = (fd) => ['-chardev', `socket,id=fd${fd},fd=${fd}`, '-serial', `chardev:fd${fd}`];
   return [
-    ...['-nodefaults', '-no-reboot', '-display', 'none', '-m', '2G', '-smp', '2', '-cpu', CPU],
-    ...['-machine', 'q35,kernel-irqchip=split,sata=off,smbus=off', '-device', 'intel-iommu,intremap=on'],
+    ...['-nodefaults', '-no-reboot', '-display', 'none', '-m', `${MEMORY_GIB}G`, '-smp', smp, '-cpu', CPU],
+    ...['-machine', 'q35,kernel-irqchip=split,sata=off,smbus=off'],
+    ...(iommu === undefined ? [] : ['-device', `intel-iommu,${iommu}`]),
     ...['-kernel', join(kernel, 'vmlinuz'), '-initrd', join(kernel, 'initramfs'), '-append', kernelArguments],
     ...share('host', '/', 'security_model=none,readonly=on,multidevs=remap'),
     ...share('run', join(folder, 'run'), 'security_model=none'),
@@ -90,17 +111,18 @@ function qemuArguments(folder, kernel, { interactive, tracesCalls }) {
     ...(interactive
       ? ['-chardev', 'stdio,id=terminal,signal=off', '-serial', 'chardev:terminal']
       : [3, 4].flatMap(socket)),
-    ...['-drive', `if=virtio,format=raw,cache=unsafe,discard=unmap,file=${forQemu(join(folder, 'scratch.img'))}`],
-    ...nvmeArguments(folder),
+    ...['-drive', `if=none,id=scratch,format=raw,cache=unsafe,discard=unmap,file=${scratch}`],
+    ...['-device', 'virtio-blk-pci,drive=scratch'],
+    ...nvmeArguments(folder, machine),
   ];
 }
 
-async function prepareFiles(folder, kernel, { command, interactive }) {
+async function prepareFiles(folder, kernel, { machine, command, interactive }) {
   const variables = {
     KERNEL: kernel,
     WORKDIR: process.cwd(),
     INTERACTIVE: interactive ? 1 : 0,
-    NAMESPACES: Object.values(CONTROLLERS).flatMap((controller) => controller.namespaces).length,
+    NAMESPACES: drivesOf(machine).flatMap(([, drive]) => drive.namespaces).length,
   };
   const environment = {
     PATH: `${dirname(process.execPath)}:/usr/local/bin:/usr/bin:/bin:/usr/sbin:/sbin`,
@@ -145,8 +167,10 @@ async function boot(args, job) {
  * Resolves to the command's exit status, or to 1 if the guest died or ran out of time.
  * `job` has `kernel`, `command` (a list of words), `timeoutSeconds`, and either `interactive` or the two streams
  * `stdout` and `stderr`. It needs `tracesCalls` to switch the tracepoints of system calls, and each call then costs more.
+ * Its `machine` is one of `MACHINES`, by default the standard one.
  */
-export async function runInGuest(job, bootsLeft = BOOTS) {
+export async function runInGuest(wanted, bootsLeft = BOOTS) {
+  const job = { machine: 'standard', ...wanted };
   const kernel = await prepareKernel(job.kernel);
   const folder = fs.mkdtempSync(join(tmpdir(), 'qpair-guest-'));
   process.on('exit', () => fs.rmSync(folder, { recursive: true, force: true }));

@@ -5,7 +5,7 @@ import { basename } from 'node:path';
 import { inspect } from 'node:util';
 import { takeTests } from '../support/test.js';
 
-const { files, name, everyKernelOnly } = JSON.parse(process.argv[2]);
+const { files, name, everyKernelOnly, emptyStatus } = JSON.parse(process.argv[2]);
 const failures = [];
 let passed = 0;
 
@@ -62,4 +62,4 @@ console.log(
 );
 for (const title of failures) console.log(`FAIL ${title}`);
 // A failed test may have left something open.
-process.exit(failures.length === 0 && passed > 0 ? 0 : 1);
+process.exit(failures.length > 0 ? 1 : passed > 0 ? 0 : emptyStatus);

@@ -4,7 +4,7 @@ import fs from 'node:fs';
 import { release } from 'node:os';
 import { setTimeout } from 'node:timers/promises';
 import { attribute, entries } from '#lib/base/os/sysfs.js';
-import { CONTROLLERS } from '../runner/hardware.js';
+import { addressOf, CONTROLLERS } from '../runner/hardware.js';
 
 export { FAILING_POSITION } from '../runner/hardware.js';
 
@@ -39,12 +39,13 @@ export async function until(what, look) {
  * dual-ported drive.
  */
 export async function drive(name, port = 0) {
-  const [serial, { slot, otherSlot, namespaces }] = Object.entries(CONTROLLERS).find(([, controller]) =>
+  const [serial, hardware] = Object.entries(CONTROLLERS).find(([, controller]) =>
     controller.namespaces.some((namespace) => namespace.name === name),
   );
+  const { namespaces } = hardware;
   const namespaceId = namespaces.findIndex((namespace) => namespace.name === name) + 1;
   const { blockSize, sizeBytes } = namespaces[namespaceId - 1];
-  const address = `0000:00:${[slot, otherSlot][port].toString(16)}.0`;
+  const address = addressOf(hardware, port);
   const nodes = await until(`the ${name} drive`, () => {
     const [controller] = entries(`/sys/bus/pci/devices/${address}/nvme`);
     const folder = `/sys/class/nvme/${controller}`;
