@@ -46,9 +46,12 @@ function vfioDrives(): ListedDrive[] {
     });
 }
 
-/** From sysfs alone: no drive is opened. Empty loop devices and the hidden paths of multipath are left out. */
+/**
+ * From sysfs alone: no drive is opened. Empty loop devices and the hidden paths of multipath are left out. A namespace
+ * whose format the kernel cannot drive has a size of 0, and is listed.
+ */
 export async function listDrives(): Promise<ListedDrive[]> {
   const visible = entries('/sys/block').filter((name) => attribute('/sys/block', name, 'hidden') !== '1');
   const drives = await Promise.all(visible.map(blockDrive));
-  return [...drives.filter((drive) => drive.size !== 0), ...vfioDrives()];
+  return [...drives.filter((drive) => drive.size !== 0 || drive.passthrough !== null), ...vfioDrives()];
 }

@@ -1,34 +1,61 @@
-import { controllersOf, isDeviceNode } from '../admin/controller.js';
-import { findNamespace } from '../backends/passthrough/nodes.js';
+import fs from 'node:fs';
+import { isDeviceNode } from '../admin/controller.js';
+import { zoneRule } from '../backends/file/unusable.js';
+import { identify } from '../backends/passthrough/identity.js';
+import { findNamespace, type NamespaceNodes } from '../backends/passthrough/nodes.js';
 import { schemeOf } from '../backends/schemes.js';
 import { vfioObstacles } from '../backends/vfio/diagnose.js';
+import { parseTarget } from '../backends/vfio/target.js';
+import { codeOf, failureOf, UNSUPPORTED } from '../base/errors.js';
 import type { Finding } from '../base/finding.js';
 import { attribute } from '../base/os/sysfs.js';
+import { pathsTo, unboundNode } from './controllers.js';
 import type { ListedDrive } from './drives.js';
 import { failed, type ProbeAttempt, tryRead } from './probe.js';
 
-const PCI_ADDRESS = /[0-9a-f]{4,}:[0-9a-f]{2}:[0-9a-f]{2}\.[0-7]/i;
-
 /** Everything that stands in the way of a `vfio://` target or, with none, of any. Opening it shows only the first. */
 export function vfioNotes(target: string | null): Finding[] {
-  const address = PCI_ADDRESS.exec(target ?? '')?.[0].toLowerCase();
-  return vfioObstacles(address).map(({ cause, cure }) => ({ cause, cure }));
+  const parsed = target === null ? undefined : parseTarget(target);
+  return vfioObstacles(parsed?.pciAddress, '', parsed?.namespaceId).map(({ cause, cure }) => ({ cause, cure }));
 }
 
-function vfioTarget(path: string): string | undefined {
-  const namespace = findNamespace(path);
-  if (namespace === undefined) return undefined;
-  const [controller] = controllersOf(namespace.ownerFolder);
-  if (attribute(controller, 'transport') !== 'pcie') return undefined;
-  return `vfio://${attribute(controller, 'address')}/${attribute(namespace.blockFolder, 'nsid') ?? 1}`;
+function vfioTarget(namespace: NamespaceNodes): string | undefined {
+  const controller = pathsTo(namespace).find(({ transport }) => transport === 'pcie');
+  return controller && `vfio://${controller.address}/${attribute(namespace.blockFolder, 'nsid') ?? 1}`;
+}
+
+/** Why the user-space driver would refuse a namespace's format. Binding its drive would then be no cure. */
+async function formatObstacle(namespace: NamespaceNodes): Promise<Finding | undefined> {
+  const block = `/dev/${namespace.block}`;
+  if (zoneRule(block, namespace.blockFolder) !== undefined) {
+    return { cause: `${block} is zoned, and vfio:// drives no zoned namespace`, cure: `use ${block}` };
+  }
+  let file: fs.promises.FileHandle | undefined;
+  try {
+    file = await fs.promises.open(block, 'r');
+    await identify(block, file.fd, namespace);
+    return undefined;
+  } catch (error) {
+    return codeOf(error) === UNSUPPORTED ? failureOf(error) : undefined;
+  } finally {
+    await file?.close();
+  }
+}
+
+async function probeVfio(target: string): Promise<ProbeAttempt> {
+  const node = unboundNode(target);
+  const namespace = node === undefined ? undefined : findNamespace(node);
+  const obstacle = namespace && (await formatObstacle(namespace));
+  return obstacle === undefined ? tryRead('vfio', target, {}) : failed('vfio', null, obstacle);
 }
 
 /** The two engines that speak NVMe: on the target's namespace or, with no target, on the machine's first. */
 async function probeNvme(target: string | undefined, drives: readonly ListedDrive[]): Promise<ProbeAttempt[]> {
-  const path = target ?? drives.find((drive) => drive.passthrough !== null)?.target;
+  const namespaces = drives.filter((drive) => drive.passthrough !== null);
+  const path = target ?? (namespaces.find((drive) => drive.size !== 0) ?? namespaces.at(0))?.target;
   const namespace = path !== undefined && isDeviceNode(path) ? findNamespace(path) : undefined;
   const bound = target === undefined ? drives.find((drive) => schemeOf(drive.target)?.engine === 'vfio') : undefined;
-  const vfio = bound?.target ?? (namespace && vfioTarget(`/dev/${namespace.block}`));
+  const vfio = bound?.target ?? (namespace && vfioTarget(namespace));
   const lack = (name: string, what: string) =>
     failed(
       name,
@@ -39,7 +66,7 @@ async function probeNvme(target: string | undefined, drives: readonly ListedDriv
     );
   return [
     namespace ? await tryRead('passthrough', `/dev/${namespace.generic}`, {}) : lack('passthrough', 'NVMe namespace'),
-    vfio ? await tryRead('vfio', vfio, {}) : lack('vfio', 'NVMe drive on PCIe'),
+    vfio ? await probeVfio(vfio) : lack('vfio', 'NVMe drive on PCIe'),
   ];
 }
 
@@ -49,7 +76,7 @@ export async function probeEngines(
   drives: readonly ListedDrive[],
 ): Promise<ProbeAttempt[]> {
   const engine = schemeOf(subject)?.engine;
-  if (engine !== undefined) return [await tryRead(engine, subject, {})];
+  if (engine !== undefined) return [await (engine === 'vfio' ? probeVfio(subject) : tryRead(engine, subject, {}))];
   const namespace = findNamespace(subject);
   const path = namespace?.isGeneric ? `/dev/${namespace.block}` : subject;
   return [

@@ -1,8 +1,8 @@
 import { release } from 'node:os';
 import { basename } from 'node:path';
-import { getDriveCoalescing } from '../admin/coalescing.js';
-import { isDeviceNode } from '../admin/controller.js';
+import { holdController, isDeviceNode, openController } from '../admin/controller.js';
 import { type DriveDescription, describeDrive } from '../admin/drive.js';
+import { zoneRule } from '../backends/file/unusable.js';
 import { findUse } from '../backends/guard/index.js';
 import { findNamespace } from '../backends/passthrough/nodes.js';
 import { hasScheme } from '../backends/schemes.js';
@@ -10,13 +10,17 @@ import { codeOf, INVALID } from '../base/errors.js';
 import type { Finding } from '../base/finding.js';
 import { string } from '../base/input/check.js';
 import { deviceFolder, wholeDisk } from '../base/os/sysfs.js';
-import { formatDuration } from '../base/units.js';
+import { system } from '../base/system.js';
 import { Warnings } from '../base/warnings.js';
 import type { OpenOptions } from '../disk/open.js';
+import type { Admin } from '../nvme/admin.js';
 import { POLICY_NAMES } from '../policies/index.js';
+import { type ListedController, listControllers, unboundNode } from './controllers.js';
 import { type ListedDrive, listDrives } from './drives.js';
 import { probeEngines, vfioNotes } from './engines.js';
+import { pcieSkews } from './pcie.js';
 import { type Probe, type ProbeAttempt, tryRead } from './probe.js';
+import { hostMemoryNotes, settingNotes } from './settings.js';
 import { diskSkews, machineSkews } from './skews.js';
 
 export interface Diagnosis {
@@ -27,6 +31,8 @@ export interface Diagnosis {
   readonly target: string | null;
   /** The NVMe drive behind the target, if there is one. */
   readonly drive: DriveDescription | null;
+  /** The controllers of this machine that lead to that drive. Under multipath there is one for each path. */
+  readonly controllers: readonly ListedController[];
   readonly drives: readonly ListedDrive[];
   readonly engines: readonly Probe[];
   /** Each policy on the engine that `open()` picks, and `poll:device=1`, which insists on polling the device. */
@@ -49,17 +55,30 @@ async function probePolicies(subject: string, direct: boolean): Promise<ProbeAtt
   return outcomes;
 }
 
-async function driveNotes(target: string, drive: DriveDescription): Promise<Finding[]> {
-  const notes = (drive.health?.warnings ?? []).map((warning) => ({
+async function askDrive(target: string, ask: (admin: Admin | undefined) => Promise<Finding[]>): Promise<Finding[]> {
+  const opened = await openController(target).catch(() => undefined);
+  try {
+    return await ask(opened?.admin);
+  } finally {
+    await opened?.close().catch(() => {});
+  }
+}
+
+async function driveNotes(
+  target: string,
+  drive: DriveDescription | undefined,
+  controllers: readonly ListedController[],
+): Promise<Finding[]> {
+  if (drive === undefined) {
+    // Binding resets the controller, and so its present settings say nothing about a vfio:// target.
+    const node = unboundNode(target);
+    return node === undefined ? [] : askDrive(node, hostMemoryNotes);
+  }
+  const warnings = (drive.health?.warnings ?? []).map((warning) => ({
     cause: `the drive warns that ${warning}`,
     cure: 'see "nvme smart-log"',
   }));
-  const coalescing = await getDriveCoalescing(target).catch(() => undefined);
-  if (coalescing !== undefined && coalescing.timeoutNs > 0) {
-    const cause = `the drive holds interrupts back for up to ${formatDuration(coalescing.timeoutNs)}`;
-    notes.push({ cause, cure: 'measure with --drive-coalescing=off' });
-  }
-  return notes;
+  return [...warnings, ...(await askDrive(target, (admin) => settingNotes(admin, controllers)))];
 }
 
 async function deviceNotes(target: string): Promise<Finding[]> {
@@ -68,12 +87,16 @@ async function deviceNotes(target: string): Promise<Finding[]> {
   if (folder === undefined) return [];
   const use = isDeviceNode(target) ? await findUse(basename(folder)) : undefined;
   const shared = { cause: `${use}, so it cannot be written and other I/O shares it`, cure: 'measure an idle drive' };
-  return [...diskSkews(wholeDisk(folder)), ...(use === undefined ? [] : [shared])];
+  // A file system keeps to the rule of zones itself.
+  const zones = isDeviceNode(target) ? zoneRule(target, wholeDisk(folder)) : undefined;
+  return [
+    ...(zones === undefined ? [] : [zones]),
+    ...diskSkews(wholeDisk(folder)),
+    ...(use === undefined ? [] : [shared]),
+  ];
 }
 
-/** The public function in lib/index.ts states the contract. */
-export async function diagnose(target?: string): Promise<Diagnosis> {
-  const subject = target === undefined ? process.execPath : string(target, 'the target');
+async function examine(target: string | undefined, subject: string): Promise<Diagnosis> {
   const isPath = !hasScheme(subject);
   const first = await tryRead('direct', subject, {});
   if (codeOf(first.error) === INVALID) throw first.error;
@@ -84,6 +107,7 @@ export async function diagnose(target?: string): Promise<Diagnosis> {
   // Where nothing opens, each policy would only wait for the same failure again.
   const policies = first.probe.works || !direct ? await probePolicies(subject, direct) : [];
   const drive = target === undefined ? undefined : await describeDrive(target);
+  const controllers = target === undefined ? [] : listControllers(target);
   const fallbacks = new Warnings(...[...engines, ...policies].flatMap(({ fallbacks = [] }) => fallbacks));
   const vfio = engines.find(({ probe }) => probe.name === 'vfio')?.probe;
   const concernsVfio = vfio !== undefined && (target === undefined || vfio.target !== null);
@@ -92,6 +116,7 @@ export async function diagnose(target?: string): Promise<Diagnosis> {
     uid: process.geteuid?.() ?? 0,
     target: target ?? null,
     drive: drive ?? null,
+    controllers,
     drives,
     engines: engines.map(({ probe }) => probe),
     policies: policies.map(({ probe }) => probe),
@@ -99,9 +124,23 @@ export async function diagnose(target?: string): Promise<Diagnosis> {
       ...(direct ? [] : [{ cause: first.probe.cause ?? '', cure: first.probe.cure }]),
       ...fallbacks.findings,
       ...(concernsVfio ? vfioNotes(vfio.target).filter(({ cause }) => !vfio.cause?.includes(cause)) : []),
-      ...(drive === undefined ? [] : await driveNotes(subject, drive)),
+      ...(await driveNotes(subject, drive, controllers)),
+      ...(controllers.length === 0 ? [] : pcieSkews(controllers, system().getAffinity())),
       ...(isPath ? await deviceNotes(subject) : []),
       ...machineSkews(),
     ],
   };
+}
+
+/** The public function in lib/index.ts states the contract. */
+export async function diagnose(target?: string): Promise<Diagnosis> {
+  const subject = target === undefined ? process.execPath : string(target, 'the target');
+  // Otherwise each probe would start the controller and shut it down. If this fails, the first probe says why.
+  const held = await holdController(subject).catch(() => undefined);
+  try {
+    return await examine(target, subject);
+  } finally {
+    // A controller that does not shut down takes nothing from the diagnosis.
+    await held?.close().catch(() => {});
+  }
 }

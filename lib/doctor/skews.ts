@@ -2,6 +2,7 @@
 import { basename, join } from 'node:path';
 import type { Finding } from '../base/finding.js';
 import { attribute, entries } from '../base/os/sysfs.js';
+import { hasHypervisor } from '../base/os/virtual.js';
 
 const FAST_CLOCKS = ['tsc', 'kvm-clock', 'arch_sys_counter', 'hyperv_clocksource_tsc_page'];
 const SLOW_WAKE_US = 50;
@@ -43,7 +44,7 @@ function clock(root: string): Finding | undefined {
 }
 
 function hypervisor(root: string): Finding | undefined {
-  if (!/^flags.* hypervisor\b/m.test(attribute(root, 'proc/cpuinfo') ?? '')) return undefined;
+  if (!hasHypervisor(root)) return undefined;
   return {
     cause: 'this is a virtual machine, where interrupts cost more and the host may cache or throttle a disk',
     cure: 'compare only runs that alternate on this machine',
@@ -91,18 +92,7 @@ function stacking(disk: string): Finding | undefined {
   };
 }
 
-function link(disk: string): Finding | undefined {
-  const read = (name: string) => Number.parseFloat(attribute(disk, 'device/device', name) ?? '');
-  const [speed, width] = [read('current_link_speed'), read('current_link_width')];
-  const [maxSpeed, maxWidth] = [read('max_link_speed'), read('max_link_width')];
-  if (!(speed * width < maxSpeed * maxWidth)) return undefined;
-  return {
-    cause: `the PCIe link of ${basename(disk)} runs at ${speed} GT/s x${width}, of ${maxSpeed} GT/s x${maxWidth}`,
-    cure: 'move the drive to a faster slot',
-  };
-}
-
 /** `disk` is a whole disk's folder in sysfs. */
 export function diskSkews(disk: string): Finding[] {
-  return [scheduler, stacking, link].flatMap((check) => check(disk) ?? []);
+  return [scheduler, stacking].flatMap((check) => check(disk) ?? []);
 }

@@ -1,7 +1,9 @@
 import type { DriveDescription } from '../admin/drive.js';
 import { formatSize } from '../base/units.js';
+import type { ListedController } from '../doctor/controllers.js';
 import type { ListedDrive } from '../doctor/drives.js';
 import type { Diagnosis } from '../doctor/index.js';
+import { formatLink } from '../doctor/pcie.js';
 import type { Probe } from '../doctor/probe.js';
 import { formatTable, printable } from './render/table.js';
 
@@ -32,6 +34,13 @@ function identityRows({ model, firmware, serial, temperatureCelsius, health }: D
   return [...rows, ['health', `${wear}, ${health.mediaErrors} media errors`]];
 }
 
+function controllerRow({ name, transport, address, numaNode, linkSpeed, linkWidth }: ListedController): string[] {
+  const facts = [...(name === null ? [] : [name]), `${transport} ${address}`];
+  if (linkSpeed !== null && linkWidth !== null) facts.push(formatLink({ speed: linkSpeed, width: linkWidth }));
+  if (numaNode !== null) facts.push(`NUMA node ${numaNode}`);
+  return ['controller', facts.join(', ')];
+}
+
 function probeRows(probe: Probe, subject: string | null): string[][] {
   if (probe.polling !== null) {
     return [[probe.name, POLLING[probe.polling] + (probe.target === subject ? '' : `, on ${probe.target}`)]];
@@ -41,7 +50,7 @@ function probeRows(probe: Probe, subject: string | null): string[][] {
 
 /** A diagnosis, for a terminal. */
 export function formatDiagnosis(diagnosis: Diagnosis): string {
-  const { kernel, uid, target, drive, drives, engines, policies, notes } = diagnosis;
+  const { kernel, uid, target, drive, controllers, drives, engines, policies, notes } = diagnosis;
   const subject = target ?? engines[0].target;
   const section = (title: string, rows: string[][], header: string[] = []) =>
     rows.length === 0 ? [] : [`${title}\n${formatTable(header, rows, INDENT)}`];
@@ -50,7 +59,7 @@ export function formatDiagnosis(diagnosis: Diagnosis): string {
   return [
     `Linux ${kernel}, as ${uid === 0 ? 'root' : `user ${uid}`}, on ${printable(probed)}\n`,
     ...section('Drives', drives.map(driveRow), ['target', 'size', 'block', 'poll queues', 'model', 'in use']),
-    ...section('This drive', drive === null ? [] : identityRows(drive)),
+    ...section('This drive', [...(drive === null ? [] : identityRows(drive)), ...controllers.map(controllerRow)]),
     ...section('Engines', probes(engines)),
     ...section('Policies', probes(policies)),
     ...section(

@@ -1,17 +1,6 @@
-import fs from 'node:fs';
-import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { diskSkews, machineSkews } from '#lib/doctor/skews.js';
-import { scratchDirectory } from '../support/scratch.js';
-
-function tree(files) {
-  const root = scratchDirectory();
-  for (const [path, text] of Object.entries(files)) {
-    fs.mkdirSync(dirname(join(root, path)), { recursive: true });
-    fs.writeFileSync(join(root, path), `${text}\n`);
-  }
-  return root;
-}
+import { tree } from './tree.js';
 
 const CPU = 'sys/devices/system/cpu';
 const CLOCK = 'sys/devices/system/clocksource/clocksource0/current_clocksource';
@@ -27,13 +16,7 @@ const TUNED_MACHINE = {
   'sys/fs/cgroup/job/cpu.max': 'max 100000',
   'sys/fs/cgroup/job/io.max': '',
 };
-const TUNED_DISK = {
-  'queue/scheduler': '[none] mq-deadline',
-  'device/device/current_link_speed': '16.0 GT/s PCIe',
-  'device/device/max_link_speed': '16.0 GT/s PCIe',
-  'device/device/current_link_width': 4,
-  'device/device/max_link_width': 4,
-};
+const TUNED_DISK = { 'queue/scheduler': '[none] mq-deadline' };
 
 test('a tuned machine gets no note, and neither does one whose sysfs is hidden', () => {
   expect([...machineSkews(tree(TUNED_MACHINE)), ...diskSkews(tree(TUNED_DISK))]).toEqual([]);
@@ -57,7 +40,6 @@ test.each([
 test.each([
   ['queue/scheduler', 'none [bfq]', 'the bfq I/O scheduler'],
   ['slaves/sda2', '', 'a layer over sda2'],
-  ['device/device/current_link_width', 2, '16 GT/s x2, of 16 GT/s x4'],
 ])("a disk's %s is noted", (path, value, words) => {
   expect(diskSkews(tree({ ...TUNED_DISK, [path]: value }))).toMatchObject([{ cause: expect.stringContaining(words) }]);
 });

@@ -2,14 +2,16 @@ import assert from 'node:assert/strict';
 import fs from 'node:fs';
 import { basename } from 'node:path';
 import { diagnose } from 'qpair';
+
 import { runScript } from '../support/child.js';
-import { qpairJson } from './support/disks.js';
+import { byName, causes } from './support/diagnosis.js';
+import { qpairJson, withDisk } from './support/disks.js';
 import { drive, kernelAtLeast, rebind, run } from './support/system.js';
 import { test } from './support/test.js';
+import { traceEvents } from './support/trace.js';
+import { boundDrive } from './vfio/support.js';
 
 const EVERY_KERNEL = { everyKernel: true };
-const byName = (probes) => Object.fromEntries(probes.map((probe) => [probe.name, probe]));
-const causes = ({ notes }) => notes.map(({ cause, cure }) => `${cause}; ${cure}`).join('\n');
 
 /** Sets a file of sysfs or procfs for the length of a test. */
 function setting(after, path, value, original) {
@@ -89,4 +91,47 @@ test('tells a user who is not root about permissions and memlock', EVERY_KERNEL,
   const { passthrough } = byName(served.engines);
   if (kernelAtLeast(6, 2)) assert.ok(passthrough.works, passthrough.cause);
   else assert.match(passthrough.cure, /CAP_SYS_ADMIN/);
+});
+
+const working = ({ engines }) => engines.filter(({ works }) => works).map(({ name }) => name);
+const cures = ({ engines }) => engines.filter(({ works }) => !works).map(({ cure }) => cure);
+
+for (const [name, reason] of Object.entries({ metadata: /8 bytes of metadata/, zoned: /zoned/ })) {
+  test(`sends each name of the ${name} namespace to its block device, and never to bind`, async () => {
+    const { block, generic, address, namespaceId } = await drive(name);
+    for (const target of [generic, `vfio://${address}/${namespaceId}`]) {
+      const diagnosis = await diagnose(target);
+      assert.deepEqual(working(diagnosis), target === generic ? ['io_uring', 'aio', 'threads'] : []);
+      assert.match(byName(diagnosis.engines).vfio.cause, reason);
+      for (const cure of cures(diagnosis)) assert.match(cure, new RegExp(`use ${block}\\b`));
+      assert.doesNotMatch(JSON.stringify(diagnosis), /qpair bind|erases/);
+      assert.equal(/write pointer/.test(causes(diagnosis)), name === 'zoned' && target === generic);
+    }
+  });
+}
+
+test('lists a block device of 0 bytes, and says that no engine drives its format', EVERY_KERNEL, async () => {
+  const { block } = await drive('extended');
+  const diagnosis = await diagnose(block);
+  assert.equal(diagnosis.drives.find(({ target }) => target === block).size, 0);
+  assert.deepEqual([working(diagnosis), diagnosis.policies], [[], []]);
+  for (const { cause } of diagnosis.engines) assert.match(cause, /16 bytes of metadata/);
+});
+
+test('takes a controller from VFIO once, though it has few queues', async ({ after }) => {
+  const { target, address } = await boundDrive('narrow', after);
+  const during = traceEvents(['iommu/attach_device_to_domain'], after);
+  const attachments = async (body) => (await during(body)).split(address).length - 1;
+  const forOneDisk = await attachments(() => withDisk(target, {}, () => {}));
+  assert.ok(forOneDisk > 0);
+  let diagnosis;
+  const forDoctor = await attachments(async () => {
+    diagnosis = await diagnose(target);
+  });
+  assert.equal(forDoctor, forOneDisk);
+  assert.deepEqual(
+    diagnosis.policies.filter(({ works }) => !works).map(({ name }) => name),
+    ['hybrid'],
+  );
+  assert.deepEqual([diagnosis.drive.serial, diagnosis.controllers[0].address], ['narrow', address]);
 });

@@ -2,7 +2,7 @@ import { accessSync, constants, existsSync } from 'node:fs';
 import type { Failure } from '../../base/errors.js';
 import { codeOf, messageOf, UNSUPPORTED } from '../../base/errors.js';
 import { hasIommu, isMadeUpGroup, lacksRemapping, UNSAFE_INTERRUPTS } from '../../base/os/iommu.js';
-import { attribute } from '../../base/os/sysfs.js';
+import { attribute, BLOCK } from '../../base/os/sysfs.js';
 import { isHosted } from '../../base/os/virtual.js';
 import { formatSize } from '../../base/units.js';
 import { PciFunction, VFIO_DRIVER } from './pci.js';
@@ -20,20 +20,21 @@ const ROOMY_MEMLOCK_BYTES = 64 * 2 ** 20;
 const CAP_IPC_LOCK = 1n << 14n;
 
 /** The nodes that the kernel's driver gives a namespace or, with no id, the controller's only namespace. */
-function nodesOf(pci: PciFunction, namespaceId: number | undefined): string | undefined {
+export function nodesOf(pci: PciFunction, namespaceId?: number): { block: string; generic: string } | undefined {
   const { namespaces, generics } = kernelNodes(pci);
-  const says = (name: string, file: string) => attribute(`${pci.root}/sys/class/block/${name}/${file}`);
-  const blocks = namespaces.filter((name) => namespaceId === undefined || says(name, 'nsid') === String(namespaceId));
+  const idOf = (name: string) => Number(attribute(`${pci.root}${BLOCK}/${name}/nsid`));
+  const blocks = namespaces.filter((name) => namespaceId === undefined || idOf(name) === namespaceId);
   // The two nodes of a namespace share only their last number.
   const generic = generics.find((name) => name.split('n').at(-1) === blocks.at(0)?.split('n').at(-1));
   if (blocks.length !== 1 || generic === undefined) return undefined;
-  return `/dev/${generic} for passthrough, or /dev/${blocks[0]}`;
+  return { block: `/dev/${blocks[0]}`, generic: `/dev/${generic}` };
 }
 
 /** How to reach the drive without VFIO. */
 function kernelWay(pci?: PciFunction, namespaceId?: number): string {
-  const nodes = (pci && nodesOf(pci, namespaceId)) ?? '/dev/ngXnY for passthrough, or /dev/nvmeXnY';
-  return pci?.driver === VFIO_DRIVER ? `run "qpair unbind ${pci.address}" as root, and use ${nodes}` : `use ${nodes}`;
+  const { generic, block } = (pci && nodesOf(pci, namespaceId)) ?? { generic: '/dev/ngXnY', block: '/dev/nvmeXnY' };
+  const use = `use ${generic} for passthrough, or ${block}`;
+  return pci?.driver === VFIO_DRIVER ? `run "qpair unbind ${pci.address}" as root, and ${use}` : use;
 }
 
 /** What stands between this machine and an IOMMU, as a sentence. */
