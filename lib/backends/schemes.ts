@@ -7,6 +7,8 @@ import type { Backend, BackendOptions } from './backend.js';
 /** An open way to send a controller admin commands. */
 export interface AdminHandle {
   readonly admin: Admin;
+  /** As a disk's `info.warnings`. `close()` adds a failed shutdown that puts no data at risk. */
+  readonly warnings?: readonly string[];
   close(): Promise<void>;
 }
 
