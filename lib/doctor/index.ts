@@ -6,7 +6,7 @@ import { zoneRule } from '../backends/file/unusable.js';
 import { findUse } from '../backends/guard/index.js';
 import { findNamespace } from '../backends/passthrough/nodes.js';
 import { hasScheme } from '../backends/schemes.js';
-import { codeOf, INVALID } from '../base/errors.js';
+import { codeOf, failureOf, INVALID } from '../base/errors.js';
 import type { Finding } from '../base/finding.js';
 import { string } from '../base/input/check.js';
 import { deviceFolder, wholeDisk } from '../base/os/sysfs.js';
@@ -137,10 +137,13 @@ export async function diagnose(target?: string): Promise<Diagnosis> {
   const subject = target === undefined ? process.execPath : string(target, 'the target');
   // Otherwise each probe would start the controller and shut it down. If this fails, the first probe says why.
   const held = await holdController(subject).catch(() => undefined);
-  try {
-    return await examine(target, subject);
-  } finally {
-    // A controller that does not shut down takes nothing from the diagnosis.
-    await held?.close().catch(() => {});
-  }
+  const closing = new Warnings();
+  const diagnosis = await examine(target, subject).finally(async () => {
+    await held?.close().catch((error: unknown) => {
+      const { cause, cure } = failureOf(error);
+      closing.add({ cause, cure });
+    });
+    closing.add(...Warnings.behind(held?.warnings ?? []));
+  });
+  return { ...diagnosis, notes: [...diagnosis.notes, ...closing.findings] };
 }

@@ -26,3 +26,13 @@ test('a controller is started once, and described, though its namespace is refus
   ]);
   expect(drive.model).toBe('qpair model');
 });
+
+test('a wish for host memory, and a shutdown that never ends, are each noted once', async () => {
+  const model = plug({ preferredHostPages: 16_384 });
+  model.faults.holdShutdown = () => true;
+  const { notes } = await diagnose(`${model.target}?shutdown-timeout=20ms`);
+  model.faults.holdShutdown = () => false;
+  for (const words of [/host memory buffer/, /did not shut down/]) {
+    expect(notes.filter(({ cause }) => words.test(cause))).toHaveLength(1);
+  }
+});
