@@ -10,6 +10,13 @@ export interface Failure extends Finding {
   readonly path?: string | undefined;
 }
 
+/** A DH-HMAC-CHAP key, perhaps percent-encoded. A user may paste one anywhere, and errors quote what users typed. */
+const SECRET = /DHHC-1(?::|%3A)[\w+/=:%]+/gi;
+
+function withoutSecrets(text: string): string {
+  return typeof text === 'string' ? text.replace(SECRET, '[a key]') : text;
+}
+
 /** Every error that qpair throws or rejects with. Its message is its `reason`, and then its `cure`. */
 export class QpairError extends Error {
   override readonly name = 'QpairError';
@@ -29,15 +36,15 @@ export class QpairError extends Error {
   constructor(code: string, reason: string, options: ErrorOptions & Partial<Omit<Failure, 'code' | 'cause'>>);
   constructor(code: string, reason: string, options?: ErrorOptions & Partial<Omit<Failure, 'code' | 'cause'>>) {
     const { cure = null, syscall, path } = options ?? {};
-    super(sentenceOf({ cause: reason, cure }), options);
+    super(withoutSecrets(sentenceOf({ cause: reason, cure })), options);
     this.code = code;
-    this.reason = reason;
-    this.cure = cure;
+    this.reason = withoutSecrets(reason);
+    this.cure = cure && withoutSecrets(cure);
     const errno = errnoOf(code);
     if (errno === undefined) return;
     this.errno = -errno;
     if (syscall !== undefined) this.syscall = syscall;
-    if (path !== undefined) this.path = path;
+    if (path !== undefined) this.path = withoutSecrets(path);
   }
 }
 

@@ -2,9 +2,11 @@ import { ENGINE_NAMES } from '../backends/backend.js';
 import { invalid } from '../base/errors.js';
 import type { Arguments } from '../base/input/arguments.js';
 import { oneOf } from '../base/input/check.js';
+import { statusOf } from '../base/os/file-identity.js';
 import { MAX_DEPTH } from '../base/request.js';
 import { formatSize, parseDuration, parseSize, whole } from '../base/units.js';
 import { open } from '../disk/open.js';
+import { checkKeyPath } from '../fabrics/auth/key.js';
 import { parseBatching } from '../fabrics/batching.js';
 import { checkNqn } from '../fabrics/connect.js';
 import {
@@ -16,7 +18,7 @@ import {
   checkUuid,
   type ServeOptions,
 } from '../fabrics/target/options.js';
-import { type Server, serve } from '../fabrics/target/server.js';
+import { type Server, type ServerInfo, serve } from '../fabrics/target/server.js';
 import { digitsOr } from '../fabrics/url.js';
 import { parsePolicy } from '../policies/text.js';
 import { shellWord } from '../report/facts.js';
@@ -50,6 +52,8 @@ function serveOptions(args: Arguments): ServeOptions {
     write: args.flag('write'),
     allowHosts: hosts.length === 0 ? undefined : hosts.map((nqn) => checkNqn(nqn.trim(), '--allow-host')),
     allowAnyHost: args.flag('allow-any-host'),
+    secretFile: args.parsed('secret-file', checkKeyPath),
+    controllerSecretFile: args.parsed('controller-secret-file', checkKeyPath),
     batching: parseBatching((option) => args.value(option), '--'),
     maxConnections: args.parsed('max-connections', (text, what) => checkMaxConnections(digitsOr(text), what)),
     idleTimeoutMs: args.parsed('idle-timeout', (text, what) =>
@@ -59,13 +63,49 @@ function serveOptions(args: Arguments): ServeOptions {
   };
 }
 
-function announce({ info }: Server, source: string, write: boolean, json: boolean): string {
-  const connect = `nvme connect -t tcp -a ${shellWord(info.address)} -s ${info.port} -n ${shellWord(info.nqn)}`;
+/** The key files that a host needs, with the names that qpair and Linux have for each. */
+function keyFiles({ secretFile, controllerSecretFile }: ServeOptions) {
+  const files = [
+    { path: secretFile, setting: 'secret-file', option: 'dhchap_secret', standIn: 'host.key' },
+    {
+      path: controllerSecretFile,
+      setting: 'controller-secret-file',
+      option: 'dhchap_ctrl_secret',
+      standIn: 'controller.key',
+    },
+  ];
+  // The name of a pipe or a descriptor would mean nothing in another process.
+  const isLasting = (path: string) => statusOf(path)?.isFile() && !/^\/(dev\/(fd|stdin)|proc)\b/.test(path);
+  return files.flatMap(({ path, standIn, ...names }) =>
+    path === undefined ? [] : [{ ...names, path: isLasting(path) ? path : standIn }],
+  );
+}
+
+/**
+ * The shell command that connects Linux's host. nvme-cli takes keys only as arguments, which every user can see, so with
+ * keys the shell itself writes what nvme-cli would.
+ */
+function linuxLine({ address, port, nqn }: ServerInfo, options: ServeOptions): string {
+  const keys = keyFiles(options);
+  if (keys.length === 0) return `nvme connect -t tcp -a ${shellWord(address)} -s ${port} -n ${shellWord(nqn)}`;
+  const host = options.allowHosts
+    ? ['hostnqn', 'hostid'].map((option) => ({ option, path: `/etc/nvme/${option}` }))
+    : [];
+  const fromFiles = [...host, ...keys].map(({ option, path }) => `,${option}=$(cat ${shellWord(path)})`).join('');
+  return `echo ${shellWord(`transport=tcp,traddr=${address},trsvcid=${port},nqn=${nqn}`)}"${fromFiles}" > /dev/nvme-fabrics`;
+}
+
+function announce({ info }: Server, source: string, options: ServeOptions, json: boolean): string {
+  const { write } = options;
+  const connect = linuxLine(info, options);
+  const query = keyFiles(options).map(
+    ({ setting, path }) => `${setting}=${path.replace(/[%&\s]/g, encodeURIComponent)}`,
+  );
   if (json) return `${JSON.stringify({ ...info, write, connect })}\n`;
   const lines = [
     `Serving ${source} (${formatSize(info.size)}, ${write ? 'writable' : 'read-only'}). Connect with one of:`,
     `  ${connect}`,
-    `  qpair bench ${shellWord(info.target)}`,
+    `  qpair bench ${shellWord(query.length === 0 ? info.target : `${info.target}?${query.join('&')}`)}`,
   ];
   if (/^[0.:]+$/.test(info.address)) lines.push(`From another machine, put this one's address for ${info.address}.`);
   return `${lines.join('\n')}\n`;
@@ -105,7 +145,7 @@ async function run(args: Arguments): Promise<number> {
     const tailBytes = disk.info.size - server.info.size;
     const tail = tailBytes > 0 ? [`the last ${tailBytes} bytes of ${target} fill no block, and are not exported`] : [];
     for (const warning of [...disk.info.warnings, ...tail]) process.stderr.write(`qpair: ${warning}\n`);
-    process.stdout.write(announce(server, target, write, json));
+    process.stdout.write(announce(server, target, options, json));
     await stopped;
     await server.close();
     return 0;
@@ -118,17 +158,22 @@ export const command: Subcommand = {
   usage: 'TARGET [OPTIONS]',
   description:
     'Exports a target over NVMe/TCP until SIGTERM or Ctrl-C: read-only and on loopback, unless told otherwise.\n' +
-    'There is no authentication and no encryption.',
+    'Hosts authenticate only with --secret-file, and nothing is encrypted.',
   options: {
     port: { value: 'PORT', help: 'the TCP port (4420); 0 takes a free one' },
     nqn: { value: 'NQN', help: "the subsystem's name (made from this machine's id, the port and the target)" },
     uuid: { value: 'UUID', help: "the namespace's UUID (made from the NQN and the drive or file itself)" },
     'block-size': { value: 'SIZE', help: "the namespace's block size, a power of two up to 64k (the target's own)" },
-    address: { value: 'ADDRESS', help: 'where to listen (127.0.0.1); others need --allow-host or --allow-any-host' },
+    address: {
+      value: 'ADDRESS',
+      help: 'where to listen (127.0.0.1); others need --secret-file, --allow-host or --allow-any-host',
+    },
     write: { help: 'let hosts write and trim' },
     'allow-destroy': { help: 'with --write, let hosts overwrite a device' },
     'allow-host': { value: 'NQN', help: 'a host that may connect; repeat it, or part several with commas' },
     'allow-any-host': { help: 'let every host that can reach the address connect' },
+    'secret-file': { value: 'FILE', file: 'input', help: 'the DH-HMAC-CHAP key that every host must have' },
+    'controller-secret-file': { value: 'FILE', file: 'input', help: 'the key with which the target proves itself' },
     'max-connections': { value: 'N', help: 'connections at once (256)' },
     'idle-timeout': { value: 'TIME', help: 'drop a peer that stalls, or idles without keep-alive, this long (30s)' },
     batching: { value: 'NAME', help: 'none, i10 or pinof (the default)' },

@@ -11,7 +11,13 @@ export const DEFAULT_PORT = 4420;
 export const DISCOVERY_NQN = 'nqn.2014-08.org.nvmexpress.discovery';
 
 /** The fabrics command types (FCTYPE). The type is in byte 4 of the SQE, where other commands have their NSID. */
-export const FabricsOp = { setProperty: 0, connect: 1, getProperty: 4 } as const;
+export const FabricsOp = {
+  setProperty: 0,
+  connect: 1,
+  getProperty: 4,
+  authenticationSend: 5,
+  authenticationReceive: 6,
+} as const;
 /** Dword 10 of a property command. Dword 11 is the offset, and dword 12 the value to set. */
 export const EIGHT_BYTES = 1;
 
@@ -23,11 +29,16 @@ export const ConnectData = { hostId: 0, controllerId: 16, subsystemNqn: 256, hos
 export const ConnectStatus = { format: 0x180, busy: 0x181, invalidParameter: 0x182, invalidHost: 0x184 } as const;
 /** The result of `invalidParameter` is the offset of the field, with this bit if it lies in the data. */
 export const IN_CONNECT_DATA = 1 << 16;
+/** Bits of a successful Connect's result, above the controller's id: what the host must do before any other command. */
+export const ConnectDemand = { authentication: 1 << 17, secureChannel: 1 << 18 } as const;
+/** The status of a command that came before the end of authentication. */
+export const AUTHENTICATION_REQUIRED = 0x191;
 export const ANY_CONTROLLER = 0xffff;
 /**
  * A host sends a Connect for this queue id, which it never really uses, to ask whether a controller still exists. The
  * target always refuses, and the field that it blames is the answer: the controller id if the controller is gone, and
  * otherwise the queue id. qpair's own target ends the controller first, and so always answers that it is gone.
+ * If it has keys, it first accepts the Connect and demands authentication, after which the host asks again.
  */
 export const PROBE_QUEUE_ID = 0xffff;
 export const ADMIN_QUEUE_ENTRIES = 32;

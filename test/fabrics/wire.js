@@ -132,7 +132,7 @@ export async function startProxy({ address, port, nqn }) {
     let phase = 'admin';
     onPdus(host, (bytes) => {
       if (bytes[0] === COMMAND && bytes[8] === 0x7f && bytes[12] === 1 && bytes[50] !== 0) phase = 'connecting';
-      if (!proxy.frozen) (phase === 'io' ? proxy.toTarget : pass)(bytes, target, cut);
+      if (!proxy.frozen) (phase === 'io' ? proxy.toTarget : proxy.setupToTarget)(bytes, target, cut);
     });
     onPdus(target, (bytes) => {
       if (!proxy.frozen) (phase === 'io' ? proxy.toHost : proxy.setupToHost)(bytes, host, cut);
@@ -148,6 +148,7 @@ export async function startProxy({ address, port, nqn }) {
     toHost: pass,
     toTarget: pass,
     setupToHost: pass,
+    setupToTarget: pass,
     cutAll: () => [...sockets].map((socket) => socket.destroy()),
     close: () => server.close() && proxy.cutAll(),
   };

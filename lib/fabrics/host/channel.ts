@@ -28,6 +28,8 @@ import { type Endpoint, formatEndpoint, type Sockets } from '../sockets.js';
 import type { PduWriter } from '../writer.js';
 
 const MIN_HOST_DATA_BYTES = 4096;
+/** The command id of `post`. Keep Alive has 0. */
+const POSTED_ID = 1;
 const CURES: Readonly<Record<string, string>> = {
   ECONNREFUSED: 'start a target there, or check the address and port',
   ECONNRESET: 'the target closed the connection, and its log may say why',
@@ -111,8 +113,9 @@ export class Channel implements Admin, Registers {
   }
 
   *run(command: Command, data: Uint8Array = new Uint8Array(0)): Steps<Completion> {
-    // Connect is the only command here that sends data.
-    const sends = command.opcode === AdminOp.fabrics;
+    const fabrics = command.opcode === AdminOp.fabrics;
+    // Connect and Authentication Send are the only commands here that send data.
+    const sends = fabrics && command.namespaceId !== FabricsOp.authenticationReceive;
     const id = this.#commandId++ & 0xfff;
     writeCommand(this.link.writer, command, id, data, sends && data.length > 0);
     const deadlineNs = nowNs() + this.#timeoutNs;
@@ -131,7 +134,8 @@ export class Channel implements Admin, Registers {
       } else {
         throw unexpected(reader);
       }
-      if (completion.status !== 0 || receivedBytes === expectedBytes) return completion;
+      // An authentication message may be shorter than its buffer, and SPDK sends no padding.
+      if (completion.status !== 0 || receivedBytes === expectedBytes || fabrics) return completion;
       throw new ProtocolError(Fault.range, `success after ${receivedBytes} of ${expectedBytes} bytes`);
     }
   }
@@ -151,6 +155,11 @@ export class Channel implements Admin, Registers {
   *write32(offset: number, value: number): Steps<void> {
     const command = { opcode: AdminOp.fabrics, namespaceId: FabricsOp.setProperty, dword11: offset, dword12: value };
     yield* runOrThrow(this, `set property ${offset}`, command);
+  }
+
+  /** Sends a command that has no data, and does not wait for its answer. Only `keepAlive` may follow. */
+  post(command: Command): void {
+    writeCommand(this.link.writer, command, POSTED_ID, new Uint8Array(0), false);
   }
 
   /** Gives the connection away to a thread that sends Keep Alive on it, whatever JavaScript is doing. */

@@ -3,12 +3,21 @@ import { errorOf, QpairError, show, unsupported } from '../../base/errors.js';
 import { AdminOp, type Completion } from '../../nvme/command.js';
 import { describeStatus, statusCode } from '../../nvme/status.js';
 import type { Steps } from '../../nvme/steps.js';
-import { ConnectData, ConnectStatus, FabricsOp, IN_CONNECT_DATA, NO_FLOW_CONTROL } from '../connect.js';
+import { authenticationError, HostAuthentication } from '../auth/host.js';
+import {
+  ConnectData,
+  ConnectDemand,
+  ConnectStatus,
+  DISCOVERY_NQN,
+  FabricsOp,
+  IN_CONNECT_DATA,
+  NO_FLOW_CONTROL,
+  PROBE_QUEUE_ID,
+} from '../connect.js';
 import type { Channel } from './channel.js';
 import type { Route } from './route.js';
 
 export const NO_SUBSYSTEM = 'ERR_QPAIR_NO_SUBSYSTEM';
-const AUTHENTICATION_REQUIRED = 3 << 17;
 
 function refusal(channel: Channel, route: Route, status: number, result: number): QpairError {
   const code = statusCode(status);
@@ -30,7 +39,36 @@ function refusal(channel: Channel, route: Route, status: number, result: number)
   return errorOf(failure, `${channel.name} refused to connect to ${route.nqn}`);
 }
 
-/** Greets the target, and sends Connect for one queue. Queue 0 is the admin queue. */
+/**
+ * Whether a host that has the controller's key insists on a proof on this queue. A target may leave out I/O queues, as
+ * newer Linux does, and discovery, as every Linux does. Either way, no data moves until an admin queue has had a proof.
+ */
+function needsProof(route: Route, queueId: number): boolean {
+  return route.nqn === DISCOVERY_NQN ? queueId !== 0 : queueId === 0;
+}
+
+/** Does what the result of a successful Connect demands. */
+function* authenticate(channel: Channel, route: Route, queueId: number, result: number): Steps<void> {
+  const { keys, hostNqn, nqn } = route;
+  if ((result & ConnectDemand.secureChannel) !== 0) {
+    throw unsupported(`${channel.name} requires TLS, which qpair lacks`, "use the kernel's host for it");
+  }
+  if ((result & ConnectDemand.authentication) !== 0) {
+    if (keys === undefined) {
+      const cure = 'name the file that holds its key, with the setting secret-file';
+      throw authenticationError(`${channel.name} requires the host ${hostNqn} to authenticate`, cure);
+    }
+    yield* new HostAuthentication(channel, keys, { hostNqn, subsystemNqn: nqn }).run();
+  } else if (keys?.controller !== undefined && needsProof(route, queueId)) {
+    const cure = "give the target both keys for this host, and check the target's address";
+    throw authenticationError(
+      `${channel.name} does not authenticate itself, which controller-secret-file requires`,
+      cure,
+    );
+  }
+}
+
+/** Greets the target, sends Connect for one queue, and authenticates if that succeeds. Queue 0 is the admin queue. */
 export function* tryConnect(
   channel: Channel,
   route: Route,
@@ -51,7 +89,10 @@ export function* tryConnect(
     dword11: (entries - 1) | NO_FLOW_CONTROL,
     dword12: queueId === 0 ? Math.ceil(route.remote.keepAliveTimeoutNs / 1e6) : 0,
   };
-  return yield* channel.run(command, data);
+  const completion = yield* channel.run(command, data);
+  if (completion.status !== 0) return completion;
+  yield* authenticate(channel, route, queueId, completion.result);
+  return queueId === PROBE_QUEUE_ID ? yield* channel.run(command, data) : completion;
 }
 
 /** Connects the admin queue of a new controller, or an I/O queue of the one named. Returns the controller's id. */
@@ -64,8 +105,5 @@ export function* connectQueue(
 ): Steps<number> {
   const { status, result } = yield* tryConnect(channel, route, controllerId, queueId, entries);
   if (status !== 0) throw refusal(channel, route, status, result);
-  if ((result & AUTHENTICATION_REQUIRED) !== 0) {
-    throw unsupported(`${channel.name} requires authentication, which qpair lacks`, "use the kernel's host for it");
-  }
   return result & 0xffff;
 }

@@ -1,10 +1,12 @@
 import { constants } from 'node:os';
-import { errnoText, messageOf } from '../../base/errors.js';
+import { errnoText, messageOf, show } from '../../base/errors.js';
 import { type Clock, Mark } from '../../base/request.js';
 import { formatDuration } from '../../base/units.js';
 import { AdminOp, COMMAND_BYTES, type Command, decodeCommand } from '../../nvme/command.js';
 import { Status } from '../../nvme/status.js';
-import { FabricsOp, NO_FLOW_CONTROL } from '../connect.js';
+import { IN_BAND_PROTOCOL } from '../auth/messages.js';
+import { TargetAuthentication } from '../auth/target.js';
+import { AUTHENTICATION_REQUIRED, ConnectDemand, FabricsOp, NO_FLOW_CONTROL, PROBE_QUEUE_ID } from '../connect.js';
 import { Link, type Traffic } from '../link.js';
 import { BOTH_DIGESTS, Capsule, Common, Fault, Init, MAX_DATA_BYTES, Pdu, ProtocolError, Terminate } from '../pdu.js';
 import { type Endpoint, Event, formatEndpoint, type Sockets } from '../sockets.js';
@@ -13,7 +15,7 @@ import { MAX_CAPSULE_DATA_BYTES } from './limits.js';
 import type { ServeSettings } from './options.js';
 import { TargetQueue } from './queue.js';
 import { Responder } from './responder.js';
-import type { Subsystem } from './subsystem.js';
+import type { QueueGrant, Subsystem } from './subsystem.js';
 
 /** The server, as its connections see it. */
 export interface ServerContext {
@@ -31,13 +33,16 @@ export interface ServerContext {
   closed(connection: Connection, work: Promise<void>): void;
 }
 
+type ReceivedCommand = Required<Command> & { id: number };
+
 const MAX_ALIGNMENT = 31;
 
 /**
  * One TCP connection at the target, which carries one NVMe queue. It exchanges ICReq and ICResp, then takes a Connect
- * command that makes it an admin queue or an I/O queue. After that it passes admin commands to its `TargetController`,
- * or I/O commands to its `TargetQueue`. A protocol error or a stall closes this connection, along with the controller's
- * I/O queues if it is the admin queue. Other hosts are not affected.
+ * command that makes it an admin queue or an I/O queue. If the target has keys, the host must then authenticate. After
+ * that it passes admin commands to its `TargetController`, or I/O commands to its `TargetQueue`. A protocol error or a
+ * stall closes this connection, along with the controller's I/O queues if it is the admin queue. Other hosts are not
+ * affected.
  */
 export class Connection implements ControllerQueue {
   readonly link: Link;
@@ -50,6 +55,10 @@ export class Connection implements ControllerQueue {
   readonly #acceptedNs: number;
   #state: 'new' | 'greeted' | 'connected' | 'closed' = 'new';
   #responder: Responder;
+  /** Undefined if the target has no keys, and before Connect. */
+  #authentication: TargetAuthentication | undefined;
+  /** What the connection becomes when its host has authenticated. Until then it has no controller and no I/O queue. */
+  #pending: QueueGrant | undefined;
   #controller: TargetController | undefined;
   #queueId = 0;
   #io: TargetQueue | undefined;
@@ -103,7 +112,8 @@ export class Connection implements ControllerQueue {
       this.#fail(error);
     }
     if (this.link.errno === constants.errno.ENOBUFS) this.#drop('it does not read what it is sent');
-    else if (this.link.errno === constants.errno.ECONNRESET || this.link.errno === constants.errno.EPIPE) this.close();
+    else if (this.link.errno === constants.errno.ECONNRESET || this.link.errno === constants.errno.EPIPE)
+      this.#onHangUp();
     else if (this.link.errno !== 0) this.#drop(errnoText(this.link.errno));
   }
 
@@ -116,7 +126,9 @@ export class Connection implements ControllerQueue {
     const limitNs = settings.idleTimeoutMs * 1e6;
     const tooEarlyNs = clock.nowNs - limitNs;
     const stall = (what: string, ns = limitNs) => this.#drop(`${what} for ${formatDuration(ns)}`);
-    if (this.#controller === undefined && this.#acceptedNs < tooEarlyNs) stall('it did not connect a queue');
+    const authenticatingNs = this.#pending === undefined ? this.#authentication?.startedNs : this.#acceptedNs;
+    if ((authenticatingNs ?? Infinity) < tooEarlyNs) stall('it left its authentication unfinished');
+    else if (this.#controller === undefined && this.#acceptedNs < tooEarlyNs) stall('it did not connect a queue');
     else if (link.reader.midPdu && this.#wholeNs < tooEarlyNs) stall('it left a PDU unfinished');
     else if (this.#readingNs < tooEarlyNs) stall('it read nothing');
     else if (!link.blocked && (this.#io?.oldestR2tNs ?? Infinity) < tooEarlyNs) stall('it left an R2T unanswered');
@@ -147,6 +159,18 @@ export class Connection implements ControllerQueue {
     this.#server.warn(`dropped ${this.#peer}: ${why}`);
   }
 
+  #onHangUp(): void {
+    const fault = this.#authentication?.fault ?? (this.#pending && 'left without authenticating');
+    if (fault === undefined) this.close();
+    else this.#dropHost(fault);
+  }
+
+  /** `fault` is the rest of a sentence about the host. */
+  #dropHost(fault: string): void {
+    const controller = this.#pending?.controller ?? this.#controller;
+    this.#drop(`the host ${show(controller?.admission.hostNqn)} ${fault}`);
+  }
+
   #fail(error: unknown): void {
     if (error instanceof ProtocolError) this.link.terminate(Pdu.targetTerminate, error.fault);
     this.#drop(error instanceof ProtocolError ? `it sent ${error.message}` : messageOf(error));
@@ -171,7 +195,7 @@ export class Connection implements ControllerQueue {
         throw new ProtocolError(Fault.limit, `a capsule with ${reader.dataLength} bytes of data`);
       }
       if (this.#server.draining) return;
-      if (this.#io !== undefined) this.#io.onCommand();
+      if (this.#io !== undefined && reader.uint8(Capsule.opcode) !== AdminOp.fabrics) this.#io.onCommand();
       else this.#onAdminCommand();
     } else if (type === Pdu.hostData && this.#io !== undefined) {
       this.#io.onData();
@@ -195,17 +219,50 @@ export class Connection implements ControllerQueue {
     this.#state = 'greeted';
   }
 
+  /** Takes a command of the admin queue, or a fabrics command of any queue. */
   #onAdminCommand(): void {
     const reader = this.link.reader;
     const command = decodeCommand(reader.header(Common.bytes, COMMAND_BYTES));
-    if (this.#controller !== undefined) {
-      this.#responder.consume();
-      const answer = this.#controller.execute(command);
-      if (answer !== undefined) this.#answer(command.id, answer, reader.uint32(Capsule.dataLength));
-    } else if (command.opcode === AdminOp.fabrics && (command.namespaceId & 0xff) === FabricsOp.connect) {
+    const type = command.opcode === AdminOp.fabrics ? command.namespaceId & 0xff : undefined;
+    if (this.#state === 'greeted') {
+      if (type !== FabricsOp.connect) throw new ProtocolError(Fault.sequence, 'a command before Connect');
       this.#connect(command);
+      return;
+    }
+    this.#responder.consume();
+    const authenticates = type === FabricsOp.authenticationSend || type === FabricsOp.authenticationReceive;
+    if (authenticates && this.#authentication !== undefined) {
+      this.#authenticate(this.#authentication, command, type === FabricsOp.authenticationSend);
+    } else if (this.#controller === undefined) {
+      this.#answer(command.id, refuse(AUTHENTICATION_REQUIRED));
+      this.#dropHost('sent a command before the end of authentication');
     } else {
-      throw new ProtocolError(Fault.sequence, 'a command before Connect');
+      const answer = this.#queueId === 0 ? this.#controller.execute(command) : refuse(Status.invalidOpcode);
+      if (answer !== undefined) this.#answer(command.id, answer, reader.uint32(Capsule.dataLength));
+    }
+  }
+
+  /** Runs an Authentication Send, whose message must be in its capsule, or an Authentication Receive. */
+  #authenticate(authentication: TargetAuthentication, command: ReceivedCommand, sends: boolean): void {
+    const reader = this.link.reader;
+    const bytes = sends ? reader.dataLength : reader.uint32(Capsule.dataLength);
+    if (
+      command.dword10 >>> 8 !== IN_BAND_PROTOCOL >>> 8 ||
+      command.dword11 !== bytes ||
+      bytes === 0 ||
+      bytes > MAX_DATA_BYTES
+    ) {
+      this.#answer(command.id, refuse(Status.invalidField));
+      return;
+    }
+    if (sends) authentication.take(reader.data(), this.#server.clock.nowNs);
+    this.#answer(command.id, sends ? {} : { data: authentication.give(bytes) }, bytes);
+    if (authentication.refusal !== undefined) {
+      // On an I/O queue, the answer may still lie in a freight.
+      this.transmit();
+      this.#dropHost(authentication.refusal);
+    } else if (authentication.passed && this.#pending !== undefined) {
+      this.#open(this.#pending);
     }
   }
 
@@ -216,8 +273,8 @@ export class Connection implements ControllerQueue {
     else this.#responder.respondWith(commandId, Buffer.concat([data], wantedBytes), Mark.urgent);
   }
 
-  #connect(command: Required<Command> & { id: number }): void {
-    const { subsystem, settings, traffic } = this.#server;
+  #connect(command: ReceivedCommand): void {
+    const { subsystem, settings } = this.#server;
     const verdict = subsystem.admit(command, this.link.reader.data(), this.#local);
     if ('answer' in verdict) {
       this.#answer(command.id, verdict.answer);
@@ -226,13 +283,32 @@ export class Connection implements ControllerQueue {
       return;
     }
     const { controller, queueId, entries } = verdict;
-    controller.queues.set(queueId, this);
-    this.#controller = controller;
-    this.#queueId = queueId;
+    const demands = subsystem.demandsAuthentication(controller);
+    this.#authentication = settings.keys && new TargetAuthentication(settings.keys, controller.admission);
     this.#responder = new Responder(this.link, queueId, entries, (command.dword11 & NO_FLOW_CONTROL) === 0);
     this.#responder.consume();
     this.#state = 'connected';
-    this.#answer(command.id, { result: controller.id });
+    this.#answer(command.id, { result: controller.id | (demands ? ConnectDemand.authentication : 0) });
+    if (demands) this.#pending = verdict;
+    else this.#open(verdict);
+  }
+
+  #open(grant: QueueGrant): void {
+    const { subsystem, settings, traffic } = this.#server;
+    const { controller, queueId } = grant;
+    this.#pending = undefined;
+    if (queueId === PROBE_QUEUE_ID) {
+      // The host then repeats its Connect, and is told that the controller is gone.
+      controller.end();
+      this.#state = 'greeted';
+      return;
+    }
+    if (!subsystem.install(grant, this)) {
+      this.#drop(`its queue ${queueId} was taken, or its controller ended, while it authenticated`);
+      return;
+    }
+    this.#controller = controller;
+    this.#queueId = queueId;
     if (queueId === 0) return;
     this.link.batch(settings.batching, traffic);
     this.#io = new TargetQueue(this.link, this.#responder, subsystem.store, () => this.#server.schedule(this));

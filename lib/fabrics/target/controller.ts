@@ -97,6 +97,11 @@ export class TargetController {
     return (this.#csts & Csts.ready) !== 0;
   }
 
+  /** Whether an I/O queue with this id can be added. */
+  accepts(queueId: number): boolean {
+    return this.ready && !this.queues.has(queueId);
+  }
+
   get #discovery(): boolean {
     return this.admission.subsystemNqn === DISCOVERY_NQN;
   }
@@ -131,6 +136,11 @@ export class TargetController {
    */
   noteActivity(queueId: number, nowNs: number): void {
     if (queueId === 0 || this.keepAliveMs === 0) this.heardNs = nowNs;
+  }
+
+  /** Closes the admin queue, and so all the others. */
+  end(): void {
+    this.queues.get(0)?.close();
   }
 
   closeIoQueues(): void {

@@ -2,12 +2,13 @@ import { lookup } from 'node:dns/promises';
 import { BlockList } from 'node:net';
 import { invalid, QpairError, show } from '../../base/errors.js';
 import { boolean, type Check, checkOptions, integer, string } from '../../base/input/check.js';
+import { type ChapKeys, checkKeyPath, type KeyPaths, readKeys } from '../auth/key.js';
 import { type Batching, type BatchingOption, checkBatching } from '../batching.js';
 import { checkNqn, DEFAULT_PORT, DISCOVERY_NQN } from '../connect.js';
 import { MAX_BLOCK_BYTES, MIN_BLOCK_BYTES } from './limits.js';
 
 export interface ServeOptions {
-  /** Where to listen. Default `127.0.0.1`. Any address but loopback needs `allowHosts` or `allowAnyHost`. */
+  /** Where to listen. Default `127.0.0.1`. Any address but loopback needs `secretFile`, `allowHosts` or `allowAnyHost`. */
   address?: string | undefined;
   /** Default 4420. 0 takes a free port. */
   port?: number | undefined;
@@ -22,6 +23,10 @@ export interface ServeOptions {
   /** The NQNs of the hosts that may connect. A host states its own, so this is not authentication. */
   allowHosts?: readonly string[] | undefined;
   allowAnyHost?: boolean | undefined;
+  /** A file with the DH-HMAC-CHAP key that every host must prove that it has. Nothing is encrypted. */
+  secretFile?: string | undefined;
+  /** A file with the key by which the target proves itself to a host that asks. It needs `secretFile`. */
+  controllerSecretFile?: string | undefined;
   /** Default `'pinof'`. */
   batching?: BatchingOption | undefined;
   /** Default 256. A host takes one connection, and one more for each of its I/O queues. */
@@ -43,6 +48,8 @@ export interface ServeSettings {
   /** Undefined to allow any. */
   readonly allowHosts: readonly string[] | undefined;
   readonly allowAnyHost: boolean;
+  /** Undefined if hosts need not authenticate. */
+  readonly keys: ChapKeys | undefined;
   readonly batching: Batching;
   readonly maxConnections: number;
   readonly idleTimeoutMs: number;
@@ -93,30 +100,38 @@ async function findAddress(name: string): Promise<{ address: string; loopback: b
 
 /** Checks the options and fills in the defaults. It opens no socket. */
 export async function checkServeOptions(options: unknown): Promise<ServeSettings> {
-  const given = checkOptions<ServeSettings>('serve()', options, {
-    address: string,
-    port: checkPort,
-    nqn: checkNqn,
-    uuid: (value, what) => Buffer.from(checkUuid(value, what).replaceAll('-', ''), 'hex'),
-    blockSize: checkBlockSize,
-    write: boolean,
-    allowHosts: checkHosts,
-    allowAnyHost: boolean,
-    batching: checkBatching,
-    maxConnections: checkMaxConnections,
-    idleTimeoutMs: checkIdleTimeoutMs,
-    onWarning: checkListener,
-  });
+  const { secretFile, controllerSecretFile, ...given } = checkOptions<Omit<ServeSettings, 'keys'> & KeyPaths>(
+    'serve()',
+    options,
+    {
+      address: string,
+      port: checkPort,
+      nqn: checkNqn,
+      uuid: (value, what) => Buffer.from(checkUuid(value, what).replaceAll('-', ''), 'hex'),
+      blockSize: checkBlockSize,
+      write: boolean,
+      allowHosts: checkHosts,
+      allowAnyHost: boolean,
+      secretFile: checkKeyPath,
+      controllerSecretFile: checkKeyPath,
+      batching: checkBatching,
+      maxConnections: checkMaxConnections,
+      idleTimeoutMs: checkIdleTimeoutMs,
+      onWarning: checkListener,
+    },
+  );
   if (given.nqn === DISCOVERY_NQN)
     throw invalid(`the NQN ${DISCOVERY_NQN} is reserved for discovery`, 'choose another');
   if (given.allowAnyHost && given.allowHosts !== undefined) {
     throw invalid('both a list of allowed hosts and any host are allowed', 'give only one of the two');
   }
+  const keys = readKeys({ secretFile, controllerSecretFile });
   const { address, loopback } = await findAddress(given.address ?? '127.0.0.1');
-  if (!loopback && !given.allowAnyHost && given.allowHosts === undefined) {
+  if (!loopback && keys === undefined && !given.allowAnyHost && given.allowHosts === undefined) {
     throw invalid(
       `${show(given.address)} is not loopback, so other machines could reach the disk`,
-      'list the hosts that may connect with --allow-host=NQN (allowHosts), or let all in with --allow-any-host (allowAnyHost)',
+      'require a key with --secret-file=FILE (secretFile), list the hosts that may connect with --allow-host=NQN ' +
+        '(allowHosts), or let all in with --allow-any-host (allowAnyHost)',
     );
   }
   return {
@@ -133,5 +148,6 @@ export async function checkServeOptions(options: unknown): Promise<ServeSettings
     onWarning: () => {},
     ...given,
     address,
+    keys,
   };
 }

@@ -15,14 +15,28 @@ import {
   uuidOf,
 } from '../connect.js';
 import type { Endpoint } from '../sockets.js';
-import { type Admission, type Answer, type Export, refuse, TargetController } from './controller.js';
+import {
+  type Admission,
+  type Answer,
+  type ControllerQueue,
+  type Export,
+  refuse,
+  TargetController,
+} from './controller.js';
 import { canonicalName } from './identity.js';
 import { MAX_IO_QUEUES, MAX_QUEUE_ENTRIES } from './limits.js';
 import type { ServeSettings } from './options.js';
 import type { ServedNamespace } from './store.js';
 
+/** The queue that a Connect command may have, once its host has authenticated if it must. */
+export interface QueueGrant {
+  readonly controller: TargetController;
+  readonly queueId: number;
+  readonly entries: number;
+}
+
 export type ConnectDecision =
-  | { readonly controller: TargetController; readonly queueId: number; readonly entries: number }
+  | QueueGrant
   /** A refusal. It has no `why` if it is only the answer to a probe. */
   | { readonly answer: Answer; readonly why: string | undefined };
 
@@ -41,6 +55,7 @@ export class Subsystem implements Export {
   readonly store: ServedNamespace;
   readonly controllers = new Map<number, TargetController>();
   readonly #allowHosts: readonly string[] | undefined;
+  readonly #hasKeys: boolean;
   #lastId = 0;
 
   constructor(store: ServedNamespace, settings: ServeSettings, port: number) {
@@ -50,10 +65,29 @@ export class Subsystem implements Export {
     // Linux refuses a UUID that it has seen in another subsystem, so the NQN is part of a derived one.
     this.uuid = settings.uuid ?? uuidOf(this.nqn, store.identity.text);
     this.#allowHosts = settings.allowHosts;
+    this.#hasKeys = settings.keys !== undefined;
   }
 
   allows(hostNqn: string): boolean {
     return this.#allowHosts?.includes(hostNqn) ?? true;
+  }
+
+  /** Discovery is open to all, as on Linux's target, because nvme-cli gives a discovery controller no key. */
+  demandsAuthentication({ admission }: TargetController): boolean {
+    return this.#hasKeys && admission.subsystemNqn !== DISCOVERY_NQN;
+  }
+
+  /**
+   * Gives a connection the queue that it was granted. Until then it has no hold on the controller, so a peer that cannot
+   * authenticate keeps nobody out. It returns false if the controller has ended, or the place was taken, in the meantime.
+   */
+  install({ controller, queueId }: QueueGrant, queue: ControllerQueue): boolean {
+    const holder = this.controllers.get(controller.id);
+    const free = queueId === 0 ? holder === undefined : holder === controller && controller.accepts(queueId);
+    if (!free) return false;
+    this.controllers.set(controller.id, controller);
+    controller.queues.set(queueId, queue);
+    return true;
   }
 
   /** Judges a Connect command. For an admin queue it makes the controller. */
@@ -94,9 +128,7 @@ export class Subsystem implements Export {
   #create(admission: Admission, local: Endpoint): TargetController {
     do this.#lastId = (this.#lastId % MAX_CONTROLLER_ID) + 1;
     while (this.controllers.has(this.#lastId));
-    const controller = new TargetController(this.#lastId, admission, this, local);
-    this.controllers.set(controller.id, controller);
-    return controller;
+    return new TargetController(this.#lastId, admission, this, local);
   }
 
   #join(controller: TargetController | undefined, asker: Admission, queueId: number, entries: number): ConnectDecision {
@@ -104,9 +136,10 @@ export class Subsystem implements Export {
     const same = owner?.hostNqn === asker.hostNqn && owner.hostId === asker.hostId;
     const owned = controller !== undefined && same && owner.subsystemNqn === asker.subsystemNqn;
     if (queueId === PROBE_QUEUE_ID) {
-      // A probe from the controller's own host means that the host has abandoned it, so it is closed now. The
-      // namespace's fence holds back later writes until those that it still has in flight are done.
-      if (owned) controller.queues.get(0)?.close();
+      // A probe from the controller's own host means that the host has abandoned it, so it is closed now, or as soon as
+      // the host has authenticated. The namespace's fence holds back later writes until its last ones are done.
+      if (owned && this.demandsAuthentication(controller)) return { controller, queueId, entries };
+      if (owned) controller.end();
       return badParameter(IN_CONNECT_DATA | ConnectData.controllerId, undefined);
     }
     if (!owned) {
@@ -115,7 +148,7 @@ export class Subsystem implements Export {
     if (queueId > MAX_IO_QUEUES || asker.subsystemNqn === DISCOVERY_NQN) {
       return badParameter(ConnectField.queueId, `it asked for queue ${queueId}`);
     }
-    if (!controller.ready || controller.queues.has(queueId)) {
+    if (!controller.accepts(queueId)) {
       return { answer: refuse(Status.commandSequenceError), why: `it asked for queue ${queueId} out of turn` };
     }
     return { controller, queueId, entries };

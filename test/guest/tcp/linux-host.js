@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { promisify } from 'node:util';
 
 export const NQN = 'nqn.2026-01.com.example:qpair';
-const HOST_ID = '11111111-2222-4333-8444-555555555555';
+export const HOST_ID = '11111111-2222-4333-8444-555555555555';
 export const HOST_NQN = `nqn.2014-08.org.nvmexpress:uuid:${HOST_ID}`;
 
 /** The target runs in this process, so nothing that touches its drive may block. */
