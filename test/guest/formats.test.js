@@ -7,7 +7,7 @@ import { withDisk } from './support/disks.js';
 import { drive, kernelAtLeast, run, until } from './support/system.js';
 import { test } from './support/test.js';
 import { addressFlags, findDrive, NQN, shell } from './tcp/linux-host.js';
-import { NOBODY } from './vfio/support.js';
+import { boundDrive, NOBODY } from './vfio/support.js';
 
 const EVERY_KERNEL = { everyKernel: true };
 const BLOCK = 4096;
@@ -73,6 +73,14 @@ test('both nodes refuse a format that the kernel cannot drive either', EVERY_KER
     assert.match(error.message, /16 bytes of metadata within each block; no other path .* erases the namespace/);
   }
   assert.match((await refusal(block)).reason, /has 0 bytes/);
+});
+
+test('vfio:// offers the block device for metadata and for zones', async ({ after }) => {
+  const { namespaceId } = await drive('zoned');
+  const { address, target } = await boundDrive('metadata', after);
+  for (const refused of [target, `vfio://${address}/${namespaceId}`]) {
+    assert.match((await refusal(refused)).cure, new RegExp(`use the block device that "qpair unbind ${address}"`));
+  }
 });
 
 test('a loop device with no file is refused', async () => {

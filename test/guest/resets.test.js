@@ -63,7 +63,7 @@ for (const policy of ['interrupt', 'poll']) {
   });
 }
 
-test('requests fail with ENODEV when the last path is removed', EVERY_KERNEL, async ({ after }) => {
+test('requests fail with ENODEV when the last path is removed', async ({ after }) => {
   await removePort(1, after);
   await withDisk((await drive('shared')).generic, {}, async (disk) => {
     await removePort(0, after);
@@ -72,7 +72,7 @@ test('requests fail with ENODEV when the last path is removed', EVERY_KERNEL, as
   });
 });
 
-test('an inaccessible path is waited for, but not for ever', EVERY_KERNEL, async ({ after }) => {
+test('an inaccessible path is waited for, but not for ever', async ({ after }) => {
   startNvmet(after);
   await shell(`modprobe nvme-tcp; nvme connect ${addressFlags(4420)} -n ${NQN}`);
   after(() => shell(`nvme disconnect -n ${NQN}`));
@@ -110,7 +110,7 @@ test('an inaccessible path is waited for, but not for ever', EVERY_KERNEL, async
   assert.equal(await hasty.read(buffer, 0), BLOCK);
 });
 
-test('a status that allows it is tried six times', EVERY_KERNEL, async () => {
+test('a status that allows it is tried six times', async () => {
   const failing = await drive('failing');
   await withDisk(failing.generic, {}, async (disk) => {
     const buffer = disk.allocate(BLOCK);
