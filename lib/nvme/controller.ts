@@ -73,8 +73,7 @@ function* readReadyTimeoutMs(registers: Registers): Steps<number> {
   try {
     return ((yield* registers.read32(Register.crto)) & 0xffff) * TIMEOUT_UNIT_MS;
   } catch (error) {
-    const code = codeOf(error) ?? '';
-    if (code.startsWith('ERR_QPAIR_NVME_') && code !== 'ERR_QPAIR_NVME_REMOVED') return 0;
+    if (/_NVME_(?!REMOVED)/.test(codeOf(error) ?? '')) return 0;
     throw error;
   }
 }

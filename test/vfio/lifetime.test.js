@@ -4,6 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { vfio } from '#lib/backends/vfio/native.js';
 import { defineJobs } from '#lib/workload/jobs/define.js';
 import { runJobs } from '#lib/workload/run/run.js';
+import { runScript } from '../support/child.js';
 import { openOn, plug, until } from './support.js';
 
 const SILENCE_MS = 250;
@@ -150,6 +151,28 @@ describe('a shutdown that never ends', () => {
     expect([result[rw].latency.count, result.error?.code, result.warnings]).toEqual([16, code, warnings]);
   });
 });
+
+test.for([
+  ['read', 0, /warning: .* did not shut down in 20 ms/],
+  ['write', 1, /failed \(ERR_QPAIR_TIMEOUT\).* did not shut down in 20 ms/],
+])(
+  'qpair bench of %s starts a drive once, and prints its result though the shutdown never ends',
+  async ([rw, code, words]) => {
+    const source = `
+    import { ModelController } from ${JSON.stringify(new URL('./model/controller.js', import.meta.url))};
+    const model = new ModelController({ volatileCache: true });
+    setInterval(() => model.step(), 1).unref();
+    model.faults.holdShutdown = () => true;
+    model.faults.changed = (event) => process.stderr.write('model: ' + event + '\\n');
+    const job = '--rw=${rw} --size=64k --iodepth=8 --output-format=json --allow-destroy'.split(' ');
+    process.argv = [process.execPath, 'qpair', 'bench', model.target + '?shutdown-timeout=20ms', ...job];
+    await import('#lib/cli/main.js');`;
+    const { status, stdout, stderr } = await runScript(source);
+    expect(stderr).toMatch(words);
+    expect([status, JSON.parse(stdout).jobs[0][rw].total_ios]).toEqual([code, 16]);
+    expect(stderr.match(/(?<=model: )\w+/g)).toEqual(['enable', 'shutdown']);
+  },
+);
 
 test('a controller that does not delete its queues is still shut down, without a restart', async () => {
   const model = plug();

@@ -85,6 +85,15 @@ test('the controller is shut down even if its only user is terminated', async ()
   expect(await disk.read(disk.allocate(512), 0)).toBe(512);
 });
 
+test("a terminated user's shutdown is waited for while the registers read as all ones", async () => {
+  const model = plug();
+  const only = client();
+  await only.call('open', model.target);
+  model.faults.changed = (event) => event === 'shutdown' && model.vanish(100);
+  await only.terminate();
+  expect(model.registers[0x1c / 4], 'CSTS').toBe(1 | 8);
+});
+
 test('opening and closing may overlap on one thread', async () => {
   const model = plug();
   let disk = await openOn(model);

@@ -8,6 +8,7 @@ import { finish } from '../../nvme/steps.js';
 import type { Backend, BackendOptions, Device } from '../backend.js';
 import type { Claim } from '../guard/index.js';
 import { NativeQueue } from '../native-queue.js';
+import type { AdminHandle } from '../schemes.js';
 import { VfioController } from './controller.js';
 import { findObstacle, MEMLOCK_CURE } from './diagnose.js';
 import { describeErrno } from './failures.js';
@@ -135,7 +136,7 @@ export async function openBackend(target: string, options: BackendOptions): Prom
 }
 
 /** Starts a target's controller for admin commands alone. It takes no I/O queue, and ignores the namespace. */
-export async function holdController(target: string) {
+export async function holdController(target: string): Promise<AdminHandle> {
   const parsed = parseTarget(target);
   const session = await openSession(target, parsed);
   const warnings = new Warnings();

@@ -16,7 +16,7 @@ import type { ResultPlan } from '../shared/results.js';
 import { finishDrives, recordDrives } from '../shared/run-record.js';
 import { interruptible, noteBlockedThread } from '../shared/signals.js';
 import type { OutputSettings } from './output.js';
-import { withCoalescing, withNullBlk, withScratch } from './place.js';
+import { withCoalescing, withControllersHeld, withNullBlk, withScratch } from './place.js';
 import { RunReporter } from './reporter.js';
 
 /** A program that takes any word on standard error for a failure hears of a late request only after this long. */
@@ -99,7 +99,9 @@ export function measureAndReport(args: Arguments, run: CheckedRun): Promise<numb
   const reporter = new RunReporter(run);
   return interruptible(async (signal) => {
     const withPlace = args.flag('null-blk') ? withNullBlk : withScratch;
-    const { clones, drives } = await withPlace(request, (placed) => measure(args, run, placed, reporter, signal));
+    const { clones, drives } = await withPlace(request, (placed) =>
+      withControllersHeld(placed, () => measure(args, run, placed, reporter, signal)),
+    );
     const interrupted = signal.aborted;
     const report = reporter.compile(clones, drives, interrupted);
     const { results, document } = report;

@@ -1,8 +1,13 @@
 // What `qpair bench` sets up around a run, and takes down after it.
+import { holdController } from '../../admin/controller.js';
+import type { AdminHandle } from '../../backends/schemes.js';
 import { invalid, show } from '../../base/errors.js';
 import type { BenchRequest } from '../../workload/jobs/command-line.js';
-import type { Job } from '../../workload/jobs/job.js';
+import { allTargets } from '../../workload/jobs/files.js';
+import { type Job, modifies } from '../../workload/jobs/job.js';
+import { afterClosing, failureToClose, type TargetClosing } from '../../workload/plan/closing.js';
 import { withScratchDirectory } from '../../workload/plan/scratch.js';
+import type { JobResult } from '../../workload/results/result.js';
 
 const SCRATCH_BYTES = 512 * 2 ** 20;
 const NULL_BLK_BYTES = 256 * 2 ** 20;
@@ -58,4 +63,29 @@ export async function withCoalescing<T>(
   } finally {
     await change.restore();
   }
+}
+
+/**
+ * Keeps the controllers that qpair drives itself running while `use` runs. A run opens each target several times, and
+ * a drive may take seconds to start and to shut down. How each shutdown went is added to the results.
+ */
+export async function withControllersHeld<T extends { readonly clones: JobResult[] }>(
+  jobs: readonly Job[],
+  use: () => Promise<T>,
+): Promise<T> {
+  const held: [string, AdminHandle][] = [];
+  // The last handle on a controller shuts it down, and a failure concerns the jobs that wrote most of all.
+  const written = allTargets(jobs.filter(modifies));
+  for (const target of [...allTargets(jobs).filter((each) => !written.includes(each)), ...written]) {
+    // The run itself reports a target that does not open.
+    const handle = await holdController(target).catch(() => undefined);
+    if (handle !== undefined) held.push([target, handle]);
+  }
+  const closings: TargetClosing[] = [];
+  const outcome = await use().finally(async () => {
+    for (const [target, handle] of held) {
+      closings.push({ target, failure: await failureToClose(handle), warnings: handle.warnings ?? [] });
+    }
+  });
+  return { ...outcome, clones: outcome.clones.map((clone) => afterClosing(clone, closings)) };
 }

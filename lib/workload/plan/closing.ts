@@ -1,6 +1,5 @@
 import { type Failure, failureOf } from '../../base/errors.js';
 import { sentenceOf } from '../../base/finding.js';
-import type { Disk } from '../../index.js';
 import { modifies } from '../jobs/job.js';
 import type { JobResult } from '../results/result.js';
 
@@ -12,7 +11,7 @@ export interface TargetClosing {
 }
 
 /** Closes a disk, and resolves to its failure if it has one. What was measured on the disk stands all the same. */
-export function failureToClose(disk: Disk): Promise<Failure | undefined> {
+export function failureToClose(disk: { close(): Promise<void> }): Promise<Failure | undefined> {
   return disk.close().then(() => undefined, failureOf);
 }
 
