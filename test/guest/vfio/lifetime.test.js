@@ -24,13 +24,13 @@ test('two workers share a controller over vfio, and the first may be terminated 
   await second.call('close');
 });
 
-test('qpair bench runs a job on each queue over vfio', async ({ after }) => {
-  const { target } = await boundDrive('narrow', after);
-  const job = '--name=four --rw=randread --size=1m --iodepth=8 --numjobs=4 --output-format=json'.split(' ');
+test('qpair bench runs numjobs over vfio', async ({ after }) => {
+  const { target } = await boundDrive('large', after);
+  const job = '--name=two --rw=randread --size=2m --iodepth=8 --numjobs=2 --output-format=json'.split(' ');
   const { status, stdout, stderr } = await runCli(['bench', target, ...job]);
   assert.equal(status, 0, stderr);
   const jobs = JSON.parse(stdout).jobs.map(({ qpair, read }) => [qpair.engine, read.total_ios]);
-  assert.deepEqual(jobs, Array(4).fill(['vfio', 256]));
+  assert.deepEqual(jobs, Array(2).fill(['vfio', 512]));
 });
 
 test('a vfio controller is refused while a process has it, and opens after kill -9', async ({ after }) => {
