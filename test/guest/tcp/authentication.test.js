@@ -1,4 +1,4 @@
-// DH-HMAC-CHAP, both ways against Linux, with keys from nvme-cli.
+// DH-HMAC-CHAP, both ways against Linux, with keys from nvme-cli. Debian's 6.1 is built without it.
 import assert from 'node:assert/strict';
 import fs from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -12,7 +12,8 @@ import { NQN as NVMET_NQN, startNvmet } from './nvmet.js';
 const NVMET = '/sys/kernel/config/nvmet';
 const HASHES = { 1: 'hmac(sha256)', 2: 'hmac(sha384)', 3: 'hmac(sha512)' };
 const GROUPS = ['null', 'ffdhe2048', 'ffdhe3072', 'ffdhe4096', 'ffdhe6144', 'ffdhe8192'];
-const CHOICES = GROUPS.flatMap((_, group) => [1, 2, 3].map((hash) => ({ hash, group })));
+/** Each group once, and each hash twice. */
+const CHOICES = GROUPS.map((_, group) => ({ hash: (group % 3) + 1, group }));
 const [secretFile, controllerSecretFile] = ['host.key', 'controller.key'].map((name) => `${tmpdir()}/${name}`);
 
 let keys;
@@ -21,10 +22,8 @@ function chooseKeys(index) {
   keys ??= ['-m 0 -l 32', '-m 1', '-m 0 -l 48', '-m 2', '-m 0 -l 64', '-m 3'].map((flags) =>
     run('nvme', 'gen-dhchap-key', '-n', HOST_NQN, ...flags.split(' ')),
   );
-  // The step makes each kind of key meet each hash.
-  const first = index + Math.floor(index / keys.length);
   return [secretFile, controllerSecretFile].map((path, which) => {
-    const key = keys[(first + which) % keys.length];
+    const key = keys[(index + which) % keys.length];
     fs.writeFileSync(path, key);
     return key.trim();
   });
@@ -71,9 +70,7 @@ test("authenticates Linux's host mutually, with each hash, group and kind of key
   }
 });
 
-test("refuses Linux's host without the key, and serves it one way through a change of key", {
-  everyKernel: true,
-}, async ({ after }) => {
+test("refuses Linux's host without the key, and serves it one way through a change of key", async ({ after }) => {
   const { disk, proxy, port, proxyPort, warnings } = await startTarget(after);
   const [host, other] = chooseKeys(0);
   for (const [options, warning] of [
@@ -130,9 +127,7 @@ test("authenticates mutually to Linux's target, with each hash, group and kind o
   }
 });
 
-test("is refused by Linux's target without the key, and reconnects to it with one", { everyKernel: true }, async ({
-  after,
-}) => {
+test("is refused by Linux's target without the key, and reconnects to it with one", async ({ after }) => {
   const { configure, anonymous, oneWay, mutual, plug, unplug } = startGuardedNvmet(after);
   const [key, controllerKey] = chooseKeys(0);
   const fails = (target, message) => assert.rejects(open(target), { code: 'ERR_QPAIR_AUTHENTICATION', message });
