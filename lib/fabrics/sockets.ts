@@ -14,6 +14,9 @@ export interface HeartbeatState {
   readonly silentNs: number;
   /** Why the connection ended; 0 while it lives. */
   readonly errno: number;
+  /** How many messages it has sent, and how many bytes have come back. */
+  readonly messages: number;
+  readonly answerBytes: number;
   /** Of all heartbeats so far. */
   readonly cpuNs: number;
 }

@@ -8,11 +8,21 @@ import { checkNqn, DEFAULT_PORT } from './connect.js';
 import { BOTH_DIGESTS, PduFlag } from './pdu.js';
 import { type Endpoint, formatEndpoint } from './sockets.js';
 
-/** An `nvme+tcp://` target, with the defaults filled in. */
-export interface Remote {
+export interface NamedPort {
   /** A name or a numeric address. */
   readonly host: string;
   readonly port: number;
+}
+
+/** An `nvme+tcp://` target, with the defaults filled in. */
+export interface Remote extends NamedPort {
+  /** Whether `port` and `namespaceId` were given, and are not just the defaults. */
+  readonly namesPort: boolean;
+  readonly namesNamespace: boolean;
+  /** The subsystem's other ports, or `'auto'` to ask discovery for them. */
+  readonly paths: readonly NamedPort[] | 'auto';
+  /** Whether urgent requests may have a connection of their own. */
+  readonly urgentQueue: boolean;
   /** Undefined to take the only subsystem that discovery finds. */
   readonly nqn: string | undefined;
   readonly namespaceId: number;
@@ -30,6 +40,9 @@ export interface Remote {
 
 const FORM = 'write it like nvme+tcp://HOST:4420/NQN/1, with an IPv6 address in brackets';
 const PARTS = /^nvme\+tcp:\/\/(?:\[([^\]]+)\]|([^\s/?:@[\]]+))(?::([^/?]*))?(?:\/([^?]*))?(?:\?(.*))?$/is;
+const PATH = /^(?:\[([^\]]+)\]|([^\s/?:@[\]]+))(?::([^:]*))?$/;
+/** The most ports of one subsystem that a host uses. */
+export const MAX_PATHS = 16;
 const MAX_URL_LENGTH = 4096;
 const MAX_NAMESPACE_ID = 0xffff_fffe;
 const DAY_NS = 86_400e9;
@@ -44,6 +57,8 @@ const SETTINGS = [
   'batching',
   'digest',
   'hostnqn',
+  'paths',
+  'urgent-queue',
   'secret-file',
   'controller-secret-file',
   ...Object.keys(TIMEOUTS),
@@ -63,12 +78,28 @@ export function digitsOr(text: string): number | string {
   return /^\d+$/.test(text) ? Number(text) : text;
 }
 
+function parsePaths(text: string): Remote['paths'] {
+  if (text === 'auto') return text;
+  if (text === 'none') return [];
+  const items = text
+    .split(',')
+    .map((item) => item.trim())
+    .filter((item) => item !== '');
+  const cure = `give auto, none, or up to ${MAX_PATHS - 1} ports like 10.0.0.8:4420,[fd00::8]:4420`;
+  if (items.length === 0 || items.length >= MAX_PATHS) throw invalid(`the setting paths is ${show(text)}`, cure);
+  return items.map((item) => {
+    const [, bracketed, name, port = String(DEFAULT_PORT)] = PATH.exec(item) ?? [];
+    if (name === undefined && !isIPv6(bracketed ?? '')) throw invalid(`the setting paths has ${show(item)}`, cure);
+    return { host: bracketed ?? name, port: integer(1, 0xffff)(digitsOr(port), `the port of the path ${show(item)}`) };
+  });
+}
+
 export function parseRemote(target: string): Remote {
   const parts = target.length > MAX_URL_LENGTH ? null : PARTS.exec(target.trim());
   if (parts === null) throw invalid(`${show(target)} is not an NVMe/TCP target`, FORM);
-  const [, bracketed, name, port = String(DEFAULT_PORT), path = '', query = ''] = parts;
-  const [nqn = '', namespace = '1', ...rest] = path.replace(/\/$/, '').split('/');
-  if ((bracketed !== undefined && !isIPv6(bracketed.replace('%25', '%'))) || port.includes(':') || rest.length > 0) {
+  const [, bracketed, name, port, path = '', query = ''] = parts;
+  const [nqn = '', namespace, ...rest] = path.replace(/\/$/, '').split('/');
+  if ((bracketed !== undefined && !isIPv6(bracketed.replace('%25', '%'))) || port?.includes(':') || rest.length > 0) {
     throw invalid(`${show(target)} is not an NVMe/TCP target`, FORM);
   }
   // As on the command line, a flag may stand alone.
@@ -79,9 +110,13 @@ export function parseRemote(target: string): Remote {
   const batching = parseBatching((option) => settings.get(option), 'the setting ');
   return {
     host: bracketed?.replace('%25', '%') ?? name,
-    port: integer(1, 0xffff)(digitsOr(port), `the port of ${show(target)}`),
+    port: integer(1, 0xffff)(digitsOr(port ?? String(DEFAULT_PORT)), `the port of ${show(target)}`),
+    namesPort: port !== undefined,
+    namesNamespace: namespace !== undefined,
+    paths: parsePaths(settings.get('paths') ?? 'auto'),
+    urgentQueue: oneOf(['0', '1'])(settings.get('urgent-queue') ?? '1', 'the setting urgent-queue') === '1',
     nqn: nqn === '' ? undefined : checkNqn(percentDecoded(nqn), 'the NQN'),
-    namespaceId: integer(1, MAX_NAMESPACE_ID)(digitsOr(namespace), `the namespace of ${show(target)}`),
+    namespaceId: integer(1, MAX_NAMESPACE_ID)(digitsOr(namespace ?? '1'), `the namespace of ${show(target)}`),
     hostNqn: hostNqn === undefined ? undefined : checkNqn(hostNqn, 'the setting hostnqn'),
     secretFile: settings.get('secret-file'),
     controllerSecretFile: settings.get('controller-secret-file'),
@@ -93,7 +128,8 @@ export function parseRemote(target: string): Remote {
   };
 }
 
-/** The target that names a subsystem's first namespace. */
-export function formatRemote(endpoint: Endpoint, nqn: string): string {
-  return `nvme+tcp://${formatEndpoint(endpoint)}/${nqn.replace(/[%/?#]/g, encodeURIComponent)}/1`;
+/** The target that names a namespace of a subsystem, or with `null` just the subsystem. */
+export function formatRemote(endpoint: Endpoint, nqn: string, namespaceId: number | null = 1): string {
+  const subsystem = `nvme+tcp://${formatEndpoint(endpoint)}/${nqn.replace(/[%/?#]/g, encodeURIComponent)}`;
+  return namespaceId === null ? subsystem : `${subsystem}/${namespaceId}`;
 }

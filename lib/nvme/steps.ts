@@ -31,3 +31,60 @@ export function* awaiting<T>(promise: Promise<T>): Steps<T> {
 export function* immediately<T>(value: T): Steps<T> {
   return value;
 }
+
+/** Several sequences of steps that advance side by side. None may need the event loop to get on. */
+export class Race<T> {
+  readonly #running = new Map<Steps<T>, number>();
+  #added = 0;
+
+  /** How many have not ended. */
+  get size(): number {
+    return this.#running.size;
+  }
+
+  add(steps: Steps<T>): void {
+    this.#running.set(steps, this.#added++);
+  }
+
+  /** Takes one step of each. Returns the outcomes of those that ended, each with its place in the order of adding. */
+  advance(): [index: number, outcome: PromiseSettledResult<T>][] {
+    const ended: [number, PromiseSettledResult<T>][] = [];
+    for (const [steps, index] of this.#running) {
+      try {
+        const step = steps.next();
+        if (!step.done) continue;
+        ended.push([index, { status: 'fulfilled', value: step.value }]);
+      } catch (reason) {
+        ended.push([index, { status: 'rejected', reason }]);
+      }
+      this.#running.delete(steps);
+    }
+    return ended;
+  }
+
+  /** Ends those that still run. */
+  abandon(): void {
+    for (const steps of this.#running.keys()) abandon(steps);
+    this.#running.clear();
+  }
+}
+
+/** Ends steps early. Their `finally` blocks run, and free what they hold. */
+export function abandon(steps: Steps<unknown> | undefined): void {
+  steps?.return(undefined);
+}
+
+/** Runs steps side by side, `width` at a time, and returns their outcomes in order. */
+export function* settleAll<T>(all: readonly Steps<T>[], width = 16): Steps<PromiseSettledResult<T>[]> {
+  const race = new Race<T>();
+  const outcomes: PromiseSettledResult<T>[] = [];
+  try {
+    for (let started = 0; ; yield) {
+      while (started < all.length && race.size < width) race.add(all[started++]);
+      for (const [index, outcome] of race.advance()) outcomes[index] = outcome;
+      if (race.size === 0 && started === all.length) return outcomes;
+    }
+  } finally {
+    race.abandon();
+  }
+}

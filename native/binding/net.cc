@@ -128,6 +128,8 @@ class Sockets : public Napi::ObjectWrap<Sockets> {
     Napi::Object state = Napi::Object::New(info.Env());
     state.Set("silentNs", FromNumber(info, std::max<int64_t>(NowNs() - since_ns, 0)));
     state.Set("errno", error);
+    state.Set("answerBytes", FromNumber(info, heartbeat_ ? heartbeat_->answer_bytes() : 0));
+    state.Set("messages", FromNumber(info, heartbeat_ ? heartbeat_->messages() : 0));
     state.Set("cpuNs", FromNumber(info, cpu_ns));
     return state;
   }

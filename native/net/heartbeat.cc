@@ -33,11 +33,13 @@ int Heartbeat::Run() {
 
     const ssize_t received = socket_.Receive(answer);
     if (received < 0) return static_cast<int>(-received);
+    answer_bytes_ += received;
     const int64_t now_ns = NowNs();
     if (received > 0 && unanswered_since_ns_.exchange(kNever) != kNever) due_ns = now_ns + interval_ns_;
     if (now_ns < due_ns) continue;
 
     // One small message at a time always fits the socket's buffer, unless the peer answers without reading.
+    messages_++;
     const ssize_t sent = socket_.Send(message_);
     if (sent != std::ssize(message_)) return sent < 0 ? static_cast<int>(-sent) : ENOBUFS;
     unanswered_since_ns_ = now_ns;

@@ -43,7 +43,7 @@ describe('opening', () => {
   test('discovers subsystems, and takes the only one when none is named', async () => {
     const { port, target } = (await start()).server.info;
     const bare = `nvme+tcp://127.0.0.1:${port}`;
-    expect(await discover(bare)).toEqual([{ nqn: 'test', address: '127.0.0.1', port, target }]);
+    expect(await discover(bare)).toEqual([{ nqn: 'test', address: '127.0.0.1', port, namespaces: [1], target }]);
     expect((await connect(bare)).info).toMatchObject({ engine: 'tcp', size: 4 << 20, blockSize: 512 });
   });
 

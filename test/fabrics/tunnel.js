@@ -24,9 +24,9 @@ export async function startTunnel({ port, nqn }) {
     /** Whether to relay a new connection, given how many have been relayed. */
     admits: () => true,
 
-    /** From now on, the far legs of the open connections hold back what the host sends. */
-    stall() {
-      const stalled = pairs.filter(({ near }) => !near.destroyed);
+    /** From now on, the far legs of the open connections hold back what the host sends. `picks` chooses among them. */
+    stall(picks = () => true) {
+      const stalled = pairs.filter(({ near }, index) => !near.destroyed && picks(index));
       for (const pair of stalled) pair.held = [];
       const io = stalled.at(-1);
       const before = pairs.length;

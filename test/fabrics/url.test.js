@@ -10,6 +10,16 @@ test.each([
   ['nvme+tcp://h/a%2Fb/1?digest', { nqn: 'a/b', digests: 3 }],
   ['nvme+tcp://h?digest=data&hostnqn=me+you', { digests: 2, hostNqn: 'me+you' }],
   ['nvme+tcp://h/n?reconnect_timeout=2&io-timeout=500ms', { reconnectTimeoutNs: 2e9, ioTimeoutNs: 0.5e9 }],
+  [
+    'nvme+tcp://h/n?paths=a, [::1]:9,',
+    {
+      paths: [
+        { host: 'a', port: 4420 },
+        { host: '::1', port: 9 },
+      ],
+    },
+  ],
+  ['nvme+tcp://h/n?paths=none&urgent-queue=0', { paths: [], urgentQueue: false }],
   ['nvme+tcp://h/n', { batching: { name: 'pinof', commandBytes: 512, dataTimerNs: 75_000 } }],
   ['nvme+tcp://h/n?batching=i10&data_bytes=32k', { batching: { name: 'i10', dataBytes: 32_768, dataTimerNs: 50_000 } }],
 ])('reads %j', (text, expected) => {
@@ -28,6 +38,9 @@ test.each([
   ['nvme+tcp://h/n?batchng=none', /did you mean batching/],
   ['nvme+tcp://h/n?batching=pinoff', /did you mean pinof/],
   ['nvme+tcp://h/n?batching=i10&r2t-weight=2', /r2t-weight has no effect with batching i10/],
+  ['nvme+tcp://h/n?paths=fd00::8', /paths has 'fd00::8'; give auto, none, or/],
+  ['nvme+tcp://h/n?paths=a:0', /port of the path 'a:0'/],
+  [`nvme+tcp://h/n?paths=${'a,'.repeat(16)}`, /up to 15 ports/],
   ['nvme+tcp://h/n?data-degree=0', /data-degree is 0/],
   ['nvme+tcp://h/n?keep-alive-timeout=1ms', /from 100ms/],
 ])('refuses %s', (text, message) => {

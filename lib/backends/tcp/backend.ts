@@ -21,7 +21,7 @@ export class TcpBackend implements Backend {
   #sleeps = 0;
 
   constructor(parts: Omit<SessionParts, 'complete'>, polling: Device['polling']) {
-    const { namespace, identity, maxTransferBytes, maxZeroesBytes } = parts.first;
+    const { abilities, namespace, identity, maxTransferBytes, maxZeroesBytes } = parts.first;
     this.table = new RequestTable(parts.depth);
     this.device = {
       engine: 'tcp',
@@ -32,8 +32,9 @@ export class TcpBackend implements Backend {
       memoryAlignment: 1,
       maxTransferBytes,
       maxZeroesBytes,
+      retryDelaysMs: abilities.retryDelaysMs,
       origin: { kind: 'namespace', identity },
-      warnings: new Warnings(),
+      warnings: new Warnings(...parts.paths.findings),
     };
     this.#sockets = parts.sockets;
     this.#descriptor = Int32Array.of(parts.sockets.descriptor());
@@ -68,12 +69,12 @@ export class TcpBackend implements Backend {
   }
 
   stats(): BackendStats {
-    const { traffic, reconnects, resent, fenceTimeouts } = this.#session;
+    const { traffic, counts, fenceTimeouts } = this.#session;
     return {
       wakeups: this.#sleeps,
       systemCalls: traffic.sends + traffic.receives + this.#sleeps,
       helperCpuNs: this.#sockets.heartbeat().cpuNs,
-      details: { ...traffic.stats(), reconnects, resent, fenceTimeouts },
+      details: { ...traffic.stats(), ...counts, fenceTimeouts },
     };
   }
 

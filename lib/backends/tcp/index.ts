@@ -1,56 +1,65 @@
 import { codeOf, explain, invalid, messageOf, QpairError, unsupported } from '../../base/errors.js';
 import { insistsOnPolling, pollingWithoutDevice } from '../../base/request.js';
-import { associate, firstOf, resolve } from '../../fabrics/host/association.js';
 import { NO_SUBSYSTEM } from '../../fabrics/host/connect-queue.js';
-import { type DiscoveredSubsystem, listSubsystems } from '../../fabrics/host/discover.js';
-import { routeTo } from '../../fabrics/host/route.js';
-import { type Endpoint, net, type Sockets } from '../../fabrics/sockets.js';
-import { parseRemote, type Remote } from '../../fabrics/url.js';
+import { type Directory, type Listing, listingsOf, portsOf } from '../../fabrics/host/directory.js';
+import { askForDirectory, describeListings } from '../../fabrics/host/discover.js';
+import { PathSet } from '../../fabrics/host/paths.js';
+import { resolveNamed } from '../../fabrics/host/reach.js';
+import { type Route, routeTo } from '../../fabrics/host/route.js';
+import { net, type Sockets } from '../../fabrics/sockets.js';
+import { parseRemote } from '../../fabrics/url.js';
 import { finish } from '../../nvme/steps.js';
 import type { Backend, BackendOptions } from '../backend.js';
 import { TcpBackend } from './backend.js';
 
 const MAX_LISTED = 8;
 
-function offer(found: readonly DiscoveredSubsystem[]): string {
-  const targets = found.slice(0, MAX_LISTED).map(({ target }) => target);
-  return `open ${targets.join(' or ')}${found.length > MAX_LISTED ? ', or another from discover()' : ''}`;
+/** A cure that lists what may be opened. */
+async function offer(sockets: Sockets, route: Route, listings: readonly Listing[]): Promise<string> {
+  const targets = (await describeListings(sockets, route, listings.slice(0, MAX_LISTED))).map(({ target }) => target);
+  return `open ${targets.join(' or ')}${listings.length > MAX_LISTED ? ', or another from discover()' : ''}`;
 }
 
-async function onlySubsystem(remote: Remote, endpoints: readonly Endpoint[]): Promise<DiscoveredSubsystem> {
-  const found = await listSubsystems(remote, endpoints);
-  if (found.length === 0) {
-    const { hostNqn } = routeTo(remote, '');
-    throw new QpairError(NO_SUBSYSTEM, `${remote.host} offers the host ${hostNqn} no subsystem`, {
-      cure: 'allow that host there',
-    });
+/** The route to the one subsystem of the nearest discovery controller that lists any. */
+async function toOnlySubsystem(sockets: Sockets, route: Route, directory: Directory): Promise<Route> {
+  const { remote, hostNqn } = route;
+  const nearest = directory.logs.find(({ subsystems }) => subsystems.length > 0);
+  if (nearest === undefined) {
+    const [omission] = directory.omissions;
+    const reason = `${remote.host} offers the host ${hostNqn} no subsystem${omission ? `, and ${omission.cause}` : ''}`;
+    throw new QpairError(NO_SUBSYSTEM, reason, { cure: omission?.cure ?? 'allow that host there' });
   }
+  const found = nearest.subsystems;
   if (found.some(({ nqn }) => nqn !== found[0].nqn)) {
-    throw invalid(`${remote.host} offers more than one subsystem`, offer(found));
+    throw invalid(`${remote.host} offers more than one subsystem`, await offer(sockets, route, found));
   }
-  return found.find(({ port }) => port === remote.port) ?? found[0];
+  // Where the subsystem is on the port that was asked, the host's name is kept, because the address that the target
+  // lists may be one behind a translation.
+  const isDirect = nearest === directory.logs[0] && found.some(({ port }) => port === nearest.from.port);
+  const { nqn, address, port } = found[0];
+  const place = isDirect ? { port: nearest.from.port } : { host: address, port };
+  return { ...route, nqn, remote: { ...remote, ...place } };
 }
 
-async function connect(remote: Remote, options: BackendOptions, sockets: Sockets): Promise<Backend> {
-  const endpoints = await resolve(remote);
-  if (remote.nqn === undefined) {
-    const { nqn, address, port } = await onlySubsystem(remote, endpoints);
-    return connect({ ...remote, nqn, port, host: port === remote.port ? remote.host : address }, options, sockets);
+async function connect(given: Route, { depth, write, polling }: BackendOptions, sockets: Sockets): Promise<Backend> {
+  const directory = given.remote.nqn === undefined ? await askForDirectory(sockets, given) : undefined;
+  const route = directory === undefined ? given : await toOnlySubsystem(sockets, given, directory);
+  const paths = new PathSet(sockets, route, await resolveNamed(route.remote), depth);
+  if (directory !== undefined) {
+    const sources = directory.logs.map(({ from }) => from);
+    paths.adopt(portsOf(directory, route.nqn), sources);
   }
-  const route = routeTo(remote, remote.nqn);
-  const { depth } = options;
-  const first = await finish(firstOf(endpoints, (endpoint) => associate(sockets, endpoint, route, depth))).catch(
-    async (error: unknown) => {
-      if (codeOf(error) !== NO_SUBSYSTEM) throw error;
-      const found = await listSubsystems(remote, endpoints).catch(() => []);
-      throw new QpairError(NO_SUBSYSTEM, messageOf(error), { cure: found.length > 0 ? offer(found) : 'check the NQN' });
-    },
-  );
-  if (options.write && first.namespace.writeProtected) {
+  const first = await finish(paths.open(write)).catch(async (error: unknown) => {
+    if (codeOf(error) !== NO_SUBSYSTEM) throw error;
+    const found = await askForDirectory(sockets, route).then(listingsOf, () => []);
+    const cure = found.length > 0 ? await offer(sockets, route, found) : 'check the NQN';
+    throw new QpairError(NO_SUBSYSTEM, messageOf(error), { cure });
+  });
+  if (write && first.namespace.writeProtected) {
     const cure = 'open it without write, or export it writable (qpair serve --write)';
     throw new QpairError('EROFS', `${first.name} exports ${route.nqn} read-only`, { cure });
   }
-  return new TcpBackend({ sockets, route, endpoints, depth, first }, pollingWithoutDevice(options.polling));
+  return new TcpBackend({ sockets, paths, depth, first }, pollingWithoutDevice(polling));
 }
 
 export async function openBackend(target: string, options: BackendOptions): Promise<Backend> {
@@ -61,7 +70,7 @@ export async function openBackend(target: string, options: BackendOptions): Prom
   let sockets: Sockets | undefined;
   try {
     sockets = new (net().Sockets)();
-    return await connect(remote, options, sockets);
+    return await connect(routeTo(remote, remote.nqn ?? ''), options, sockets);
   } catch (error) {
     sockets?.close();
     throw explain(error, `cannot open ${target}`);

@@ -1,12 +1,13 @@
-// How a host gets from an address to a controller with one I/O queue.
-import { lookup } from 'node:dns/promises';
-import { explain, fromSyscall, QpairError, show } from '../../base/errors.js';
+// How a host gets from an address to a controller, and from a controller to an I/O queue.
+import { invalid } from '../../base/errors.js';
 import { runOrThrow } from '../../nvme/admin.js';
+import { type AnaState, enableAnaEvents, type Multipath, parseMultipath, readAnaState } from '../../nvme/ana.js';
 import { AdminOp } from '../../nvme/command.js';
 import { type Capabilities, enableController, readCapabilities } from '../../nvme/controller.js';
 import { requestQueues } from '../../nvme/features.js';
 import {
   Cns,
+  type ControllerIdentity,
   IDENTIFY_BYTES,
   identifyNamespace,
   type Namespace,
@@ -15,22 +16,13 @@ import {
   zeroesLimit,
 } from '../../nvme/identify.js';
 import { namespaceIdentity } from '../../nvme/namespace-identity.js';
-import { statusCode } from '../../nvme/status.js';
 import type { Steps } from '../../nvme/steps.js';
-import {
-  ADMIN_QUEUE_ENTRIES,
-  ANY_CONTROLLER,
-  ConnectData,
-  ConnectStatus,
-  IN_CONNECT_DATA,
-  PROBE_QUEUE_ID,
-} from '../connect.js';
+import { ADMIN_QUEUE_ENTRIES, ANY_CONTROLLER } from '../connect.js';
 import type { Link } from '../link.js';
-import { MAX_DATA_BYTES, ProtocolError } from '../pdu.js';
-import { type Endpoint, formatEndpoint, type Sockets } from '../sockets.js';
-import type { Remote } from '../url.js';
-import { Channel, protocolError } from './channel.js';
-import { connectQueue, tryConnect } from './connect-queue.js';
+import { MAX_DATA_BYTES } from '../pdu.js';
+import type { Endpoint, Sockets } from '../sockets.js';
+import { Channel } from './channel.js';
+import { connectQueue } from './connect-queue.js';
 import type { Route } from './route.js';
 
 /** Where a controller is, and who made it. */
@@ -40,24 +32,45 @@ export interface ControllerAddress {
   readonly id: number;
 }
 
-/** A connected I/O queue, and what its controller allows. */
-export interface Association {
+/** What a controller has said of itself and of the namespace. */
+export interface PathFacts {
   readonly name: string;
-  readonly link: Link;
+  /** Its route names the namespace, even if the target string did not. */
+  readonly controller: ControllerAddress;
+  readonly abilities: ControllerIdentity;
+  readonly multipath: Multipath;
   readonly namespace: Namespace;
   /** What tells the namespace from every other. */
   readonly identity: string;
-  readonly controller: ControllerAddress;
+  readonly anaState: AnaState;
+  readonly reportsAnaChanges: boolean;
+  readonly maxQueueEntries: number;
   /** How long the controller may go on with its commands after the host has fallen silent. */
   readonly lingerNs: number;
+}
+
+/** A controller that has only its admin queue. Its owner must close `admin`, or pass it to `associate`. */
+export interface Contact extends PathFacts {
+  readonly admin: Channel;
+}
+
+/** A connected I/O queue. */
+export interface QueueLink {
+  readonly link: Link;
+  readonly maxPduDataBytes: number;
+}
+
+/** A controller that is kept alive, with its first I/O queue, and what it allows. */
+export interface Association extends PathFacts, QueueLink {
+  readonly ioQueues: number;
+  /** For each I/O queue. */
   readonly maxCommands: number;
   readonly maxTransferBytes: number;
   readonly maxZeroesBytes: number;
   readonly capsuleDataBytes: number;
-  readonly maxPduDataBytes: number;
-  readonly canDeallocate: boolean;
 }
 
+export const QueueId = { admin: 0, main: 1, urgent: 2 } as const;
 /** How many Keep Alive commands are sent in each keep-alive timeout, so that one can be late without harm. */
 export const KEEP_ALIVES_PER_TIMEOUT = 3;
 /** The longest interval between Keep Alive commands, because a target may cap a long keep-alive timeout. */
@@ -67,32 +80,7 @@ export const ATTEMPT_TICK_NS = 20e6;
 /** Offsets in Identify Controller: its attributes (CTRATT), and its command quiesce time in ms (CQT). */
 const TimerField = { attributes: 96, quiesceTime: 386 } as const;
 const TRAFFIC_BASED_KEEP_ALIVE = 1 << 6;
-
-export async function resolve({ host, port }: Remote): Promise<Endpoint[]> {
-  try {
-    return (await lookup(host, { all: true })).map(({ address }) => ({ address, port }));
-  } catch (cause) {
-    const cure = 'check the name, or give a numeric address';
-    throw new QpairError('ENOTFOUND', `cannot find the address of ${show(host)}`, { cure, cause });
-  }
-}
-
-/** True only if the target says that it has no such controller. A target keeps one until its commands are over. */
-export function* hasEnded(sockets: Sockets, controller: ControllerAddress, timeoutNs: number): Steps<boolean> {
-  const { route, endpoint, id } = controller;
-  let channel: Channel | undefined;
-  try {
-    channel = new Channel(sockets, endpoint, timeoutNs);
-    const { status, result } = yield* tryConnect(channel, route, id, PROBE_QUEUE_ID, ADMIN_QUEUE_ENTRIES);
-    const field = statusCode(status) === ConnectStatus.invalidParameter ? result : undefined;
-    return field === (IN_CONNECT_DATA | ConnectData.controllerId);
-  } catch {
-    // A target that cannot be reached proves nothing: it may be only the way to it that has failed.
-    return false;
-  } finally {
-    channel?.close();
-  }
-}
+const MAX_NAMESPACES_SHOWN = 16;
 
 /**
  * The longest that a controller may go on running commands after the host falls silent. The controller rounds the
@@ -108,68 +96,112 @@ function lingerNs(page: Buffer, unitMs: number, keepAliveTimeoutNs: number): num
 
 /** Connects an admin queue, and enables its controller. */
 export function* startController(admin: Channel, route: Route): Steps<Capabilities & { id: number }> {
-  const id = yield* connectQueue(admin, route, ANY_CONTROLLER, 0, ADMIN_QUEUE_ENTRIES);
+  const id = yield* connectQueue(admin, route, ANY_CONTROLLER, QueueId.admin, ADMIN_QUEUE_ENTRIES);
   const capabilities = yield* readCapabilities(admin);
   yield* enableController(admin, capabilities);
   return { ...capabilities, id };
 }
 
-/** Tries each address in turn. If all fail, the error is that of one where something answered, if any did. */
-export function* firstOf<T>(endpoints: readonly Endpoint[], attempt: (endpoint: Endpoint) => Steps<T>): Steps<T> {
-  const errors: QpairError[] = [];
-  for (const endpoint of endpoints) {
-    try {
-      return yield* attempt(endpoint);
-    } catch (error) {
-      const name = formatEndpoint(endpoint);
-      errors.push(error instanceof ProtocolError ? protocolError(name, error) : explain(error, `cannot reach ${name}`));
-    }
+/** The first 1,024 namespaces that a controller offers this host. It is undefined if the controller will not say. */
+export function* listNamespaces(admin: Channel): Steps<number[] | undefined> {
+  const page = Buffer.alloc(IDENTIFY_BYTES);
+  const { status } = yield* admin.run({ opcode: AdminOp.identify, dword10: Cns.activeNamespaces }, page);
+  if (status !== 0) return undefined;
+  return Array.from({ length: IDENTIFY_BYTES / 4 }, (_, index) => page.readUInt32LE(4 * index)).filter((id) => id > 0);
+}
+
+/** A target that names no namespace means namespace 1, or else the only one. */
+function* withNamespace(admin: Channel, route: Route): Steps<Route> {
+  const { remote, nqn } = route;
+  if (remote.namesNamespace) return route;
+  const ids = (yield* listNamespaces(admin)) ?? [];
+  if (ids.length > 1 && !ids.includes(remote.namespaceId)) {
+    const shown =
+      ids.slice(0, MAX_NAMESPACES_SHOWN).join(', ') + (ids.length > MAX_NAMESPACES_SHOWN ? ' and more' : '');
+    throw invalid(`${nqn} at ${admin.name} has the namespaces ${shown}`, `name one after the NQN, as in …/${ids[0]}`);
   }
-  throw errors.find(({ code }) => code.startsWith('ERR_QPAIR')) ?? fromSyscall(errors[0], 'connect');
+  const namespaceId = ids.length === 1 ? ids[0] : remote.namespaceId;
+  return { ...route, remote: { ...remote, namespaceId, namesNamespace: true } };
+}
+
+/** Creates a controller at `endpoint`, and asks about the namespace. If it throws or is abandoned, it leaves nothing open. */
+export function* makeContact(sockets: Sockets, endpoint: Endpoint, given: Route): Steps<Contact> {
+  const { keepAliveTimeoutNs } = given.remote;
+  const admin = new Channel(sockets, endpoint, keepAliveTimeoutNs);
+  let contact: Contact | undefined;
+  try {
+    const { id, maxQueueEntries } = yield* startController(admin, given);
+    const page = Buffer.alloc(IDENTIFY_BYTES);
+    yield* runOrThrow(admin, 'identify itself', { opcode: AdminOp.identify, dword10: Cns.controller }, page);
+    const abilities = parseController(page);
+    const multipath = parseMultipath(page);
+    const route = yield* withNamespace(admin, given);
+    const namespace = yield* identifyNamespace(admin, route.remote.namespaceId);
+    const logBytes = Math.min(multipath.logBytes, abilities.maxTransferBytes, MAX_DATA_BYTES);
+    contact = {
+      admin,
+      name: admin.name,
+      controller: { route, endpoint, id },
+      abilities,
+      multipath,
+      namespace,
+      identity: yield* namespaceIdentity(admin, abilities, namespace.id),
+      // Events are enabled before the state is read, so that no change can fall between the two.
+      reportsAnaChanges: logBytes > 0 && (yield* enableAnaEvents(admin)),
+      anaState: logBytes > 0 ? yield* readAnaState(admin, logBytes, namespace.id) : 'optimized',
+      maxQueueEntries,
+      lingerNs: lingerNs(page, abilities.keepAliveUnitMs, keepAliveTimeoutNs),
+    };
+    return contact;
+  } finally {
+    if (contact === undefined) admin.close();
+  }
+}
+
+/** Connects one I/O queue of a controller. */
+export function* joinQueue(
+  sockets: Sockets,
+  { route, endpoint, id }: ControllerAddress,
+  queueId: number,
+  maxCommands: number,
+): Steps<QueueLink> {
+  const io = new Channel(sockets, endpoint, route.remote.keepAliveTimeoutNs);
+  let isJoined = false;
+  try {
+    // A full queue has one entry empty.
+    yield* connectQueue(io, route, id, queueId, maxCommands + 1);
+    isJoined = true;
+    return { link: io.link, maxPduDataBytes: Math.min(io.maxDataBytes, MAX_DATA_BYTES) };
+  } finally {
+    if (!isJoined) io.close();
+  }
 }
 
 /**
- * Creates a controller at `endpoint`, identifies the namespace, and connects one I/O queue. On success, the admin
- * connection belongs to the heartbeat thread of `sockets`. If it throws or is abandoned, it closes every connection
- * that it made.
+ * Gives a controller its first I/O queue. On success, the admin connection belongs to the heartbeat thread of
+ * `sockets`. If it throws or is abandoned after its first step, it closes every connection of the controller.
  */
-export function* associate(sockets: Sockets, endpoint: Endpoint, route: Route, depth: number): Steps<Association> {
-  const { keepAliveTimeoutNs, namespaceId } = route.remote;
-  const admin = new Channel(sockets, endpoint, keepAliveTimeoutNs);
-  let unfinished: Channel | undefined;
+export function* associate(sockets: Sockets, { admin, ...facts }: Contact, depth: number): Steps<Association> {
+  const { controller, abilities, namespace } = facts;
+  const { keepAliveTimeoutNs, urgentQueue } = controller.route.remote;
+  let queue: QueueLink | undefined;
   try {
-    const { id, maxQueueEntries } = yield* startController(admin, route);
-    const page = Buffer.alloc(IDENTIFY_BYTES);
-    yield* runOrThrow(admin, 'identify itself', { opcode: AdminOp.identify, dword10: Cns.controller }, page);
-    const controller = parseController(page);
-    const namespace = yield* identifyNamespace(admin, namespaceId);
-    const identity = yield* namespaceIdentity(admin, controller, namespaceId);
-    yield* requestQueues(admin, 1);
+    const ioQueues = yield* requestQueues(admin, urgentQueue ? QueueId.urgent : QueueId.main);
+    if (facts.reportsAnaChanges) admin.post({ opcode: AdminOp.asyncEventRequest });
     admin.keepAlive(Math.min(keepAliveTimeoutNs / KEEP_ALIVES_PER_TIMEOUT, MAX_KEEP_ALIVE_GAP_NS));
-
-    // A full queue has one entry empty.
-    const maxCommands = Math.max(1, Math.min(depth, maxQueueEntries - 1, controller.maxCommands || depth));
-    const io = new Channel(sockets, endpoint, keepAliveTimeoutNs);
-    unfinished = io;
-    yield* connectQueue(io, route, id, 1, maxCommands + 1);
-    unfinished = undefined;
+    const maxCommands = Math.max(1, Math.min(depth, facts.maxQueueEntries - 1, abilities.maxCommands || depth));
+    queue = yield* joinQueue(sockets, controller, QueueId.main, maxCommands);
     return {
-      name: io.name,
-      link: io.link,
-      namespace,
-      identity,
-      controller: { route, endpoint, id },
-      lingerNs: lingerNs(page, controller.keepAliveUnitMs, keepAliveTimeoutNs),
+      ...facts,
+      ...queue,
+      ioQueues,
       maxCommands,
-      maxTransferBytes: Math.min(transferLimit(controller, namespace), MAX_DATA_BYTES),
-      capsuleDataBytes: controller.capsuleDataOffset === 0 ? controller.capsuleDataBytes : 0,
-      maxPduDataBytes: Math.min(io.maxDataBytes, MAX_DATA_BYTES),
-      maxZeroesBytes: zeroesLimit(controller, namespace),
-      canDeallocate: controller.canDeallocate,
+      maxTransferBytes: Math.min(transferLimit(abilities, namespace), MAX_DATA_BYTES),
+      maxZeroesBytes: zeroesLimit(abilities, namespace),
+      capsuleDataBytes: abilities.capsuleDataOffset === 0 ? abilities.capsuleDataBytes : 0,
     };
   } finally {
     admin.close();
-    unfinished?.close();
-    if (unfinished !== undefined) sockets.stopHeartbeat();
+    if (queue === undefined) sockets.stopHeartbeat();
   }
 }

@@ -1,16 +1,54 @@
 import type { Clock } from '../../base/request.js';
 import { nowNs } from '../../base/system.js';
-import { finish, type Steps } from '../../nvme/steps.js';
-import type { Sockets } from '../sockets.js';
-import { type Association, ATTEMPT_TICK_NS, type ControllerAddress, hasEnded } from './association.js';
+import { statusCode } from '../../nvme/status.js';
+import { abandon, finish, type Steps } from '../../nvme/steps.js';
+import { ADMIN_QUEUE_ENTRIES, ConnectData, ConnectStatus, IN_CONNECT_DATA, PROBE_QUEUE_ID } from '../connect.js';
+import type { Endpoint, Sockets } from '../sockets.js';
+import { type Association, ATTEMPT_TICK_NS, type ControllerAddress } from './association.js';
+import { Channel } from './channel.js';
+import { tryConnect } from './connect-queue.js';
+import { isAmong } from './reach.js';
 
 const FIRST_PAUSE_NS = 10e6;
 const MAX_PAUSE_NS = 1e9;
 /** The limit on each step of the probe that closing makes. */
 const CLOSING_TIMEOUT_NS = 1e9;
 
+/** Linux refuses a queue's id by its offset in the Connect command, and SPDK by a status of its own. */
+const QUEUE_ID_OFFSET = 42;
+const INVALID_QUEUE = 0x101;
+
+type Verdict = 'exists' | 'unknown to it' | 'no answer';
+
+/** Asks the target at `endpoint` whether it has a controller. A target keeps one until its commands are over. */
+export function* askAbout(
+  sockets: Sockets,
+  { route, id }: ControllerAddress,
+  endpoint: Endpoint,
+  timeoutNs: number,
+): Steps<Verdict> {
+  let channel: Channel | undefined;
+  try {
+    channel = new Channel(sockets, endpoint, timeoutNs);
+    const { status, result } = yield* tryConnect(channel, route, id, PROBE_QUEUE_ID, ADMIN_QUEUE_ENTRIES);
+    const field = statusCode(status) === ConnectStatus.invalidParameter ? result : undefined;
+    if (field === (IN_CONNECT_DATA | ConnectData.controllerId)) return 'unknown to it';
+    return field === QUEUE_ID_OFFSET || statusCode(status) === INVALID_QUEUE ? 'exists' : 'no answer';
+  } catch {
+    // A target that cannot be reached proves nothing: it may be only the way to it that has failed.
+    return 'no answer';
+  } finally {
+    channel?.close();
+  }
+}
+
 /** A controller that was lost with a write or trim unanswered, which it may yet carry out. */
 interface LostController extends ControllerAddress {
+  /** The namespace's identity, and the subsystem's serial number. */
+  readonly identity: string;
+  readonly serialNumber: string;
+  /** The ports that knew of it, its own among them. */
+  readonly peers: readonly Endpoint[];
   /** When its keep-alive timer has surely ended it. */
   readonly expiresNs: number;
   /** The value of `losses` once it was counted. */
@@ -30,9 +68,14 @@ function forgetPast(): void {
   for (const lost of lostControllers) if (lost.ended || lost.expiresNs <= now) lostControllers.delete(lost);
 }
 
-function sameSubsystem(a: ControllerAddress, b: ControllerAddress): boolean {
-  const samePort = a.endpoint.address === b.endpoint.address && a.endpoint.port === b.endpoint.port;
-  return samePort && a.route.nqn === b.route.nqn;
+/**
+ * Whether a controller comes from the table that held a lost one. Two gateways that were set up alike may give out the
+ * same ids, and so seem to be peers, but then they have serial numbers of their own.
+ */
+function sharesTable(lost: LostController, { controller, abilities }: Association): boolean {
+  if (lost.route.nqn !== controller.route.nqn) return false;
+  const isPeer = isAmong(lost.peers, controller.endpoint) && abilities.serial === lost.serialNumber;
+  return isPeer || isAmong([lost.endpoint], controller.endpoint);
 }
 
 /**
@@ -49,14 +92,14 @@ export class Fence {
   readonly #sockets: Sockets;
   readonly #lost: LostController[] = [];
   /** The session's latest controller. */
-  #current: ControllerAddress;
+  #current: Association;
   #seenLosses = 0;
-  #probe: Steps<boolean> | undefined;
+  #probe: Steps<Verdict> | undefined;
   #pauseNs = FIRST_PAUSE_NS;
 
-  constructor(sockets: Sockets, { controller }: Association) {
+  constructor(sockets: Sockets, first: Association) {
     this.#sockets = sockets;
-    this.#current = controller;
+    this.#current = first;
   }
 
   get raised(): boolean {
@@ -64,20 +107,28 @@ export class Fence {
     return this.#lost.length > 0;
   }
 
-  /** Raises the fence, just after the sockets of `association` were reset. */
-  raise({ controller, lingerNs }: Association): void {
+  /** Raises the fence, just after the sockets of `association` were reset. `peers` know one another's controllers. */
+  raise({ controller, identity, abilities, lingerNs }: Association, peers: readonly Endpoint[]): void {
     this.#catchUp();
-    const lost = { ...controller, expiresNs: nowNs() + lingerNs, serial: ++losses, ended: false };
+    const lost = {
+      ...controller,
+      identity,
+      serialNumber: abilities.serial,
+      peers: isAmong(peers, controller.endpoint) ? peers : [],
+      expiresNs: nowNs() + lingerNs,
+      serial: ++losses,
+      ended: false,
+    };
     lostControllers.add(lost);
     this.#lost.push(lost);
     this.#seenLosses = losses;
   }
 
   /** Takes note of a new controller. A target gives out an id again only once its last holder has ended. */
-  notice({ controller }: Association): void {
-    this.#current = controller;
+  notice(association: Association): void {
+    this.#current = association;
     for (const lost of [...lostControllers, ...this.#lost]) {
-      if (lost.id === controller.id && sameSubsystem(lost, controller)) lost.ended = true;
+      if (lost.id === association.controller.id && sharesTable(lost, association)) lost.ended = true;
     }
   }
 
@@ -89,12 +140,12 @@ export class Fence {
     const [lost] = this.#lost;
     if (!lost.ended) {
       if (this.#probe === undefined && clock.nowNs < this.dueNs) return;
-      this.#probe ??= hasEnded(this.#sockets, lost, lost.route.remote.keepAliveTimeoutNs);
+      this.#probe ??= this.#ask(lost, lost.route.remote.keepAliveTimeoutNs);
       const step = this.#probe.next();
       this.dueNs = clock.nowNs + ATTEMPT_TICK_NS;
       if (!step.done) return;
       this.#probe = undefined;
-      lost.ended = step.value;
+      lost.ended = step.value === 'unknown to it';
     }
     // The expiry is checked only after a probe has finished, because a target that was itself paused may not have run
     // its keep-alive timer yet.
@@ -110,7 +161,7 @@ export class Fence {
 
   /** Drops the probe that is under way. The next `step` starts another at once. */
   interrupt(): void {
-    this.#probe?.return(false);
+    abandon(this.#probe);
     this.#probe = undefined;
     this.#pauseNs = FIRST_PAUSE_NS;
     this.dueNs = 0;
@@ -122,15 +173,23 @@ export class Fence {
    */
   async close(): Promise<void> {
     this.interrupt();
-    for (const lost of this.#lost) lost.ended ||= await finish(hasEnded(this.#sockets, lost, CLOSING_TIMEOUT_NS));
+    for (const lost of this.#lost)
+      lost.ended ||= (await finish(this.#ask(lost, CLOSING_TIMEOUT_NS))) === 'unknown to it';
   }
 
-  /** Takes in the controllers of this namespace that other disks have lost. */
+  /** The port in use is asked if it can know, since the lost controller's own may be gone. */
+  #ask(lost: LostController, timeoutNs: number): Steps<Verdict> {
+    const endpoint = sharesTable(lost, this.#current) ? this.#current.controller.endpoint : lost.endpoint;
+    return askAbout(this.#sockets, lost, endpoint, timeoutNs);
+  }
+
+  /** Takes in the controllers of this namespace that other disks have lost, on any of its paths. */
   #catchUp(): void {
-    const { namespaceId } = this.#current.route.remote;
+    const { controller, identity, namespace } = this.#current;
     forgetPast();
     for (const lost of lostControllers) {
-      const ours = sameSubsystem(lost, this.#current) && lost.route.remote.namespaceId === namespaceId;
+      const sameName = lost.route.nqn === controller.route.nqn && lost.route.remote.namespaceId === namespace.id;
+      const ours = sameName && (lost.identity === identity || sharesTable(lost, this.#current));
       if (ours && lost.serial > this.#seenLosses) this.#lost.push(lost);
     }
     this.#seenLosses = losses;

@@ -18,7 +18,7 @@ import {
   Transfer,
   USES_SGL,
 } from '../pdu.js';
-import type { Association } from './association.js';
+import type { Association, QueueLink } from './association.js';
 import { continueRead, unexpected } from './channel.js';
 
 // A command's id has its slot in the low 12 bits and a generation count in the high 4, so that a late response to the
@@ -35,12 +35,15 @@ const MAX_R2TS_PER_COMMAND = 256;
 /**
  * The host's end of one I/O connection. `add` queues a request, `transmit` turns queued requests into command PDUs and
  * answers R2Ts with write data, and `receive` copies read data into the request's buffer and completes requests. It
- * keeps no more commands outstanding than the controller allows. It lives only as long as its connection: `HostSession`
- * makes a new one after reconnecting.
+ * keeps no more commands outstanding than the controller allows. It lives only as long as its connection: each
+ * `ActivePath` makes its own.
  */
 export class HostQueue {
   readonly association: Association;
   readonly link: Link;
+  /** While true, it sends no new command, and still sees those that it has sent to their end. */
+  isPaused = false;
+  readonly #maxPduDataBytes: number;
   readonly #requests: RequestTable;
   readonly #complete: (slot: number, result: number) => void;
   readonly #arenas = arenas();
@@ -58,14 +61,25 @@ export class HostQueue {
   /** The bytes of a write that went in its capsule or were asked for. */
   readonly #granted: Int32Array;
   #outstanding = 0;
+  /** The requests that have been added and have not completed, and those among them that are not urgent. */
+  #requestCount = 0;
+  #backgroundCount = 0;
+  #lastActivityNs = 0.5;
+  #progress = 0;
   #awaitingR2t = 0;
   /** Commands sent in a row while the data path waited. */
   #overtakes = 0;
 
   /** A slot of `requests` must stay as it is from `add` until `complete`. */
-  constructor(association: Association, requests: RequestTable, complete: (slot: number, result: number) => void) {
+  constructor(
+    association: Association,
+    { link, maxPduDataBytes }: QueueLink,
+    requests: RequestTable,
+    complete: (slot: number, result: number) => void,
+  ) {
     this.association = association;
-    this.link = association.link;
+    this.link = link;
+    this.#maxPduDataBytes = maxPduDataBytes;
     this.#requests = requests;
     this.#complete = complete;
     this.#blocksPerByte = 1 / association.namespace.blockSize;
@@ -73,6 +87,20 @@ export class HostQueue {
     this.#generations = new Uint8Array(requests.depth);
     this.#moved = new Int32Array(requests.depth);
     this.#granted = new Int32Array(requests.depth);
+  }
+
+  /** The commands that have been sent and not answered. */
+  get outstanding(): number {
+    return this.#outstanding;
+  }
+
+  get isEmpty(): boolean {
+    return this.#requestCount === 0;
+  }
+
+  /** True if it has a request that is not urgent. */
+  get hasBackground(): boolean {
+    return this.#backgroundCount > 0;
   }
 
   /** True if a request cannot finish unless the host acts on what the socket brings. */
@@ -96,12 +124,23 @@ export class HostQueue {
     return this.#ids.some((id, slot) => id !== NOT_SENT && changesData(this.#requests.ops[slot]));
   }
 
-  add(slot: number): void {
-    if (this.#requests.ops[slot] === Op.trim && !this.association.canDeallocate) {
+  add(slot: number, clock: Clock): void {
+    if (this.#requests.ops[slot] === Op.trim && !this.association.abilities.canDeallocate) {
       this.#complete(slot, -constants.errno.EOPNOTSUPP);
-    } else {
-      (this.#capsuleBytes(slot) > 0 ? this.#dataPath : this.#commandPath).push(slot);
+      return;
     }
+    if (this.#requestCount++ === 0) this.#lastActivityNs = clock.nowNs;
+    if (this.#requests.marks[slot] !== Mark.urgent) this.#backgroundCount++;
+    (this.#capsuleBytes(slot) > 0 ? this.#dataPath : this.#commandPath).push(slot);
+  }
+
+  /** How long the target has left its requests without a sign. Call it at intervals, since it samples the socket's progress. */
+  silentNs(clock: Clock): number {
+    const { blocked, progress } = this.link;
+    // A large write on a slow link is not silence, for as long as the socket keeps taking it.
+    if (this.isEmpty || (blocked && progress !== this.#progress)) this.#lastActivityNs = clock.nowNs;
+    this.#progress = progress;
+    return clock.nowNs - this.#lastActivityNs;
   }
 
   /** Loads what may be sent, and lets the freights that are due leave. */
@@ -110,7 +149,7 @@ export class HostQueue {
     const { maxCommands } = this.association;
     link.resume();
     while (!link.blocked && link.errno === 0) {
-      const room = this.#outstanding < maxCommands;
+      const room = this.#outstanding < maxCommands && !this.isPaused;
       // Commands without data go first, but at most `maxCommands` in a row. Otherwise writes would starve when the
       // target's queue is shallower than the host's.
       const commandFirst = this.#commandPath.length > 0 && this.#overtakes < maxCommands;
@@ -124,8 +163,9 @@ export class HostQueue {
   }
 
   /** Takes in what has arrived, and returns whether anything had. Throws a `ProtocolError`. */
-  receive(): boolean {
+  receive(clock: Clock): boolean {
     if (!this.link.receive()) return false;
+    this.#lastActivityNs = clock.nowNs;
     const reader = this.link.reader;
     while (reader.next()) {
       if (reader.type === Pdu.targetData) this.#onData();
@@ -235,7 +275,7 @@ export class HostQueue {
     if (this.#ids[slot] !== id) return;
     const writer = this.link.writer;
     for (let offset = start; offset < end; ) {
-      const length = Math.min(end - offset, this.association.maxPduDataBytes);
+      const length = Math.min(end - offset, this.#maxPduDataBytes);
       writer.beginData(Pdu.hostData, id, offset, length, offset + length === end ? PduFlag.last : 0);
       writer.uint16(Transfer.tag, tag);
       this.#writePayload(slot, offset, length);
@@ -299,6 +339,8 @@ export class HostQueue {
     if (this.#granted[slot] < payloadBytes) this.#awaitingR2t--;
     this.#ids[slot] = NOT_SENT;
     this.#outstanding--;
+    this.#requestCount--;
+    if (this.#requests.marks[slot] !== Mark.urgent) this.#backgroundCount--;
     if (status !== 0) this.#complete(slot, statusResult(status));
     else this.#complete(slot, hasRange(ops[slot]) ? lengths[slot] : 0);
   }

@@ -1,51 +1,55 @@
 import { constants } from 'node:os';
-import type { Failure } from '../../base/errors.js';
-import { explain, QpairError } from '../../base/errors.js';
+import { errorOf, explain, type Failure, type QpairError } from '../../base/errors.js';
 import { changesData } from '../../base/operations.js';
-import { type Clock, RequestTable } from '../../base/request.js';
+import { type Clock, RequestTable, statusOf } from '../../base/request.js';
 import { formatDuration } from '../../base/units.js';
-import type { Steps } from '../../nvme/steps.js';
+import { anaStateOf } from '../../nvme/ana.js';
+import { DO_NOT_RETRY, describeStatus, statusCode } from '../../nvme/status.js';
+import { abandon, type Steps } from '../../nvme/steps.js';
 import { Traffic } from '../link.js';
-import { Pdu, ProtocolError } from '../pdu.js';
-import type { Endpoint, Sockets } from '../sockets.js';
-import {
-  type Association,
-  ATTEMPT_TICK_NS,
-  associate,
-  firstOf,
-  KEEP_ALIVES_PER_TIMEOUT,
-  resolve,
-} from './association.js';
-import { linkError, protocolError } from './channel.js';
+import type { Sockets } from '../sockets.js';
+import type { Remote } from '../url.js';
+import { ActivePath } from './active-path.js';
+import { type Association, ATTEMPT_TICK_NS, type Contact } from './association.js';
 import { Fence } from './fence.js';
 import { HeldChanges } from './held.js';
-import { HostQueue } from './queue.js';
-import type { Route } from './route.js';
+import { PATH_ERROR, type PathSet, standbyError } from './paths.js';
 
 /** The result of a request that outlasted the reconnect timeout. */
 export const DISCONNECTED = -constants.errno.ENOTCONN;
 
 const FIRST_BACKOFF_NS = 10e6;
 const MAX_BACKOFF_NS = 1e9;
+/** How often a session on a non-optimized path looks for an optimized one. */
+const SURVEY_PAUSE_NS = 10e9;
+/** The type of the statuses that blame the path, and not the command. */
+const PATH_STATUS_TYPE = 3;
 
 export interface SessionParts {
   readonly sockets: Sockets;
-  readonly route: Route;
-  readonly endpoints: readonly Endpoint[];
+  readonly paths: PathSet;
   readonly depth: number;
   readonly first: Association;
   complete(slot: number, result: number): void;
 }
 
-function describeDrive({ identity, namespace: { sizeBytes, blockSize } }: Association): string {
-  return `${identity} with ${sizeBytes} bytes in blocks of ${blockSize}`;
+/** The error for a result that another path, or the same one later, may not give. */
+function pathFailure(result: number, { name, namespace }: Association): QpairError | undefined {
+  const status = statusOf(result);
+  if (status === undefined || statusCode(status) >> 8 !== PATH_STATUS_TYPE) return undefined;
+  const state = anaStateOf(statusCode(status));
+  if (state !== undefined) return standbyError(name, namespace.id, state);
+  return (status & DO_NOT_RETRY) === 0 ? errorOf(describeStatus(status), name) : undefined;
 }
 
 /**
  * A host's session with one remote namespace, which outlives any single connection. It keeps each request until the
- * target completes it. When a connection fails or falls silent, it reconnects with exponential backoff and sends the
- * requests again: reads and flushes at once, and writes and trims when the `Fence` allows. A request that outlasts the
- * reconnect timeout completes with `DISCONNECTED`.
+ * target completes it. When a connection fails or falls silent, it reconnects with exponential backoff, on the best of
+ * its paths, and sends the requests again: reads and flushes at once, and writes and trims when the `Fence` allows. A
+ * request that outlasts the reconnect timeout completes with `DISCONNECTED`.
+ *
+ * A path that still answers is left in good order, when it fails a command for its ANA state or when a better one is
+ * found: the session sends it nothing more and waits for its answers, so that no fence is needed.
  *
  * The session has no timers of its own. Its owner calls `step` after socket events and by `dueNs`. It reconnects only
  * while a request is in flight.
@@ -54,11 +58,11 @@ export class HostSession {
   /** Fill in a slot before `submit`. */
   readonly requests: RequestTable;
   readonly traffic = new Traffic();
+  readonly counts = { reconnects: 0, resent: 0, failovers: 0, urgentQueues: 0 };
   inFlight = 0;
-  reconnects = 0;
-  resent = 0;
 
   readonly #parts: SessionParts;
+  readonly #remote: Remote;
   readonly #active: Uint8Array;
   /** When each request first lost a connection; Infinity if it never has. */
   readonly #lostNs: Float64Array;
@@ -67,15 +71,20 @@ export class HostSession {
   readonly #fence: Fence;
   readonly #held: HeldChanges;
   #submitted = 0;
-  #endpoints: readonly Endpoint[];
-  #resolving = false;
   #lastFailure: QpairError | undefined;
 
-  #queue: HostQueue | undefined;
+  #path: ActivePath | undefined;
+  /** That of `#path`, or of the last one. */
+  #association: Association;
   #connectedNs = -Infinity;
-  #lastActivityNs = 0;
-  #progress = 0;
-  #checkNs = 0;
+  /** Why the path is being left, if it has failed a command. */
+  #refusal: QpairError | undefined;
+
+  #survey: Steps<Contact | undefined> | undefined;
+  /** When the survey must next advance, or when the next may start. */
+  #surveyNs = 0;
+  /** The controller to move to, once the path has drained. */
+  #successor: Contact | undefined;
 
   #attempt: Steps<Association> | undefined;
   #backoffNs = 0;
@@ -89,7 +98,8 @@ export class HostSession {
 
   constructor(parts: SessionParts) {
     this.#parts = parts;
-    this.#endpoints = parts.endpoints;
+    this.#remote = parts.first.controller.route.remote;
+    this.#association = parts.first;
     this.requests = new RequestTable(parts.depth);
     this.#active = new Uint8Array(parts.depth);
     this.#lostNs = new Float64Array(parts.depth);
@@ -107,36 +117,38 @@ export class HostSession {
   /** When `step` must next be called, whatever the sockets do. */
   get dueNs(): number {
     if (this.inFlight === 0) return Infinity;
-    if (this.#queue === undefined) return Math.min(this.#retryNs, this.#giveUpNs);
-    return Math.min(this.#queue.dueNs, this.#checkNs, this.#held.ready ? this.#fence.dueNs : Infinity);
+    if (this.#path === undefined) return Math.min(this.#retryNs, this.#giveUpNs);
+    const surveyNs = this.#survey === undefined ? Infinity : this.#surveyNs;
+    return Math.min(this.#path.dueNs, surveyNs, this.#held.ready ? this.#fence.dueNs : Infinity);
   }
 
   /** True if requests stall unless `step` follows each event on the sockets. */
   get needsService(): boolean {
-    return this.#queue === undefined || this.#queue.needsService || this.#held.count > 0;
+    if (this.#path === undefined || this.#path.needsService || this.#held.count > 0) return true;
+    return this.#refusal !== undefined || this.#survey !== undefined;
   }
 
   /** Why a request ended with `DISCONNECTED`. */
   get failure(): Failure {
-    const timeout = formatDuration(this.#parts.route.remote.reconnectTimeoutNs);
-    const cause =
-      `the connection was lost and did not come back within the reconnect-timeout of ${timeout}, ` +
-      `so a write may or may not have landed (${this.#lastFailure?.reason})`;
-    return { code: 'ERR_QPAIR_DISCONNECTED', cause, cure: this.#lastFailure?.cure ?? null };
+    const timeout = formatDuration(this.#remote.reconnectTimeoutNs);
+    const { code, reason, cure = null } = this.#lastFailure ?? {};
+    const what = code === PATH_ERROR ? 'no path served the namespace' : 'the connection was lost and did not come back';
+    const cause = `${what} within the reconnect-timeout of ${timeout}, so a write may or may not have landed (${reason})`;
+    return { code: code === PATH_ERROR ? code : 'ERR_QPAIR_DISCONNECTED', cause, cure };
   }
 
   submit(slot: number, clock: Clock): void {
-    if (this.inFlight++ === this.#held.count) this.#lastActivityNs = clock.nowNs;
+    this.inFlight++;
     this.#active[slot] = 1;
     this.#lostNs[slot] = Infinity;
     this.#order[slot] = this.#submitted++;
-    if (this.#queue !== undefined) this.#enqueue(this.#queue, slot, this.#fence.raised || this.#held.active);
+    if (this.#path !== undefined) this.#enqueue(this.#path, slot, this.#fence.raised || this.#held.active, clock);
   }
 
   /** Does all that can be done without waiting. It never throws. */
   step(clock: Clock): void {
-    if (this.#queue !== undefined) this.#exchange(this.#queue, clock);
-    if (this.#queue === undefined && this.inFlight > 0) this.#recover(clock);
+    if (this.#path !== undefined) this.#exchange(this.#path, clock);
+    if (this.#path === undefined && this.inFlight > 0) this.#recover(clock);
   }
 
   async close(): Promise<void> {
@@ -144,82 +156,85 @@ export class HostSession {
     this.#parts.sockets.close();
   }
 
-  readonly #complete = (slot: number, result: number): void => {
+  readonly #answered = (slot: number, result: number): void => {
+    // A session that may never reconnect has nowhere else to send the request.
+    const mayMove = result < 0 && this.#remote.reconnectTimeoutNs > 0;
+    const refusal = mayMove ? pathFailure(result, this.#association) : undefined;
+    if (refusal === undefined) {
+      this.#complete(slot, result);
+      return;
+    }
+    this.#refusal = refusal;
+    this.#path?.pause();
+  };
+
+  #complete(slot: number, result: number): void {
     this.#active[slot] = 0;
     this.inFlight--;
     this.#held.finish(slot);
     this.#parts.complete(slot, result);
-  };
+  }
 
-  #adopt(association: Association): HostQueue {
-    association.link.batch(this.#parts.route.remote.batching, this.traffic);
-    this.#queue = new HostQueue(association, this.requests, this.#complete);
+  #adopt(association: Association): ActivePath {
+    const { requests, traffic, counts } = this;
+    const { sockets } = this.#parts;
+    this.#association = association;
+    this.#path = new ActivePath(association, { sockets, requests, traffic, counts, complete: this.#answered });
     this.#fence.notice(association);
-    return this.#queue;
+    return this.#path;
   }
 
-  #enqueue(queue: HostQueue, slot: number, holdChanges: boolean): void {
+  #enqueue(path: ActivePath, slot: number, holdChanges: boolean, clock: Clock): void {
     if (holdChanges && changesData(this.requests.ops[slot])) this.#held.add(slot);
-    else queue.add(slot);
+    else path.add(slot, clock);
   }
 
-  /** Gives the queue those of the held changes that may now be sent. */
-  #release(queue: HostQueue, clock: Clock): void {
-    // While every request is held back, the target has nothing to answer, so that time does not count towards the I/O
-    // timeout.
-    if (this.inFlight === this.#held.count) this.#lastActivityNs = clock.nowNs;
-    if (this.#fence.raised) this.#fence.step(clock);
-    if (!this.#fence.raised) for (const slot of this.#held.release()) queue.add(slot);
-  }
-
-  #exchange(queue: HostQueue, clock: Clock): void {
-    const { link, name } = queue.association;
-    try {
-      if (this.#held.ready) this.#release(queue, clock);
-      queue.transmit(clock);
-      if (queue.receive()) {
-        this.#lastActivityNs = clock.nowNs;
-        if (queue.needsService) queue.transmit(clock);
-      }
-      // A target that drains sends its last answers just before it closes.
-      while (link.errno !== 0) if (!queue.receive()) throw linkError(name, link.errno);
-      if (clock.nowNs >= this.#checkNs) this.#checkHealth(queue, clock);
-    } catch (error) {
-      if (error instanceof ProtocolError) link.terminate(Pdu.hostTerminate, error.fault);
-      this.#lose(queue, error instanceof ProtocolError ? protocolError(name, error) : explain(error, name), clock);
+  #exchange(path: ActivePath, clock: Clock): void {
+    if (this.#held.ready) {
+      if (this.#fence.raised) this.#fence.step(clock);
+      if (!this.#fence.raised) for (const slot of this.#held.release()) path.add(slot, clock);
     }
+    const failure = path.exchange(clock);
+    if (failure === undefined && (path.hasEvent || this.#association.anaState !== 'optimized'))
+      this.#lookAround(path, clock);
+    if (failure !== undefined || path.isDrained) this.#leave(path, failure ?? this.#refusal, clock);
   }
 
-  #checkHealth({ association: { link, name } }: HostQueue, clock: Clock): void {
-    const { keepAliveTimeoutNs, ioTimeoutNs } = this.#parts.route.remote;
-    this.#checkNs = clock.nowNs + Math.min(keepAliveTimeoutNs, ioTimeoutNs) / (2 * KEEP_ALIVES_PER_TIMEOUT);
-    const { errno, silentNs } = this.#parts.sockets.heartbeat();
-    if (errno !== 0) throw linkError(name, errno);
-    // A large write on a slow link is not silence, for as long as the socket keeps taking it.
-    if (link.blocked && link.progress !== this.#progress) this.#lastActivityNs = clock.nowNs;
-    this.#progress = link.progress;
-    const silent = (what: string, ns: number) =>
-      new QpairError('ETIMEDOUT', `${name} answered no ${what} for ${formatDuration(ns)}`);
-    if (silentNs > keepAliveTimeoutNs) throw silent('keep-alive', keepAliveTimeoutNs);
-    if (this.inFlight > 0 && clock.nowNs - this.#lastActivityNs > ioTimeoutNs) throw silent('request', ioTimeoutNs);
+  /** Advances the search for a better path, and starts to drain this one when it has found one. */
+  #lookAround(path: ActivePath, clock: Clock): void {
+    const { paths } = this.#parts;
+    if (this.#survey === undefined) {
+      if (clock.nowNs < this.#surveyNs) return;
+      this.#surveyNs = clock.nowNs + SURVEY_PAUSE_NS;
+      if (this.#successor !== undefined || paths.endpoints.length < 2 || this.#remote.reconnectTimeoutNs === 0) return;
+      this.#survey = paths.survey(this.#association, path.hasEvent);
+    }
+    const step = this.#survey.next();
+    this.#surveyNs = clock.nowNs + (step.done ? SURVEY_PAUSE_NS : ATTEMPT_TICK_NS);
+    if (!step.done) return;
+    this.#survey = undefined;
+    this.#successor = step.value;
+    if (step.value !== undefined) path.pause();
   }
 
-  #disconnect({ link }: Association): void {
-    // What is still queued in the socket must not reach the target later, and keep the old controller alive.
-    link.close(true);
-    this.#parts.sockets.stopHeartbeat();
-  }
-
-  #lose(queue: HostQueue, cause: QpairError, clock: Clock): void {
-    this.#disconnect(queue.association);
-    this.#queue = undefined;
+  /** `cause` is undefined for a move to a better path. */
+  #leave(path: ActivePath, cause: QpairError | undefined, clock: Clock): void {
+    path.close();
+    this.#path = undefined;
+    this.#refusal = undefined;
     this.#held.clear();
     this.#fence.interrupt();
-    if (queue.hasUnansweredChange) this.#fence.raise(queue.association);
+    abandon(this.#survey);
+    this.#survey = undefined;
+    if (path.hasUnansweredChange) this.#fence.raise(path.association, this.#parts.paths.peers);
+    if (cause === undefined) {
+      this.#retryNs = 0;
+      return;
+    }
     if (clock.nowNs - this.#connectedNs > MAX_BACKOFF_NS) this.#backoffNs = 0;
     this.#backOff(cause, clock);
     // A target that reconnects, and then drops the connection over the same request, must not hold it for ever.
-    const oldestNs = clock.nowNs - this.#parts.route.remote.reconnectTimeoutNs;
+    const oldestNs = clock.nowNs - this.#remote.reconnectTimeoutNs;
     for (const slot of this.#activeSlots()) {
       this.#lostNs[slot] = Math.min(this.#lostNs[slot], clock.nowNs);
       if (this.#lostNs[slot] <= oldestNs) this.#complete(slot, DISCONNECTED);
@@ -234,15 +249,17 @@ export class HostSession {
   }
 
   #recover(clock: Clock): void {
-    if (this.#giveUpNs === Infinity) this.#giveUpNs = clock.nowNs + this.#parts.route.remote.reconnectTimeoutNs;
+    if (this.#giveUpNs === Infinity) this.#giveUpNs = clock.nowNs + this.#remote.reconnectTimeoutNs;
     const late = clock.nowNs >= this.#giveUpNs;
     if (!late && (this.#attempt !== undefined || clock.nowNs >= this.#retryNs)) this.#advance(clock);
-    if (this.#queue === undefined && (late || (this.#overdue && this.#attempt === undefined))) this.#giveUp(clock);
+    if (this.#path === undefined && (late || (this.#overdue && this.#attempt === undefined))) this.#giveUp(clock);
   }
 
   #advance(clock: Clock): void {
-    const { sockets, route, depth } = this.#parts;
-    this.#attempt ??= firstOf(this.#endpoints, (endpoint) => associate(sockets, endpoint, route, depth));
+    const { paths } = this.#parts;
+    const successor = this.#successor;
+    this.#successor = undefined;
+    this.#attempt ??= successor ? paths.associate(successor) : paths.reconnect(this.#association.controller.endpoint);
     try {
       const step = this.#attempt.next();
       this.#retryNs = clock.nowNs + ATTEMPT_TICK_NS;
@@ -252,55 +269,33 @@ export class HostSession {
     } catch (error) {
       this.#attempt = undefined;
       this.#backOff(explain(error, 'cannot reconnect'), clock);
-      this.#resolveAgain();
+      paths.resolveAgain();
     }
   }
 
   #resume(association: Association, clock: Clock): void {
-    const { namespace, identity } = this.#parts.first;
-    const found = association.namespace;
-    const same = association.identity === identity && found.blockSize === namespace.blockSize;
-    if (!same || found.sizeBytes < namespace.sizeBytes) {
-      this.#disconnect(association);
-      const reason =
-        `${association.name} now serves another drive under that name: ${describeDrive(association)}, and not ` +
-        describeDrive(this.#parts.first);
-      const cure = 'serve the same drive with the same UUID, or open the target again';
-      throw new QpairError('ERR_QPAIR_DISCONNECTED', reason, { cure });
-    }
-    const queue = this.#adopt(association);
-    this.reconnects++;
+    if (association.name !== this.#association.name) this.counts.failovers++;
+    const path = this.#adopt(association);
+    this.counts.reconnects++;
     this.#connectedNs = clock.nowNs;
-    this.#lastActivityNs = clock.nowNs;
-    this.#checkNs = 0;
+    this.#surveyNs = association.anaState === 'optimized' ? 0 : clock.nowNs + SURVEY_PAUSE_NS;
     this.#giveUpNs = Infinity;
     this.#overdue = false;
     for (const slot of this.#activeSlots()) {
-      if (this.#lostNs[slot] !== Infinity) this.resent++;
-      this.#enqueue(queue, slot, true);
+      if (this.#lostNs[slot] !== Infinity) this.counts.resent++;
+      this.#enqueue(path, slot, true, clock);
     }
   }
 
   #giveUp(clock: Clock): void {
     if (this.#attempt !== undefined) {
-      // Ending the steps early closes their sockets.
-      (this.#attempt as Steps<unknown>).return(undefined);
+      abandon(this.#attempt);
       this.#attempt = undefined;
       this.#retryNs = clock.nowNs + MAX_BACKOFF_NS;
     }
     this.#giveUpNs = Infinity;
     this.#overdue = true;
     for (const slot of this.#activeSlots()) this.#complete(slot, DISCONNECTED);
-  }
-
-  /** A restarted target's name may have a new address. The answer comes only if the event loop runs. */
-  #resolveAgain(): void {
-    if (this.#resolving) return;
-    this.#resolving = true;
-    void Promise.allSettled([resolve(this.#parts.route.remote)]).then(([outcome]) => {
-      if (outcome.status === 'fulfilled') this.#endpoints = outcome.value;
-      this.#resolving = false;
-    });
   }
 
   /** Oldest first. */

@@ -19,7 +19,7 @@ for (const batching of ['none', 'i10', 'pinof']) {
 
 test('discovers nvmet over IPv6, and writes and trims with small capsules', async ({ after }) => {
   const { base, target, path } = startNvmet(after, { family: 'ipv6', address: '::1', capsuleBytes: 4096 });
-  assert.deepEqual(await discover(base), [{ nqn: NQN, address: '::1', port: 4420, target }]);
+  assert.deepEqual(await discover(base), [{ nqn: NQN, address: '::1', port: 4420, namespaces: [1], target }]);
   await assert.rejects(open(`${base}/wrong/1`), { code: 'ERR_QPAIR_NO_SUBSYSTEM', message: new RegExp(NQN) });
   const disk = await open(`${base}?digest=1&reconnect-timeout=0`, { write: true });
   const data = randomBytes(8192);
