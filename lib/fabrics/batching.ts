@@ -1,11 +1,11 @@
 import { invalid, show } from '../base/errors.js';
-import { type Check, checkOptions, integer, oneOf } from '../base/input/check.js';
+import { boolean, type Check, checkOptions, integer, oneOf } from '../base/input/check.js';
 import { parseCount, parseDuration, parseSize } from '../base/units.js';
 
 /** How PDUs are gathered into sends: not at all, in one freight, or in a command and a data freight. */
 export type BatchingName = 'none' | 'i10' | 'pinof';
 
-/** When a freight leaves. `i10` takes the three `data` settings, for its only freight, and `none` takes nothing. */
+/** When a freight leaves. `i10` takes `sendEarly` and the three `data` settings, for its only freight, and `none` takes nothing. */
 export interface BatchingSettings {
   /** The most bytes in a command freight. Default 512. */
   commandBytes: number;
@@ -23,6 +23,11 @@ export interface BatchingSettings {
   r2tWeight: number;
   /** What a response adds to a command freight's weight. Default 2. */
   responseWeight: number;
+  /**
+   * Whether a freight also leaves when nothing could join it, and for an urgent request or a barrier. Neither paper has
+   * these rules. Default true.
+   */
+  sendEarly: boolean;
 }
 
 export type BatchingOption = BatchingName | ({ name: BatchingName } & Partial<BatchingSettings>);
@@ -37,6 +42,7 @@ const PINOF: BatchingSettings = {
   dataTimerNs: 75_000,
   r2tWeight: 3,
   responseWeight: 2,
+  sendEarly: true,
 };
 const I10: BatchingSettings = { ...PINOF, dataTimerNs: 50_000 };
 
@@ -45,6 +51,7 @@ const bytes = integer(1, 1024 * 1024);
 const count = integer(1, 4096);
 const timerNs = integer(0, 1e9);
 const parseTimer = (text: string, what: string) => parseDuration(text, what, 'us');
+const parseSwitch = (text: string, what: string) => oneOf(['0', '1'])(text, what) === '1';
 
 /** Each setting, under its name in a target's query and on the command line. */
 export const FREIGHT_OPTIONS = {
@@ -56,15 +63,15 @@ export const FREIGHT_OPTIONS = {
   'data-timer': { key: 'dataTimerNs', parse: parseTimer, check: timerNs },
   'r2t-weight': { key: 'r2tWeight', parse: parseCount, check: count },
   'response-weight': { key: 'responseWeight', parse: parseCount, check: count },
+  'send-early': { key: 'sendEarly', parse: parseSwitch, check: boolean },
 } as const;
 
-const CHECKS = Object.fromEntries(Object.values(FREIGHT_OPTIONS).map(({ key, check }) => [key, check])) as Record<
-  keyof BatchingSettings,
-  Check<number>
->;
+const CHECKS = Object.fromEntries(Object.values(FREIGHT_OPTIONS).map(({ key, check }) => [key, check])) as {
+  [Key in keyof BatchingSettings]: Check<BatchingSettings[Key]>;
+};
 
 function refuseUnused(name: BatchingName, key: string, what: string): void {
-  if (name === 'pinof' || (name === 'i10' && key.startsWith('data'))) return;
+  if (name === 'pinof' || (name === 'i10' && (key.startsWith('data') || key === 'sendEarly'))) return;
   throw invalid(`${what} has no effect with batching ${name}`, 'drop it, or use batching pinof');
 }
 
@@ -84,7 +91,7 @@ export const checkBatching: Check<Batching> = (value, what) => {
 /** The same from text. `textOf` looks up `batching` and each of `FREIGHT_OPTIONS`; `prefix` spells them in errors. */
 export function parseBatching(textOf: (option: string) => string | undefined, prefix: string): BatchingOption {
   const name = checkName(textOf('batching') ?? 'pinof', `${prefix}batching`);
-  const settings: Partial<BatchingSettings> = {};
+  const settings: Record<string, number | boolean> = {};
   for (const [option, { key, parse, check }] of Object.entries(FREIGHT_OPTIONS)) {
     const text = textOf(option);
     if (text === undefined) continue;

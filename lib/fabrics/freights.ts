@@ -3,6 +3,7 @@
 // time. This module decides which lane a PDU takes and when a freight is sent. It does no I/O and reads no clock.
 import { type Clock, Mark } from '../base/request.js';
 import type { Batching } from './batching.js';
+import { Loans } from './loans.js';
 import { MAX_PDU_BYTES, viewOf } from './pdu.js';
 
 /**
@@ -27,13 +28,15 @@ export class FreightCounts {
 }
 type Reason = Exclude<keyof FreightCounts, 'pdus'>;
 
-/** One lane's PDUs, end to end in `bytes`. */
+/** One lane's PDUs, end to end in `bytes`, but for the payloads that are in `loans`. */
 export class Freight {
   readonly bytes: Buffer;
   readonly view: DataView;
+  readonly loans: Loans;
   readonly maxBytes: number;
   readonly degree: number;
   readonly timerNs: number;
+  /** How many of `bytes` are in use. */
   length = 0;
   pdus = 0;
   weight = 0;
@@ -43,12 +46,19 @@ export class Freight {
   constructor(maxBytes: number, degree: number, timerNs: number, largestLoadBytes: number) {
     this.bytes = Buffer.alloc(Math.max(maxBytes, largestLoadBytes));
     this.view = viewOf(this.bytes);
+    this.loans = new Loans(this.bytes);
     this.maxBytes = maxBytes;
     this.degree = degree;
     this.timerNs = timerNs;
   }
 
+  /** What it puts on the wire. */
+  get sizeBytes(): number {
+    return this.length + this.loans.bytes;
+  }
+
   clear(): void {
+    if (this.loans.count > 0) this.loans.clear();
     this.length = 0;
     this.pdus = 0;
     this.weight = 0;
@@ -70,6 +80,7 @@ const SMALL_PDU_BYTES = 256;
  * then `settle`. It must settle again by `dueNs`.
  */
 export class Freights {
+  readonly sendsEarly: boolean;
   readonly #carrier: Carrier;
   readonly #counts: FreightCounts;
   readonly #commands: Freight;
@@ -79,6 +90,7 @@ export class Freights {
 
   constructor(batching: Batching, carrier: Carrier, counts: FreightCounts) {
     const { name, commandBytes, commandDegree, commandTimerNs, dataBytes, dataDegree, dataTimerNs } = batching;
+    this.sendsEarly = batching.sendEarly;
     this.#carrier = carrier;
     this.#counts = counts;
     this.#data = new Freight(dataBytes, name === 'none' ? 1 : dataDegree, dataTimerNs, MAX_PDU_BYTES + SMALL_PDU_BYTES);
@@ -97,14 +109,24 @@ export class Freights {
     return this.#data.pdus + (this.#commands === this.#data ? 0 : this.#commands.pdus);
   }
 
+  /** How many payloads have not left. They are the last so many that were lent. */
+  get loans(): number {
+    return this.#data.loans.count;
+  }
+
+  /** Sends the payloads that are on loan now, because an owner needs its memory back. */
+  returnLoans(): void {
+    if (this.loans > 0) this.#send(this.#data, 'urgent');
+  }
+
   /** Returns the freight to write `bytes` of PDU in, at its `length`. A PDU that is larger than its lane goes alone. */
   reserve(cargo: Cargo, bytes: number): Freight {
     const freight = this.#laneOf(cargo);
-    if (freight.length > 0 && freight.length + bytes > freight.maxBytes) this.#send(freight, 'size');
+    if (freight.length > 0 && freight.sizeBytes + bytes > freight.maxBytes) this.#send(freight, 'size');
     return freight;
   }
 
-  /** Takes on the PDU that was just written. */
+  /** Takes on the PDU that was just written. `bytes` leaves out a payload that is on loan. */
   loaded(cargo: Cargo, bytes: number, mark: Mark): void {
     const freight = this.#laneOf(cargo);
     freight.length += bytes;
@@ -139,11 +161,13 @@ export class Freights {
 
   #reasonToLeave(freight: Freight, clock: Clock, mayJoin: boolean): Reason | undefined {
     if (freight.length === 0) return undefined;
-    if (freight.length >= freight.maxBytes) return 'size';
+    if (freight.sizeBytes >= freight.maxBytes) return 'size';
     if (freight.weight >= freight.degree) return 'degree';
-    if (freight.urgent) return 'urgent';
-    if (this.#barrier) return 'barrier';
-    if (!mayJoin) return 'idle';
+    if (this.sendsEarly) {
+      if (freight.urgent) return 'urgent';
+      if (this.#barrier) return 'barrier';
+      if (!mayJoin) return 'idle';
+    }
     if (freight.dueNs === Infinity) freight.dueNs = clock.nowNs + freight.timerNs;
     return clock.nowNs >= freight.dueNs ? 'timer' : undefined;
   }

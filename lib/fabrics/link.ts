@@ -123,6 +123,10 @@ export class Link implements Carrier {
 
   carry(first: Freight, second?: Freight): void {
     if (this.errno !== 0) return;
+    if ((second ?? first).loans.count > 0) {
+      this.#carryLoans(second ?? first, first.bytes, second === undefined ? 0 : first.length);
+      return;
+    }
     let sent = 0;
     if (!this.blocked) {
       sent = this.#sent(
@@ -167,20 +171,34 @@ export class Link implements Carrier {
     return Math.max(result, 0);
   }
 
+  #carryLoans({ loans, length, sizeBytes }: Freight, front: Uint8Array, frontLength: number): void {
+    const count = loans.seal(front, frontLength, length);
+    const sent = this.blocked ? 0 : this.#sent(this.#sockets.sendParts(this.id, loans.parts, count, loans.buffers));
+    const restBytes = frontLength + sizeBytes - sent;
+    if (!this.#makeRoom(restBytes)) return;
+    loans.copyRest(sent, this.#backlog, this.#backlogEnd);
+    this.#backlogEnd += restBytes;
+  }
+
   #keep(freight: Freight, sent: number): void {
-    if (sent >= freight.length || this.errno !== 0) return;
-    const keptBytes = this.#backlogEnd - this.#backlogStart;
-    if (keptBytes + freight.length - sent > this.#backlogLimit) {
+    if (!this.#makeRoom(freight.length - sent)) return;
+    this.#backlogEnd += freight.bytes.copy(this.#backlog, this.#backlogEnd, sent, freight.length);
+  }
+
+  /** Returns true if there are bytes to keep, and the backlog now has room for them at its end. */
+  #makeRoom(bytes: number): boolean {
+    if (bytes <= 0 || this.errno !== 0) return false;
+    if (this.#backlogEnd - this.#backlogStart + bytes > this.#backlogLimit) {
       this.errno = constants.errno.ENOBUFS;
-      return;
+      return false;
     }
     if (!this.blocked) this.#sockets.watch(this.id, Event.readable | Event.writable);
-    if (this.#backlogEnd + freight.length - sent > this.#backlog.length) {
+    if (this.#backlogEnd + bytes > this.#backlog.length) {
       const roomy = this.#backlog.length < this.#backlogLimit ? Buffer.alloc(this.#backlogLimit) : this.#backlog;
       this.#backlogEnd = this.#backlog.copy(roomy, 0, this.#backlogStart, this.#backlogEnd);
       this.#backlogStart = 0;
       this.#backlog = roomy;
     }
-    this.#backlogEnd += freight.bytes.copy(this.#backlog, this.#backlogEnd, sent, freight.length);
+    return true;
   }
 }

@@ -36,6 +36,11 @@ export interface Sockets {
    */
   send(id: number, bytes: Uint8Array, start: number, end: number): number;
   send(id: number, a: Uint8Array, aStart: number, aEnd: number, b: Uint8Array, bStart: number, bEnd: number): number;
+  /**
+   * Sends `count` stretches of memory as one. Each is three numbers of `parts`: its source, an offset and a length. A
+   * source is an arena's id, or if negative the complement (`~`) of an index in `buffers`.
+   */
+  sendParts(id: number, parts: Int32Array, count: number, buffers: readonly Uint8Array[]): number;
   receive(id: number, bytes: Uint8Array, start: number, end: number): number;
   /** Chooses the events to report. A new socket has `readable`. */
   watch(id: number, events: number): void;

@@ -1,5 +1,7 @@
+import { arenas } from '../base/arena.js';
 import type { Mark } from '../base/request.js';
 import { Cargo, type Freights } from './freights.js';
+import { type Loans, MIN_LOAN_BYTES } from './loans.js';
 import {
   BOTH_DIGESTS,
   Common,
@@ -17,6 +19,7 @@ import { net } from './sockets.js';
 export class PduWriter {
   readonly freights: Freights;
   readonly #net = net();
+  readonly #arenas = arenas();
   /** The digests that were agreed on. */
   digests = 0;
   /** What the peer wants the offset of data to be a multiple of. */
@@ -28,6 +31,8 @@ export class PduWriter {
   #view = viewOf(this.bytes);
   #start = 0;
   #cargo: Cargo = Cargo.command;
+  #loans: Loans | undefined;
+  #lentBytes = 0;
 
   constructor(freights: Freights) {
     this.freights = freights;
@@ -56,6 +61,8 @@ export class PduWriter {
     this.#view = view;
     this.#start = start;
     this.#cargo = cargo;
+    this.#loans = freight.loans;
+    this.#lentBytes = 0;
   }
 
   /** Begins an H2CData or a C2HData PDU. */
@@ -88,6 +95,25 @@ export class PduWriter {
     this.bytes.set(bytes, this.#start + field);
   }
 
+  /**
+   * Gives the PDU its data. Returns true if the data is only lent, and must stay as it is until `freights.loans` shows
+   * that it has left.
+   */
+  putBuffer(data: Uint8Array): boolean {
+    const isLent = this.#lends(data.length);
+    if (isLent) this.#loans?.addBuffer(this.dataStart, data);
+    else this.bytes.set(data, this.dataStart);
+    return isLent;
+  }
+
+  /** The same for data in an arena. */
+  putArena(arena: number, offset: number, length: number): boolean {
+    const isLent = this.#lends(length);
+    if (isLent) this.#loans?.addArena(this.dataStart, arena, offset, length);
+    else this.#arenas.copyFromArena(arena, offset, this.bytes, this.dataStart, length);
+    return isLent;
+  }
+
   /** Where the data starts, as a field. */
   get dataField(): number {
     return this.dataStart - this.#start;
@@ -100,7 +126,14 @@ export class PduWriter {
     const length = this.#view.getUint32(start + Common.length, true);
     if ((flags & PduFlag.headerDigest) !== 0) this.#digest(start, start + this.bytes[start + Common.headerLength]);
     if ((flags & PduFlag.dataDigest) !== 0) this.#digest(this.dataStart, start + length - DIGEST_BYTES);
-    this.freights.loaded(this.#cargo, length, mark);
+    this.freights.loaded(this.#cargo, length - this.#lentBytes, mark);
+  }
+
+  /** Data with a digest is copied, so that the digest holds even if the program changes its buffer meanwhile. */
+  #lends(length: number): boolean {
+    if (length < MIN_LOAN_BYTES || (this.digests & PduFlag.dataDigest) !== 0) return false;
+    this.#lentBytes = length;
+    return true;
   }
 
   #digest(start: number, end: number): void {

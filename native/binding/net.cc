@@ -1,8 +1,12 @@
 #include <algorithm>
+#include <climits>
+#include <memory>
 #include <optional>
 #include <utility>
+#include <vector>
 
 #include "binding/binding.h"
+#include "memory/arena.h"
 #include "net/crc32c.h"
 #include "net/heartbeat.h"
 #include "net/socket_set.h"
@@ -20,6 +24,12 @@ std::span<std::byte> ToRange(Call info, size_t index) {
   const std::span<std::byte> bytes = ToBytes(info[index]);
   if (start > end || end > bytes.size()) Fail(ERANGE, "a range outside its buffer");
   return bytes.subspan(start, end - start);
+}
+
+std::span<int32_t> ToInt32s(Napi::Value value) {
+  const std::span<std::byte> bytes = ToBytes(value);
+  if (value.As<Napi::TypedArray>().TypedArrayType() != napi_int32_array) Fail(EINVAL, "not an Int32Array");
+  return {reinterpret_cast<int32_t*>(bytes.data()), bytes.size() / sizeof(int32_t)};
 }
 
 Endpoint ToEndpoint(Call info) {
@@ -49,12 +59,12 @@ class Sockets : public Napi::ObjectWrap<Sockets> {
     return DefineClass(
         env, "Sockets",
         {Method<&Sockets::Fd>("descriptor"), Method<&Sockets::Connect>("connect"), Method<&Sockets::Listen>("listen"),
-         Method<&Sockets::Accept>("accept"), Method<&Sockets::Send>("send"), Method<&Sockets::Receive>("receive"),
-         Method<&Sockets::Watch>("watch"), Method<&Sockets::Ready>("ready"), Method<&Sockets::Local>("local"),
-         Method<&Sockets::Peer>("peer"), Method<&Sockets::Unacknowledged>("unacknowledgedBytes"),
-         Method<&Sockets::Remove>("remove"), Method<&Sockets::StartHeartbeat>("startHeartbeat"),
-         Method<&Sockets::ReadHeartbeat>("heartbeat"), Method<&Sockets::StopHeartbeat>("stopHeartbeat"),
-         Method<&Sockets::Close>("close")});
+         Method<&Sockets::Accept>("accept"), Method<&Sockets::Send>("send"), Method<&Sockets::SendParts>("sendParts"),
+         Method<&Sockets::Receive>("receive"), Method<&Sockets::Watch>("watch"), Method<&Sockets::Ready>("ready"),
+         Method<&Sockets::Local>("local"), Method<&Sockets::Peer>("peer"),
+         Method<&Sockets::Unacknowledged>("unacknowledgedBytes"), Method<&Sockets::Remove>("remove"),
+         Method<&Sockets::StartHeartbeat>("startHeartbeat"), Method<&Sockets::ReadHeartbeat>("heartbeat"),
+         Method<&Sockets::StopHeartbeat>("stopHeartbeat"), Method<&Sockets::Close>("close")});
   }
 
  private:
@@ -95,15 +105,44 @@ class Sockets : public Napi::ObjectWrap<Sockets> {
     return FromNumber(info, Named(info).Send(ToRange(info, 1), second));
   }
 
+  Napi::Value SendParts(Call info) {
+    if (!info[3].IsArray()) Fail(EINVAL, "the buffers are not an array");
+    const auto list = info[3].As<Napi::Array>();
+    // Reading an element can run JavaScript, so every element is read before the address of any memory is.
+    std::vector<Napi::Value> elements(std::min<uint32_t>(list.Length(), IOV_MAX));
+    for (uint32_t index = 0; index < elements.size(); index++) elements[index] = list.Get(index);
+    std::vector<std::span<std::byte>> buffers(elements.size());
+    std::ranges::transform(elements, buffers.begin(), ToBytes);
+
+    const std::span<int32_t> parts = ToInt32s(info[1]);
+    std::vector<iovec> vectors(ToInteger(info[2], std::min<size_t>(parts.size() / 3, IOV_MAX)));
+    std::vector<std::shared_ptr<Arena>> arenas;
+    for (size_t index = 0; index < vectors.size(); index++) {
+      const int32_t source = parts[3 * index];
+      std::span<std::byte> memory;
+      if (source >= 0) {
+        if (arenas.empty() || std::cmp_not_equal(arenas.back()->id(), source)) arenas.push_back(Arena::Find(source));
+        if (!arenas.back()) Fail(EFAULT, "a part in no arena");
+        memory = {arenas.back()->data(), arenas.back()->size()};
+      } else if (std::cmp_less(~source, buffers.size())) {
+        memory = buffers[~source];
+      }
+      const size_t offset = static_cast<uint32_t>(parts[3 * index + 1]);
+      const size_t length = static_cast<uint32_t>(parts[3 * index + 2]);
+      if (offset + length > memory.size()) Fail(ERANGE, "a part outside its memory");
+      vectors[index] = {memory.data() + offset, length};
+    }
+    return FromNumber(info, Named(info).Send(vectors));
+  }
+
   Napi::Value Watch(Call info) {
     Set().Watch(ToUint32(info[0]), ToUint32(info[1]));
     return {};
   }
 
   Napi::Value Ready(Call info) {
-    const std::span<std::byte> bytes = ToBytes(info[0]);
-    if (info[0].As<Napi::TypedArray>().TypedArrayType() != napi_int32_array) Fail(EINVAL, "not an Int32Array");
-    return FromNumber(info, Set().Ready({reinterpret_cast<uint32_t*>(bytes.data()), bytes.size() / sizeof(uint32_t)}));
+    const std::span<int32_t> pairs = ToInt32s(info[0]);
+    return FromNumber(info, Set().Ready({reinterpret_cast<uint32_t*>(pairs.data()), pairs.size()}));
   }
 
   Napi::Value Remove(Call info) {

@@ -85,6 +85,10 @@ Socket Socket::Accept() const {
 ssize_t Socket::Send(std::span<std::byte> first, std::span<std::byte> second) const {
   if (second.empty()) return Moved(send(fd(), first.data(), first.size(), MSG_NOSIGNAL));
   std::array<iovec, 2> parts{{{first.data(), first.size()}, {second.data(), second.size()}}};
+  return Send(parts);
+}
+
+ssize_t Socket::Send(std::span<iovec> parts) const {
   msghdr message{};
   message.msg_iov = parts.data();
   message.msg_iovlen = parts.size();

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <sys/types.h>
+#include <sys/uio.h>
 
 #include <cstddef>
 #include <cstdint>
@@ -26,8 +27,9 @@ class Socket {
   // An empty socket if no peer waits.
   Socket Accept() const;
 
-  // These two return the bytes moved, 0 if they would block, or minus an errno. The stream's end is -ECONNRESET.
+  // These return the bytes moved, 0 if they would block, or minus an errno. The stream's end is -ECONNRESET.
   ssize_t Send(std::span<std::byte> first, std::span<std::byte> second = {}) const;
+  ssize_t Send(std::span<iovec> parts) const;
   ssize_t Receive(std::span<std::byte> into) const;
 
   // Bytes sent that the peer's kernel has not acknowledged.

@@ -40,6 +40,12 @@ test('the native sockets throw at a wrong call', () => {
   for (const call of [
     () => sockets.send(id + 1, bytes, 0, 8),
     () => sockets.send(id, bytes, 0, 8, bytes, 0, 9),
+    () => sockets.sendParts(id, Int32Array.of(~0, 1, 8), 1, [bytes]),
+    () => sockets.sendParts(id, Int32Array.of(~0, -1, 2), 1, [bytes]),
+    () => sockets.sendParts(id, Int32Array.of(~1, 0, 8), 1, [bytes]),
+    () => sockets.sendParts(id, Int32Array.of(2 ** 31 - 1, 0, 8), 1, []),
+    () => sockets.sendParts(id, Int32Array.of(~0, 0, 8), 2, [bytes]),
+    () => sockets.sendParts(id, Int32Array.of(~0, 0, 8), 1, ['text']),
     () => sockets.receive(id, 'text', 0, 1),
     () => sockets.ready(new Uint8Array(new ArrayBuffer(17), 1)),
     () => sockets.ready(new Int32Array(0)),

@@ -40,6 +40,15 @@ describe('i10', () => {
     expect(counts).toMatchObject({ pdus: 16, degree: 1 });
   });
 
+  test('leaves only by size, degree or timer without the early rules', () => {
+    const { load, settle, sends, counts } = yard({ name: 'i10', sendEarly: false });
+    for (const mark of [Mark.urgent, Mark.barrier]) load('command', { mark });
+    for (const nowNs of [0, 50 * US - 1]) settle(nowNs, false);
+    expect(sends).toEqual([]);
+    settle(50 * US, false);
+    expect([sends, counts.timer]).toEqual([[[0, 1]], 1]);
+  });
+
   test('waits 50 µs', () => {
     const { load, settle, freights } = yard('i10');
     load('command');

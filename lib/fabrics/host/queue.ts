@@ -60,6 +60,9 @@ export class HostQueue {
   readonly #moved: Int32Array;
   /** The bytes of a write that went in its capsule or were asked for. */
   readonly #granted: Int32Array;
+  /** The place of each slot's latest payload among all those that were lent to freights. */
+  readonly #loanNumbers: Float64Array;
+  #loansMade = 0;
   #outstanding = 0;
   /** The requests that have been added and have not completed, and those among them that are not urgent. */
   #requestCount = 0;
@@ -86,6 +89,7 @@ export class HostQueue {
     this.#ids = new Int32Array(requests.depth).fill(NOT_SENT);
     this.#generations = new Uint8Array(requests.depth);
     this.#moved = new Int32Array(requests.depth);
+    this.#loanNumbers = new Float64Array(requests.depth);
     this.#granted = new Int32Array(requests.depth);
   }
 
@@ -116,7 +120,7 @@ export class HostQueue {
   /** When `transmit` must next be called, whatever the socket does. */
   get dueNs(): number {
     const freights = this.link.writer.freights;
-    return freights.waiting > 0 && !this.#mayJoin() ? 0 : freights.dueNs;
+    return freights.waiting > 0 && freights.sendsEarly && !this.#mayJoin() ? 0 : freights.dueNs;
   }
 
   /** True if a write or trim has been sent, and not answered. */
@@ -256,8 +260,8 @@ export class HostQueue {
     const requests = this.#requests;
     const writer = this.link.writer;
     if (movesData(requests.ops[slot])) {
-      const from = requests.offsets[slot] + offset;
-      this.#arenas.copyFromArena(requests.arenas[slot], from, writer.bytes, writer.dataStart, length);
+      const isLent = writer.putArena(requests.arenas[slot], requests.offsets[slot] + offset, length);
+      if (isLent) this.#loanNumbers[slot] = ++this.#loansMade;
       return;
     }
     writer.uint32(writer.dataField, 0);
@@ -337,6 +341,9 @@ export class HostQueue {
       throw new ProtocolError(Fault.range, `success after ${this.#moved[slot]} of ${expectedBytes} bytes`);
     }
     if (this.#granted[slot] < payloadBytes) this.#awaitingR2t--;
+    // A target may fail a write before its data has left, and the buffer is then about to go back to the program.
+    const { freights } = this.link.writer;
+    if (this.#loanNumbers[slot] > this.#loansMade - freights.loans) freights.returnLoans();
     this.#ids[slot] = NOT_SENT;
     this.#outstanding--;
     this.#requestCount--;

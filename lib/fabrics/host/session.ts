@@ -4,7 +4,8 @@ import { changesData } from '../../base/operations.js';
 import { type Clock, RequestTable, statusOf } from '../../base/request.js';
 import { formatDuration } from '../../base/units.js';
 import { anaStateOf } from '../../nvme/ana.js';
-import { DO_NOT_RETRY, describeStatus, statusCode } from '../../nvme/status.js';
+import { isLostPath } from '../../nvme/retry.js';
+import { describeStatus, statusCode } from '../../nvme/status.js';
 import { abandon, type Steps } from '../../nvme/steps.js';
 import { Traffic } from '../link.js';
 import type { Sockets } from '../sockets.js';
@@ -22,8 +23,6 @@ const FIRST_BACKOFF_NS = 10e6;
 const MAX_BACKOFF_NS = 1e9;
 /** How often a session on a non-optimized path looks for an optimized one. */
 const SURVEY_PAUSE_NS = 10e9;
-/** The type of the statuses that blame the path, and not the command. */
-const PATH_STATUS_TYPE = 3;
 
 export interface SessionParts {
   readonly sockets: Sockets;
@@ -36,10 +35,10 @@ export interface SessionParts {
 /** The error for a result that another path, or the same one later, may not give. */
 function pathFailure(result: number, { name, namespace }: Association): QpairError | undefined {
   const status = statusOf(result);
-  if (status === undefined || statusCode(status) >> 8 !== PATH_STATUS_TYPE) return undefined;
+  if (status === undefined) return undefined;
   const state = anaStateOf(statusCode(status));
   if (state !== undefined) return standbyError(name, namespace.id, state);
-  return (status & DO_NOT_RETRY) === 0 ? errorOf(describeStatus(status), name) : undefined;
+  return isLostPath(status) ? errorOf(describeStatus(status), name) : undefined;
 }
 
 /**

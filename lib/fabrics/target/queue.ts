@@ -42,6 +42,8 @@ export class TargetQueue {
   readonly #receiving = new Map<number, TargetCommand>();
   /** The writes and trims that wait at the store's fence. */
   readonly #deferred: TargetCommand[] = [];
+  /** The reads that have been answered, and whose buffers a freight has yet to send. Oldest first. */
+  readonly #lent = new Fifo<TargetCommand>();
   /** How many writes and trims are in flight on the disk. */
   #changing = 0;
   #tag = 0;
@@ -119,19 +121,24 @@ export class TargetQueue {
     const link = this.#link;
     const writes = this.#writes;
     const reads = this.#reads;
-    while (!link.blocked) {
-      if (this.#hasBudget(writes)) this.#sendR2t(writes.awaitingMemory.shift(), clock);
-      else if (writes.finished.length > 0) this.#answer(writes.finished.shift());
-      else if (reads.finished.length > 0) this.#answer(reads.finished.shift());
-      else break;
-    }
-    link.writer.freights.settle(clock, writes.running > 0, reads.running > 0);
+    do {
+      while (!link.blocked) {
+        if (this.#hasBudget(writes)) this.#sendR2t(writes.awaitingMemory.shift(), clock);
+        else if (writes.finished.length > 0) this.#answer(writes.finished.shift());
+        else if (reads.finished.length > 0) this.#answer(reads.finished.shift());
+        else break;
+      }
+      link.writer.freights.settle(clock, writes.running > 0, reads.running > 0);
+      // A read that starts here fails at once if it can get no buffer.
+      this.#takeBackLoans();
+    } while (reads.finished.length > 0 && !link.blocked);
   }
 
   /** Forgets what has not reached the disk. Resolves when the disk has finished the rest. */
   stop(): Promise<void> {
     for (const command of [...this.#receiving.values(), ...this.#deferred.splice(0)]) this.#free(command);
     this.#receiving.clear();
+    while (this.#lent.length > 0) this.#free(this.#lent.shift());
     this.#store.fence.cancel(this.#runDeferred);
     this.#store.fence.orphan(this.#changing);
     return new Promise((resolve) => {
@@ -249,11 +256,17 @@ export class TargetQueue {
   }
 
   #answer(command: TargetCommand): void {
-    const read = command.opcode === IoOp.read;
-    if (read && command.status === Status.success) this.#responder.respondWith(command.id, command.data, command.mark);
-    else this.#responder.respond(command.id, command.status, 0, command.mark);
+    const hasData = command.opcode === IoOp.read && command.status === Status.success;
+    if (!hasData) this.#responder.respond(command.id, command.status, 0, command.mark);
+    if (hasData && this.#responder.respondWith(command.id, command.data, command.mark)) this.#lent.push(command);
+    else this.#free(command);
     this.#outstanding--;
-    this.#free(command);
-    if (read) this.#startReads();
+    if (command.opcode === IoOp.read) this.#takeBackLoans();
+  }
+
+  /** Frees the buffers that have been sent, and starts the reads that waited for memory. */
+  #takeBackLoans(): void {
+    while (this.#lent.length > this.#link.writer.freights.loans) this.#free(this.#lent.shift());
+    this.#startReads();
   }
 }

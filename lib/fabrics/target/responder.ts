@@ -36,13 +36,17 @@ export class Responder {
     writer.finish(mark);
   }
 
-  /** Completes a command that reads. Its response, if it needs one, follows the data in the same lane. */
-  respondWith(commandId: number, data: Uint8Array, mark: Mark): void {
+  /**
+   * Completes a command that reads. Its response, if it needs one, follows the data in the same lane. Returns
+   * true if the data is on loan to the freight.
+   */
+  respondWith(commandId: number, data: Uint8Array, mark: Mark): boolean {
     const writer = this.#link.writer;
     const flags = this.#flowControl ? PduFlag.last : PduFlag.last | PduFlag.success;
     writer.beginData(Pdu.targetData, commandId, 0, data.length, flags);
-    writer.bytes.set(data, writer.dataStart);
+    const isLent = writer.putBuffer(data);
     writer.finish(mark);
     if (this.#flowControl) this.respond(commandId, 0, 0, mark, Cargo.data);
+    return isLent;
   }
 }
