@@ -5,6 +5,7 @@ import { nowNs, system } from '../../base/system.js';
 import { Warnings } from '../../base/warnings.js';
 import { DISCONNECTED, HostSession, type SessionParts } from '../../fabrics/host/session.js';
 import type { Sockets } from '../../fabrics/sockets.js';
+import { transferBoundary } from '../../nvme/identify.js';
 import { type Backend, type BackendStats, type Device, NO_DESCRIPTOR, READY } from '../backend.js';
 
 /** Waits on an NVMe/TCP session as it is told. The socket stands in for the completion ring. */
@@ -32,6 +33,7 @@ export class TcpBackend implements Backend {
       memoryAlignment: 1,
       maxTransferBytes,
       maxZeroesBytes,
+      boundaryBytes: transferBoundary(namespace),
       retryDelaysMs: abilities.retryDelaysMs,
       origin: { kind: 'namespace', identity },
       warnings: new Warnings(...parts.paths.findings),

@@ -1,5 +1,5 @@
-import { explain } from '../../base/errors.js';
-import { sentenceOf } from '../../base/finding.js';
+import { explain, show } from '../../base/errors.js';
+import { type Finding, sentenceOf } from '../../base/finding.js';
 import { string } from '../../base/input/check.js';
 import { finish, type Steps, settleAll } from '../../nvme/steps.js';
 import { net, type Sockets } from '../sockets.js';
@@ -7,7 +7,7 @@ import { formatRemote, parseRemote } from '../url.js';
 import { listNamespaces, startController } from './association.js';
 import { Channel } from './channel.js';
 import { DISCOVERY_PORT, type Directory, type Listing, listingsOf, readDirectory } from './directory.js';
-import { distinct, resolve, sideTimeoutNs } from './reach.js';
+import { attemptError, distinct, resolve, sideTimeoutNs } from './reach.js';
 import { type Route, routeTo } from './route.js';
 
 /** A port of a subsystem that a discovery controller lists. */
@@ -43,18 +43,27 @@ function* askForNamespaces(sockets: Sockets, route: Route, listing: Listing): St
   }
 }
 
-/** Asks each subsystem for its namespaces. */
+/** Asks each subsystem for its namespaces. `onOmission` is told of each that does not say. */
 export async function describeListings(
   sockets: Sockets,
   route: Route,
   listings: readonly Listing[],
+  onOmission?: (finding: Finding) => void,
 ): Promise<DiscoveredSubsystem[]> {
   const outcomes = await finish(settleAll(listings.map((listing) => askForNamespaces(sockets, route, listing))));
   return listings.map(({ nqn, address, port }, index) => {
     const outcome = outcomes[index];
+    if (outcome.status === 'rejected') {
+      const { reason, cure } = attemptError({ address, port }, outcome.reason);
+      onOmission?.({ cause: `the namespaces of ${show(nqn)} are not listed: ${reason}`, cure });
+    }
     const namespaces = outcome.status === 'fulfilled' ? outcome.value : [];
     return { nqn, address, port, namespaces, target: formatRemote({ address, port }, nqn, namespaces[0] ?? null) };
   });
+}
+
+function warn(omission: Finding): void {
+  process.emitWarning(sentenceOf(omission), { code: 'QPAIR_DISCOVERY' });
 }
 
 /** The public function in lib/index.ts states the contract. */
@@ -64,8 +73,8 @@ export async function discover(target: string): Promise<DiscoveredSubsystem[]> {
   try {
     sockets = new (net().Sockets)();
     const directory = await askForDirectory(sockets, route);
-    for (const omission of directory.omissions) process.emitWarning(sentenceOf(omission), { code: 'QPAIR_REFERRAL' });
-    return await describeListings(sockets, route, listingsOf(directory));
+    directory.omissions.forEach(warn);
+    return await describeListings(sockets, route, listingsOf(directory), warn);
   } catch (error) {
     throw explain(error, `cannot ask ${route.remote.host} for its subsystems`);
   } finally {

@@ -18,7 +18,7 @@ const CLOSING_TIMEOUT_NS = 1e9;
 const QUEUE_ID_OFFSET = 42;
 const INVALID_QUEUE = 0x101;
 
-type Verdict = 'exists' | 'unknown to it' | 'no answer';
+type ProbeAnswer = 'exists' | 'unknown to it' | 'no answer';
 
 /** Asks the target at `endpoint` whether it has a controller. A target keeps one until its commands are over. */
 export function* askAbout(
@@ -26,7 +26,7 @@ export function* askAbout(
   { route, id }: ControllerAddress,
   endpoint: Endpoint,
   timeoutNs: number,
-): Steps<Verdict> {
+): Steps<ProbeAnswer> {
   let channel: Channel | undefined;
   try {
     channel = new Channel(sockets, endpoint, timeoutNs);
@@ -94,7 +94,7 @@ export class Fence {
   /** The session's latest controller. */
   #current: Association;
   #seenLosses = 0;
-  #probe: Steps<Verdict> | undefined;
+  #probe: Steps<ProbeAnswer> | undefined;
   #pauseNs = FIRST_PAUSE_NS;
 
   constructor(sockets: Sockets, first: Association) {
@@ -178,7 +178,7 @@ export class Fence {
   }
 
   /** The port in use is asked if it can know, since the lost controller's own may be gone. */
-  #ask(lost: LostController, timeoutNs: number): Steps<Verdict> {
+  #ask(lost: LostController, timeoutNs: number): Steps<ProbeAnswer> {
     const endpoint = sharesTable(lost, this.#current) ? this.#current.controller.endpoint : lost.endpoint;
     return askAbout(this.#sockets, lost, endpoint, timeoutNs);
   }
