@@ -1,7 +1,7 @@
 // What qpair cannot drive is refused at open, and the path that the error names does work.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
-import { open, serve } from 'qpair';
+import { diagnose, open, serve } from 'qpair';
 import { findNamespace } from '#lib/backends/passthrough/nodes.js';
 import { withDisk } from './support/disks.js';
 import { drive, kernelAtLeast, run, until } from './support/system.js';
@@ -127,6 +127,10 @@ test('without root, a drive that has no effects log is refused at open', EVERY_K
     assert.match(error.reason, kernelAtLeast(6, 2) ? /effects log/ : /keeps all NVMe commands for root/);
     assert.equal(offered(error), block);
     await withDisk(block, {}, async (disk) => assert.equal(await disk.read(disk.allocate(BLOCK), 0), BLOCK));
+    const { engines, controllers } = await diagnose(generic);
+    const working = engines.filter(({ works }) => works).map(({ target }) => target);
+    assert.deepEqual([working, controllers[0].transport], [[block, block, block], 'tcp']);
+    assert.equal(engines.find(({ name }) => name === 'passthrough').cure, error.cure);
   });
 });
 
