@@ -185,6 +185,7 @@ export const command: Subcommand = {
     'data-timer': { value: 'TIME', help: 'how long it may wait (75us; 50us for i10)' },
     'r2t-weight': { value: 'N', help: 'what an R2T weighs in the command freight (3)' },
     'response-weight': { value: 'N', help: 'what a response weighs (2)' },
+    'send-early': { value: '0|1', help: 'whether a freight also leaves when idle, urgent or at a barrier (1)' },
     policy: { value: 'POLICY', help: 'how to wait for the target (interrupt)' },
     engine: { value: 'ENGINE', help: 'auto (the default), io_uring, aio or threads' },
     iodepth: { value: 'N', help: "the depth of the target's queue, which all hosts share (128)" },

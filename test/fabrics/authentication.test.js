@@ -192,7 +192,7 @@ describe('the host', () => {
     const { info, warnings } = await start();
     const proxy = await closedAtEnd(startProxy(info));
     const base = proxy.target.replace('/test/1', '');
-    for (const query of ['', MUTUAL]) expect(await discover(`${base}?${query}`)).toMatchObject([{ nqn: 'test' }]);
+    expect(await discover(`${base}?${MUTUAL}`)).toMatchObject([{ nqn: 'test', namespaces: [1] }]);
     proxy.setupToHost = (bytes, to) => {
       // Connect is the first command, and has the id 0.
       if (bytes[0] === RESPONSE && bytes.readUInt16LE(20) === 0) bytes[10] |= DEMANDS_AUTHENTICATION >> 16;
@@ -200,6 +200,16 @@ describe('the host', () => {
     };
     expect([await discover(`${base}?${MUTUAL}`), warnings]).toMatchObject([[{ nqn: 'test' }], []]);
     await expect(discover(`${base}?secret-file=${otherFile}`)).rejects.toMatchObject(FAILED);
+  });
+
+  test('takes no drive without a proof, though it goes by the name of discovery', async () => {
+    const proxy = await closedAtEnd(startProxy((await start(NO_KEYS)).info));
+    proxy.setupToTarget = (bytes, to) => {
+      if (bytes[8] === 0x7f && bytes[12] === 1) dataOf(bytes).fill(0, 256, 512).write('test', 256);
+      to.write(bytes);
+    };
+    const disguised = proxy.target.replace('/test/', '/nqn.2014-08.org.nvmexpress.discovery/');
+    await expect(open(`${disguised}?${MUTUAL}`)).rejects.toThrow(/does not authenticate itself/);
   });
 
   test('has the target end a lost controller before it writes again', async () => {

@@ -114,8 +114,10 @@ export class Channel implements Admin, Registers {
 
   *run(command: Command, data: Uint8Array = new Uint8Array(0)): Steps<Completion> {
     const fabrics = command.opcode === AdminOp.fabrics;
-    // Connect and Authentication Send are the only commands here that send data.
-    const sends = fabrics && command.namespaceId !== FabricsOp.authenticationReceive;
+    // Connect, Authentication Send and Set Features are the only commands here that send data.
+    const sends = fabrics
+      ? command.namespaceId !== FabricsOp.authenticationReceive
+      : command.opcode === AdminOp.setFeatures;
     const id = this.#commandId++ & 0xfff;
     writeCommand(this.link.writer, command, id, data, sends && data.length > 0);
     const deadlineNs = nowNs() + this.#timeoutNs;
