@@ -7,8 +7,8 @@ import { open, serve } from 'qpair';
 import { ModelController, nextAddress } from '../vfio/model/controller.js';
 
 export const Opcode = { flush: 0, write: 1, read: 2, trim: 9 };
-/** CRDT1 to CRDT3 of the PCIe controller, in units of 100 ms. */
-export const RETRY_DELAYS = [2, 1, 250];
+/** CRDT1 to CRDT3 of the controller, in units of 100 ms. */
+const RETRY_DELAYS = [2, 1, 250];
 const [TIMES, STATUS, OPCODE, FIRST_BLOCK, ATTEMPTS] = [0, 1, 2, 3, 4];
 const ANY = -1;
 
@@ -57,10 +57,18 @@ function onPdus(socket, onPdu) {
 function relay(host, port) {
   const target = net.connect(port, '127.0.0.1');
   let queueId = 0;
-  onPdus(target, (pdu) => host.write(pdu));
+  let identifyId;
+  onPdus(target, (pdu) => {
+    if (pdu[0] === 7 && pdu.readUInt16LE(8) === identifyId) {
+      for (const [index, delay] of RETRY_DELAYS.entries()) pdu.writeUInt16LE(delay, pdu[3] + 128 + 2 * index);
+      identifyId = undefined;
+    }
+    host.write(pdu);
+  });
   onPdus(host, (pdu) => {
     const command = pdu[0] === 4 ? pdu.subarray(8) : undefined;
     if (command?.[0] === 0x7f && command[4] === 1) queueId = command.readUInt16LE(42);
+    if (queueId === 0 && command?.[0] === 6 && command[40] === 1) identifyId = command.readUInt16LE(2);
     const status = command && queueId !== 0 && statusFor({ opcode: command[0], firstBlock: command.readUInt32LE(40) });
     if (!status) return void target.write(pdu);
     const response = Buffer.alloc(24);

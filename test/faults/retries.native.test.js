@@ -148,16 +148,20 @@ test('only the failed part of a split request is sent again, and its error count
 });
 
 test.each([
-  ['that is not ready', NOT_READY, 2, 150],
-  ['that asks for a delay', INTERRUPTED | CRD1, 1, 200],
-])('a drive %s gets its pause, in which a polling thread sleeps', async (_, status, times, leastMs) => {
-  const disk = await openOn(drives.vfio, { policy: 'poll' });
-  drives.vfio.fail(times, status, Opcode.read);
-  const startMs = performance.now();
-  disk.readSync(disk.allocate(BLOCK), 0);
-  expect(performance.now() - startMs).toBeGreaterThanOrEqual(leastMs);
-  expect(disk.stats().wakeups).toBeGreaterThanOrEqual(times);
-});
+  ['vfio', 'is not ready', NOT_READY, 2, 150],
+  ['vfio', 'asks for a delay', INTERRUPTED | CRD1, 1, 200],
+  ['tcp', 'asks for a delay', INTERRUPTED | CRD1, 1, 200],
+])(
+  'a %s drive that %s gets its pause, in which a polling thread sleeps',
+  async (transport, _, status, times, leastMs) => {
+    const disk = await openOn(drives[transport], { policy: 'poll' });
+    drives[transport].fail(times, status, Opcode.read);
+    const startMs = performance.now();
+    disk.readSync(disk.allocate(BLOCK), 0);
+    expect(performance.now() - startMs).toBeGreaterThanOrEqual(leastMs);
+    expect(disk.stats().wakeups).toBeGreaterThanOrEqual(times);
+  },
+);
 
 describe.each(Object.keys(POLICIES))('in a pause of 25 s, under %s', (name) => {
   /** Resolves once a stretch of time has passed with no wake-up and no turn of the event loop for the disk. */

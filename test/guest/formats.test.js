@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { diagnose, open, serve } from 'qpair';
 import { findNamespace } from '#lib/backends/passthrough/nodes.js';
+import { MEMORY, spawnTarget } from '../fabrics/targets.js';
 import { withDisk } from './support/disks.js';
 import { drive, kernelAtLeast, run, until } from './support/system.js';
 import { test } from './support/test.js';
@@ -39,16 +40,9 @@ async function withoutRoot(nodes, body) {
 }
 
 /** The nodes that Linux's host makes for a target of ours, which has no effects log. */
-async function connectedDrive(after, settings) {
-  await shell('modprobe nvme-tcp');
-  const disk = await open('sim:latency=0,size=16m', { write: true });
-  const server = await serve(disk, { port: 0, nqn: NQN, write: true, ...settings });
-  after(async () => {
-    await shell(`nvme disconnect -n ${NQN}`);
-    await server.close();
-    await disk.close();
-  });
-  await shell(`nvme connect ${addressFlags(server.info.port)} -n ${NQN}`);
+async function connectedDrive(after, port) {
+  after(() => shell(`nvme disconnect -n ${NQN}`));
+  await shell(`modprobe nvme-tcp; nvme connect ${addressFlags(port)} -n ${NQN}`);
   const block = await until('the remote drive', findDrive);
   return { block, generic: `/dev/${(await until('its generic node', () => findNamespace(block))).generic}` };
 }
@@ -119,7 +113,10 @@ test('without root, passthrough explains a zone that refuses a write', async () 
 });
 
 test('without root, a drive that has no effects log is refused at open', EVERY_KERNEL, async ({ after }) => {
-  const { block, generic } = await connectedDrive(after);
+  // The doctor reads sysfs with blocking calls, and some of those wait for the target, so that needs its own process.
+  const { port, stop } = await spawnTarget(MEMORY, `--nqn=${NQN}`, '--write');
+  after(() => stop());
+  const { block, generic } = await connectedDrive(after, port);
   await withDisk(generic, { write: true }, assertKeepsData);
   await withoutRoot([block, generic], async () => {
     const error = await refusal(generic);
@@ -136,7 +133,10 @@ test('without root, a drive that has no effects log is refused at open', EVERY_K
 
 // Linux drives blocks that are larger than a page from 6.15.
 test('the path that is named for blocks of 16 KiB reads them', EVERY_KERNEL, async ({ after }) => {
-  const { block, generic } = await connectedDrive(after, { blockSize: 16_384 });
+  const served = await open(MEMORY);
+  const server = await serve(served, { port: 0, nqn: NQN, blockSize: 16_384 });
+  after(() => server.close().then(() => served.close()));
+  const { block, generic } = await connectedDrive(after, server.info.port);
   const isEmpty = run('blockdev', '--getsize64', block).trim() === '0';
   const target = isEmpty ? offered(await refusal(block)) : block;
   assert.equal(target, kernelAtLeast(6, 15) ? block : generic);
