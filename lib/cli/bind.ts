@@ -1,4 +1,5 @@
 import { findUser, planBind } from '../backends/vfio/binding.js';
+import { sentenceOf } from '../base/finding.js';
 import type { Subcommand } from './shared/command.js';
 import { PLAN_OPTIONS, runPlan } from './shared/driver-plan.js';
 
@@ -17,7 +18,8 @@ export const command: Subcommand = {
     const user = name === undefined ? undefined : findUser(name);
     return runPlan(args, {
       verb: 'bind',
-      plan: (controllers) => planBind(controllers, user),
+      plan: (controllers) =>
+        planBind(controllers, user, (obstacle) => process.stderr.write(`qpair: ${sentenceOf(obstacle)}\n`)),
       outcome: ({ address }) => `${address} is bound to vfio-pci. Open its namespace 1 as vfio://${address}/1`,
     });
   },

@@ -3,6 +3,7 @@ import { chmodSync, chownSync, closeSync, existsSync, openSync, statSync, writeF
 import { constants, type FileHandle, open } from 'node:fs/promises';
 import type { Failure } from '../../base/errors.js';
 import { codeOf, errorOf, explain, invalid, QpairError, show } from '../../base/errors.js';
+import { inContext } from '../../base/finding.js';
 import { isMadeUpGroup } from '../../base/os/iommu.js';
 import { attribute, entries } from '../../base/os/sysfs.js';
 import { delay, uptimeMs } from '../../base/timers.js';
@@ -148,11 +149,19 @@ function handOver(controllers: readonly PciFunction[], user: User): Action[] {
 }
 
 /** Checks every controller before any is moved. */
-export async function planBind(controllers: readonly PciFunction[], user: User | undefined): Promise<Action[]> {
+export async function planBind(
+  controllers: readonly PciFunction[],
+  user: User | undefined,
+  warn?: (obstacle: Failure) => void,
+): Promise<Action[]> {
   const addresses = controllers.map(({ address }) => address);
   for (const pci of controllers) {
-    const obstacle = checkDevice(pci) ?? checkGroup(pci, addresses);
+    const fault = checkDevice(pci);
+    // Unsafe interrupts can still be allowed after binding.
+    const isCurable = fault?.subject === 'interrupts';
+    const obstacle = (isCurable ? undefined : fault) ?? checkGroup(pci, addresses);
     if (obstacle !== undefined) throw refusal('bind', pci, obstacle);
+    if (isCurable) warn?.(inContext(`${pci.address} will not open yet`, fault));
     if (![undefined, KERNEL_DRIVER, VFIO_DRIVER].includes(pci.driver)) {
       throw busy('bind', pci, `the ${pci.driver} driver has it and may be using it`, 'unbind that first');
     }

@@ -14,7 +14,9 @@ const REFUSAL = { code: 'EPERM', message: /no interrupt remapping.*allow_unsafe_
 
 test('bind, doctor and open explain the refusal, and each cure that they give works', async ({ after }) => {
   const small = await drive('small');
-  await assert.rejects(planBind([findController(small.block)]), REFUSAL);
+  const warnings = [];
+  await planBind([findController(small.block)], undefined, ({ cause, cure }) => warnings.push(`${cause}; ${cure}`));
+  assert.match(warnings.join(), REFUSAL.message);
   const { cause, cure } = byName((await diagnose(small.block)).engines).vfio;
   assert.match(`${cause}; ${cure}`, REFUSAL.message);
   await assertOffersNodes(cure, small);
