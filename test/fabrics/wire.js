@@ -53,7 +53,7 @@ export function io(opcode, id, block, length, { data, fua = false } = {}) {
 export const statusOf = (response) => (response.readUInt16LE(22) >> 1) & 0x7ff;
 export const dataOf = (bytes) => bytes.subarray(bytes[3]);
 
-function onPdus(socket, handle) {
+export function onPdus(socket, handle) {
   let held = Buffer.alloc(0);
   socket.setNoDelay(true).on('error', () => {});
   socket.on('data', (chunk) => {

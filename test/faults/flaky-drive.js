@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import net from 'node:net';
 import { parentPort, Worker, workerData } from 'node:worker_threads';
 import { open, serve } from 'qpair';
+import { onPdus } from '../fabrics/wire.js';
 import { ModelController, nextAddress } from '../vfio/model/controller.js';
 
 export const Opcode = { flush: 0, write: 1, read: 2, trim: 9 };
@@ -39,19 +40,6 @@ function runModel() {
   const model = new ModelController({ retryDelays: RETRY_DELAYS }, workerData.address).start();
   model.faults.status = statusFor;
   return model.target;
-}
-
-function onPdus(socket, onPdu) {
-  let bytes = Buffer.alloc(0);
-  socket.setNoDelay(true).on('error', () => {});
-  socket.on('data', (more) => {
-    bytes = Buffer.concat([bytes, more]);
-    while (bytes.length >= 8 && bytes.length >= bytes.readUInt32LE(4)) {
-      const length = bytes.readUInt32LE(4);
-      onPdu(bytes.subarray(0, length));
-      bytes = bytes.subarray(length);
-    }
-  });
 }
 
 function relay(host, port) {
