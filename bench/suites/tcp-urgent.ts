@@ -40,7 +40,7 @@ function measure(disk: Disk, { bulkBytes, depth, gapNs }: MixedLoad, ms: number)
     const goesOn = now - startNs < ms * 1e6;
     if (goesOn && now >= dueNs) {
       [sentNs, dueNs] = [nowNs(), Infinity];
-      batch.read(depth, buffers[depth], somewhere(READ_BYTES), URGENT);
+      batch.read(depth, buffers[depth], somewhere(READ_BYTES), READ_BYTES, URGENT);
     }
     const count = batch.wait(1);
     now = nowNs();

@@ -77,8 +77,10 @@ test('vfio:// offers the block device for metadata and for zones', async ({ afte
   }
 });
 
-test('a loop device with no file is refused', async () => {
-  assert.match((await refusal(run('losetup', '--find').trim())).message, /has 0 bytes; attach a file/);
+test('a loop device with no file opens, with a warning', async () => {
+  await withDisk(run('losetup', '--find').trim(), { write: false }, ({ info }) =>
+    assert.match(info.warnings.join(), /has 0 bytes; attach a file/),
+  );
 });
 
 test('a zoned namespace is read through its block device, and written there in order', EVERY_KERNEL, async () => {

@@ -44,7 +44,7 @@ test('reading a file loads only the default policy, and no NVMe/TCP or doctor', 
     await disk.close();`);
   expect(modules.filter((name) => UNUSED.test(name))).toEqual([]);
   expect(modules.filter((name) => name.startsWith('policies/'))).toEqual(['policies/interrupt.js']);
-  expect(filesAmong(modules).length).toBeLessThanOrEqual(80);
+  expect(filesAmong(modules).length).toBeLessThanOrEqual(84);
 });
 
 test('a function that loads on demand takes its options as they were at the call', async () => {

@@ -20,7 +20,7 @@ import { type OpenFile, openFile } from './handle.js';
 import { openPolled, pollingFallback } from './polling.js';
 import { FileQueue } from './queue.js';
 import { chooseRwFlags } from './rw-flags.js';
-import { emptyDevice, zoneRule } from './unusable.js';
+import { emptyNamespace, noMedium, zoneRule } from './unusable.js';
 import { requireSqThread, uringObstacle } from './uring.js';
 
 export { notAFile } from './handle.js';
@@ -54,6 +54,7 @@ class EngineChoice {
         cure: 'put it on a drive',
       });
     }
+    if (file.isBlockDevice && file.sizeBytes === 0) this.#warnings.add(noMedium(path));
     const zones = options.write && file.isBlockDevice ? zoneRule(path, file.drive.folder) : undefined;
     if (zones !== undefined) this.#warnings.add(zones);
   }
@@ -169,7 +170,8 @@ export async function openBackend(path: string, options: BackendOptions): Promis
   const file = await openFile(path, options);
   if (file === undefined) return undefined;
   try {
-    if (file.isBlockDevice && file.sizeBytes === 0) throw await emptyDevice(path, file);
+    const refusal = file.isBlockDevice && file.sizeBytes === 0 ? await emptyNamespace(path, file) : undefined;
+    if (refusal !== undefined) throw refusal;
     return await new EngineChoice(path, file, options).make();
   } catch (error) {
     await file.abandon();

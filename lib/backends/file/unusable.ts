@@ -17,11 +17,16 @@ export function zoneRule(path: string, disk: string | undefined): Finding | unde
   };
 }
 
-/** The refusal of a block device that has 0 bytes. */
-export async function emptyDevice(path: string, { fd, drive }: OpenFile): Promise<QpairError> {
-  const empty = `the block device ${path} has 0 bytes`;
+/** The warning for a block device that has 0 bytes, and is no NVMe namespace. */
+export function noMedium(path: string): Finding {
+  return { cause: `the block device ${path} has 0 bytes`, cure: 'attach a file or a medium to it, or name another' };
+}
+
+/** The refusal of a block device that has 0 bytes, if it is an NVMe namespace. */
+export async function emptyNamespace(path: string, { fd, drive }: OpenFile): Promise<QpairError | undefined> {
+  const empty = noMedium(path).cause;
   const nodes = namespaceAt(drive.folder);
-  if (nodes === undefined) return unsupported(empty, 'attach a file or a medium to it, or name another');
+  if (nodes === undefined) return undefined;
   const undriven = `${empty}, as the kernel cannot drive the namespace's format`;
   try {
     const { namespace } = await (await loadDescribe()).identify(path, fd, nodes);
