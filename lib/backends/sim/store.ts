@@ -1,5 +1,6 @@
 import { arenas } from '../../base/arena.js';
 import type { RequestTable } from '../../base/request.js';
+import { NO_FRAME, PageTable } from './page-table.js';
 
 const PAGE_BYTES = 4096;
 const SLAB_PAGES = 256;
@@ -14,7 +15,7 @@ export class SparseStore {
   readonly #native = arenas();
   readonly #zeros = new Uint8Array(MAX_TRANSFER_BYTES);
   /** From a page of the drive to its frame: a page of the slabs, counted across them. */
-  readonly #frames = new Map<number, number>();
+  #frames = new PageTable();
   readonly #slabs: Uint8Array[] = [];
   readonly #freeFrames: number[] = [];
   readonly #maxPages: number;
@@ -41,10 +42,10 @@ export class SparseStore {
     const first = Math.floor(table.positions[slot] / PAGE_BYTES);
     const end = Math.ceil((table.positions[slot] + table.lengths[slot]) / PAGE_BYTES);
     let missing = 0;
-    for (let page = first; page < end; page++) if (!this.#frames.has(page)) missing++;
+    for (let page = first; page < end; page++) if (this.#frames.get(page) === NO_FRAME) missing++;
     if (this.#frames.size + missing > this.#maxPages) return false;
     for (let page = first; missing > 0 && page < end; page++) {
-      if (!this.#frames.has(page)) this.#frames.set(page, this.#freeFrames.pop() ?? this.#newFrame());
+      if (this.#frames.get(page) === NO_FRAME) this.#frames.add(page, this.#freeFrames.pop() ?? this.#newFrame());
     }
     this.#copy(table, slot, this.#native.copyFromArena);
     return true;
@@ -52,28 +53,19 @@ export class SparseStore {
 
   trim(position: number, length: number): void {
     const end = position + length;
-    const erase = (frame: number, page: number) => {
+    this.#frames.forEachIn(Math.floor(position / PAGE_BYTES), Math.ceil(end / PAGE_BYTES), (frame, page) => {
       const from = Math.max(0, position - page * PAGE_BYTES);
       const to = Math.min(PAGE_BYTES, end - page * PAGE_BYTES);
-      if (from >= to) return;
       const start = (frame % SLAB_PAGES) * PAGE_BYTES;
       this.#slabs[Math.floor(frame / SLAB_PAGES)].fill(0, start + from, start + to);
       if (to - from < PAGE_BYTES) return;
       this.#frames.delete(page);
       this.#freeFrames.push(frame);
-    };
-    if (this.#frames.size < length / PAGE_BYTES) {
-      this.#frames.forEach(erase);
-      return;
-    }
-    for (let page = Math.floor(position / PAGE_BYTES); page * PAGE_BYTES < end; page++) {
-      const frame = this.#frames.get(page);
-      if (frame !== undefined) erase(frame, page);
-    }
+    });
   }
 
   clear(): void {
-    this.#frames.clear();
+    this.#frames = new PageTable();
     this.#slabs.length = 0;
     this.#freeFrames.length = 0;
   }
@@ -85,21 +77,22 @@ export class SparseStore {
     return frame;
   }
 
+  /** Pages that lie side by side in a slab, or that were never written, take one copy together. */
   #copy(table: RequestTable, slot: number, copy: ReturnType<typeof arenas>['copyToArena']): void {
     const length = table.lengths[slot];
     let page = Math.floor(table.positions[slot] / PAGE_BYTES);
     let skip = table.positions[slot] - page * PAGE_BYTES;
-    for (let done = 0; done < length; page++, skip = 0) {
-      const bytes = Math.min(PAGE_BYTES - skip, length - done);
-      const frame = this.#frames.get(page);
-      const memory = frame === undefined ? this.#zeros : this.#slabs[Math.floor(frame / SLAB_PAGES)];
-      copy(
-        table.arenas[slot],
-        table.offsets[slot] + done,
-        memory,
-        ((frame ?? 0) % SLAB_PAGES) * PAGE_BYTES + skip,
-        bytes,
-      );
+    for (let done = 0; done < length; skip = 0) {
+      const frame = this.#frames.get(page++);
+      const isHole = frame === NO_FRAME;
+      let bytes = PAGE_BYTES - skip;
+      for (let next = frame + 1; done + bytes < length; next++, page++, bytes += PAGE_BYTES) {
+        if (this.#frames.get(page) !== (isHole ? NO_FRAME : next) || (!isHole && next % SLAB_PAGES === 0)) break;
+      }
+      bytes = Math.min(bytes, length - done);
+      const memory = isHole ? this.#zeros : this.#slabs[Math.floor(frame / SLAB_PAGES)];
+      const start = isHole ? 0 : (frame % SLAB_PAGES) * PAGE_BYTES + skip;
+      copy(table.arenas[slot], table.offsets[slot] + done, memory, start, bytes);
       done += bytes;
     }
   }
