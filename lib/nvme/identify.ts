@@ -43,7 +43,7 @@ export const ControllerField = {
 } as const;
 export const TextBytes = { sn: 20, mn: 40, fr: 8, subnqn: 256 } as const;
 export const ONCS_DATASET_MANAGEMENT = 1 << 2;
-const ONCS_WRITE_ZEROES = 1 << 3;
+export const ONCS_WRITE_ZEROES = 1 << 3;
 
 /** Offsets in Identify Namespace. Each format at `lbaf` is 4 bytes: metadata size (2), block shift, performance. */
 export const NamespaceField = {

@@ -105,3 +105,10 @@ test('serve prints lines that name the files, and that give no program a key as 
     `qpair bench 'nvme+tcp://127.0.0.1:${port}/test/1?secret-file=${host}&controller-secret-file=${controller}'\n`,
   ]);
 });
+
+test('a command writes no output over the key file of its target', async () => {
+  const path = newFile(KEY);
+  const target = `${await startTarget()}?secret-file=${path}`;
+  const { status, stderr } = await runCli(['bench', target, '--rw=read', '--size=64k', `--output=${path}`]);
+  expect([status, stderr]).toEqual([2, expect.stringMatching(/is also the secret file/)]);
+});

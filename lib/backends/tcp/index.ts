@@ -62,6 +62,12 @@ async function connect(given: Route, { depth, write, polling }: BackendOptions, 
   return new TcpBackend({ sockets, paths, depth, first }, pollingWithoutDevice(polling));
 }
 
+export function inputsOf(target: string): { role: string; path: string }[] {
+  const { secretFile, controllerSecretFile } = parseRemote(target);
+  const files = Object.entries({ 'the secret file': secretFile, 'the controller secret file': controllerSecretFile });
+  return files.flatMap(([role, path]) => (path === undefined ? [] : [{ role, path }]));
+}
+
 export async function openBackend(target: string, options: BackendOptions): Promise<Backend> {
   const remote = parseRemote(target);
   if (insistsOnPolling(options.polling)) {

@@ -7,6 +7,7 @@ import {
   IDENTIFY_BYTES,
   NamespaceField,
   ONCS_DATASET_MANAGEMENT,
+  ONCS_WRITE_ZEROES,
   TextBytes,
 } from '../../nvme/identify.js';
 import { Descriptor } from '../../nvme/namespace-identity.js';
@@ -42,7 +43,6 @@ export const QUEUE_COUNT = (MAX_IO_QUEUES - 1) * 0x10001;
 const ControllerType = { io: 1, discovery: 2 } as const;
 /** Offsets in Identify Controller that only a target has use for. */
 const TemperatureField = { wctemp: 266, cctemp: 268 } as const;
-const ONCS_WRITE_ZEROES = 1 << 3;
 const MANY_CONTROLLERS = 2;
 const LOG_OFFSETS = 4;
 const SGLS_WITH_OFFSETS = 1 | (1 << 20);
