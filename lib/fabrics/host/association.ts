@@ -4,7 +4,7 @@ import { runOrThrow } from '../../nvme/admin.js';
 import { type AnaState, enableAnaEvents, type Multipath, parseMultipath, readAnaState } from '../../nvme/ana.js';
 import { AdminOp } from '../../nvme/command.js';
 import { type Capabilities, enableController, readCapabilities } from '../../nvme/controller.js';
-import { requestQueues } from '../../nvme/features.js';
+import { enableAdvancedRetry, requestQueues } from '../../nvme/features.js';
 import {
   Cns,
   type ControllerIdentity,
@@ -187,6 +187,7 @@ export function* associate(sockets: Sockets, { admin, ...facts }: Contact, depth
   let queue: QueueLink | undefined;
   try {
     const ioQueues = yield* requestQueues(admin, urgentQueue ? QueueId.urgent : QueueId.main);
+    yield* enableAdvancedRetry(admin, abilities.retryDelaysMs);
     if (facts.reportsAnaChanges) admin.post({ opcode: AdminOp.asyncEventRequest });
     admin.keepAlive(Math.min(keepAliveTimeoutNs / KEEP_ALIVES_PER_TIMEOUT, MAX_KEEP_ALIVE_GAP_NS));
     const maxCommands = Math.max(1, Math.min(depth, facts.maxQueueEntries - 1, abilities.maxCommands || depth));
