@@ -23,6 +23,12 @@ interface Arenas {
   /** Copy between an arena and JavaScript's memory, with bounds checked: for backends written in TypeScript. */
   copyFromArena(id: number, offset: number, to: Uint8Array, toOffset: number, length: number): void;
   copyToArena(id: number, offset: number, from: Uint8Array, fromOffset: number, length: number): void;
+  /**
+   * Makes `count` copies in order. Each is five numbers: the arena and the offset to copy to, those to copy from, and the
+   * length. A source of -1 gives zeroes. A copy that is out of bounds is left out and has its length set to -1, and the
+   * call then returns false.
+   */
+  copyBetweenArenas(copies: Int32Array, count: number): boolean;
 }
 
 export function arenas(): Arenas {

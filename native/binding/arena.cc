@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "binding/binding.h"
+#include "memory/copies.h"
 
 namespace qpair::binding {
 namespace {
@@ -104,11 +105,18 @@ void Copy(const Napi::CallbackInfo& info) {
   std::memmove(kToArena ? inside : outside, kToArena ? outside : inside, length);
 }
 
+Napi::Value CopyBetween(const Napi::CallbackInfo& info) {
+  const std::span<int32_t> numbers = ToInt32s(info[0]);
+  const size_t count = ToInteger(info[1], numbers.size_bytes() / sizeof(ArenaCopy));
+  return Napi::Boolean::New(info.Env(), RunCopies({reinterpret_cast<ArenaCopy*>(numbers.data()), count}));
+}
+
 void Export(Napi::Env env, Napi::Object exports) {
   exports.Set("Arena", ArenaObject::Define(env));
   ExportFunction(exports, "detach", [](const Napi::CallbackInfo& info) { info[0].As<Napi::ArrayBuffer>().Detach(); });
   ExportFunction(exports, "copyFromArena", Copy<false>);
   ExportFunction(exports, "copyToArena", Copy<true>);
+  ExportFunction(exports, "copyBetweenArenas", CopyBetween);
 }
 
 const Part kPart(Export);

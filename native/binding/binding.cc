@@ -88,6 +88,12 @@ std::span<std::byte> ToBytes(Napi::Value value) {
   return {static_cast<std::byte*>(data), type == napi_uint8_array ? length : value.As<Napi::TypedArray>().ByteLength()};
 }
 
+std::span<int32_t> ToInt32s(Napi::Value value) {
+  const std::span<std::byte> bytes = ToBytes(value);
+  if (value.As<Napi::TypedArray>().TypedArrayType() != napi_int32_array) Fail(EINVAL, "not an Int32Array");
+  return {reinterpret_cast<int32_t*>(bytes.data()), bytes.size() / sizeof(int32_t)};
+}
+
 Napi::ArrayBuffer ShareMemory(Napi::Env env, std::span<std::byte> bytes, std::shared_ptr<void> owner) {
   using Hold = std::shared_ptr<std::shared_ptr<void>>;
   const Hold hold = std::make_shared<std::shared_ptr<void>>(std::move(owner));

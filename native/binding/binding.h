@@ -59,6 +59,7 @@ bool ToBool(Napi::Value value);
 int64_t ToTime(Napi::Value value);
 // The bytes of any typed array. They are valid only until JavaScript next runs.
 std::span<std::byte> ToBytes(Napi::Value value);
+std::span<int32_t> ToInt32s(Napi::Value value);
 
 // An ArrayBuffer over native memory, which holds `owner` for as long as JavaScript can reach that memory.
 Napi::ArrayBuffer ShareMemory(Napi::Env env, std::span<std::byte> bytes, std::shared_ptr<void> owner);

@@ -1,12 +1,11 @@
 #include <algorithm>
 #include <climits>
-#include <memory>
 #include <optional>
 #include <utility>
 #include <vector>
 
 #include "binding/binding.h"
-#include "memory/arena.h"
+#include "memory/arena_lookup.h"
 #include "net/crc32c.h"
 #include "net/heartbeat.h"
 #include "net/socket_set.h"
@@ -24,12 +23,6 @@ std::span<std::byte> ToRange(Call info, size_t index) {
   const std::span<std::byte> bytes = ToBytes(info[index]);
   if (start > end || end > bytes.size()) Fail(ERANGE, "a range outside its buffer");
   return bytes.subspan(start, end - start);
-}
-
-std::span<int32_t> ToInt32s(Napi::Value value) {
-  const std::span<std::byte> bytes = ToBytes(value);
-  if (value.As<Napi::TypedArray>().TypedArrayType() != napi_int32_array) Fail(EINVAL, "not an Int32Array");
-  return {reinterpret_cast<int32_t*>(bytes.data()), bytes.size() / sizeof(int32_t)};
 }
 
 Endpoint ToEndpoint(Call info) {
@@ -116,14 +109,12 @@ class Sockets : public Napi::ObjectWrap<Sockets> {
 
     const std::span<int32_t> parts = ToInt32s(info[1]);
     std::vector<iovec> vectors(ToInteger(info[2], std::min<size_t>(parts.size() / 3, IOV_MAX)));
-    std::vector<std::shared_ptr<Arena>> arenas;
+    ArenaLookup arenas;
     for (size_t index = 0; index < vectors.size(); index++) {
       const int32_t source = parts[3 * index];
       std::span<std::byte> memory;
       if (source >= 0) {
-        if (arenas.empty() || std::cmp_not_equal(arenas.back()->id(), source)) arenas.push_back(Arena::Find(source));
-        if (!arenas.back()) Fail(EFAULT, "a part in no arena");
-        memory = {arenas.back()->data(), arenas.back()->size()};
+        memory = arenas.Memory(source);
       } else if (std::cmp_less(~source, buffers.size())) {
         memory = buffers[~source];
       }

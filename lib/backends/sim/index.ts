@@ -2,7 +2,7 @@ import { constants, totalmem } from 'node:os';
 import type { Failure } from '../../base/errors.js';
 import { unsupported } from '../../base/errors.js';
 import { onDemand } from '../../base/on-demand.js';
-import { Op, unhandled } from '../../base/operations.js';
+import { hasRange, Op, unhandled } from '../../base/operations.js';
 import { Flag, pollingWithoutDevice, RequestTable, type Wait, WaitMode } from '../../base/request.js';
 import { nowNs, system } from '../../base/system.js';
 import { formatSize } from '../../base/units.js';
@@ -16,7 +16,7 @@ import { writeCountOf } from './write-count.js';
 
 const loadTraceReader = onDemand(() => import('../../drive-model/trace/index.js'));
 
-const { EFAULT, EIO, ENOMEM, ENOSPC } = constants.errno;
+const { EIO, ENOMEM, ENOSPC } = constants.errno;
 
 function defaultMemoryBytes(): number {
   return Math.min(totalmem(), process.constrainedMemory() || Infinity) / 4;
@@ -50,7 +50,7 @@ class SimBackend implements Backend {
     };
     this.#model = new DeviceModel(settings, traceNs, settings.cliff && writeCountOf(target));
     this.#schedule = new Schedule(options.depth, settings);
-    this.#store = new SparseStore(settings.memoryBytes ?? defaultMemoryBytes());
+    this.#store = new SparseStore(this.table, settings.memoryBytes ?? defaultMemoryBytes());
   }
 
   enter(submitCount: number, wait: Wait): number {
@@ -58,6 +58,7 @@ class SimBackend implements Backend {
     wait.nowNs = nowNs();
     if (submitCount > 0) {
       for (let index = 0; index < submitCount; index++) this.#submit(this.table.submissions[index], wait);
+      this.#store.settle();
       wait.nowNs = nowNs();
     }
     if (wait.mode === WaitMode.poll && schedule.size > 0) {
@@ -97,7 +98,7 @@ class SimBackend implements Backend {
   }
 
   async close(): Promise<void> {
-    this.#store.clear();
+    this.#store.close();
   }
 
   #submit(slot: number, wait: Wait): void {
@@ -105,28 +106,29 @@ class SimBackend implements Backend {
     const op = ops[slot];
     this.#model.accept(op, lengths[slot], wait);
     this.#schedule.add(slot, (flags[slot] & Flag.quiet) === 0, this.#model, wait);
+    // The result is set first, because a copy that fails may overwrite it at any time from here on.
+    results[slot] = this.#model.failed ? -EIO : hasRange(op) ? lengths[slot] : 0;
     try {
-      results[slot] = this.#model.failed ? -EIO : this.#perform(slot, op);
-    } catch (error) {
-      // No slab could be had, or the request's arena is gone.
-      results[slot] = (error as Error).name === 'RangeError' ? -ENOMEM : -EFAULT;
+      if (!this.#model.failed && !this.#perform(slot, op)) results[slot] = -ENOSPC;
+    } catch {
+      results[slot] = -ENOMEM;
     }
   }
 
-  #perform(slot: number, op: Op): number {
-    const table = this.table;
+  /** Returns false if the store has no room. */
+  #perform(slot: number, op: Op): boolean {
     switch (op) {
       case Op.read:
-        this.#store.read(table, slot);
-        return table.lengths[slot];
+        this.#store.read(slot);
+        return true;
       case Op.write:
-        return this.#store.write(table, slot) ? table.lengths[slot] : -ENOSPC;
+        return this.#store.write(slot);
       case Op.flush:
-        return 0;
+        return true;
       case Op.trim:
       case Op.writeZeroes:
-        this.#store.trim(table.positions[slot], table.lengths[slot]);
-        return table.lengths[slot];
+        this.#store.trim(this.table.positions[slot], this.table.lengths[slot]);
+        return true;
       default:
         return unhandled(op);
     }
