@@ -13,12 +13,11 @@ const READ_BYTES = 4096;
 const SHARED = 'pinof, one connection';
 const OWN = 'pinof, a connection for urgent requests';
 
-/** The batching of both sides, and the host's own settings. */
-const CONTENDERS: Record<string, [query: string, hostQuery: string]> = {
-  "The paper's i10": ['batching=i10&send-early=0', 'urgent-queue=0'],
-  'i10 with the early rules': ['batching=i10', 'urgent-queue=0'],
-  [SHARED]: ['batching=pinof', 'urgent-queue=0'],
-  [OWN]: ['batching=pinof', ''],
+const CONTENDERS = {
+  "The paper's i10": 'batching=i10&send-early=0/urgent-queue=0',
+  'i10 with the early rules': 'batching=i10/urgent-queue=0',
+  [SHARED]: 'batching=pinof/urgent-queue=0',
+  [OWN]: 'batching=pinof',
 };
 
 interface MixedLoad {
@@ -71,8 +70,8 @@ export async function run(args: string[]): Promise<void> {
   const load = { bulkBytes: Number(values.bulk) * 1024, depth: Number(values.depth), gapNs: Number(values.gap) * 1000 };
   const rigs: Record<string, Rig> = {};
   try {
-    for (const [name, [query, hostQuery]] of Object.entries(CONTENDERS)) {
-      rigs[name] = await startRig(query, hostQuery);
+    for (const [name, settings] of Object.entries(CONTENDERS)) {
+      rigs[name] = await startRig(settings);
       measure(rigs[name].disk, load, 500);
     }
     const runners = Object.keys(rigs).map((name) => [

@@ -14,15 +14,15 @@ const PAPER_I10 = 'batching=i10&send-early=0';
 
 const FIXED = ['batching=none', 'batching=pinof', PAPER_I10];
 
-/** With our rules for leaving early. Each cell takes the fastest in a trial of its own, and then measures it afresh. */
+/**
+ * With our rules for leaving early. What follows a `/` is for the host alone. Each cell takes the fastest in a trial of
+ * its own, and then measures it afresh.
+ */
 const I10_TUNINGS = [
   'batching=i10',
-  'batching=i10&data-degree=4',
-  'batching=i10&data-degree=8',
+  ...[2, 4, 8, 16, 32].map((degree) => `batching=i10&data-bytes=512k&data-degree=${degree}`),
+  ...[2, 8].map((degree) => `batching=i10&data-bytes=512k/data-degree=${degree}`),
   'batching=i10&data-bytes=256k',
-  'batching=i10&data-bytes=256k&data-degree=32',
-  'batching=i10&data-bytes=512k&data-degree=8',
-  'batching=i10&data-bytes=1m',
 ];
 
 async function runCell(rigs: Record<string, Rig>, cell: TcpCell, rounds: number, ms: number) {

@@ -3,7 +3,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
-import { type Disk, type OpenOptions, open } from 'qpair';
+import { type Disk, open } from 'qpair';
 import { system } from '#lib/base/system.js';
 
 const MAIN = fileURLToPath(new URL('../../../dist/cli/main.js', import.meta.url));
@@ -75,10 +75,10 @@ export interface Rig extends RunningTarget {
   readonly disk: Disk;
 }
 
-/** A target and a host that both batch as `query` says. `hostQuery` has further settings for the host. */
-export async function startRig(query: string, hostQuery = '', options: OpenOptions = {}): Promise<Rig> {
-  const running = await startQpair(query);
-  return { ...running, disk: await open(`${running.target}?${query}&${hostQuery}`, { write: true, ...options }) };
+/** A target and a host that both batch as `settings` say. Any that follow a `/` are for the host alone. */
+export async function startRig(settings: string): Promise<Rig> {
+  const running = await startQpair(settings.split('/')[0]);
+  return { ...running, disk: await open(`${running.target}?${settings.replace('/', '&')}`, { write: true }) };
 }
 
 export async function stopRig(rig: Rig): Promise<void> {

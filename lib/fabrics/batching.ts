@@ -7,15 +7,15 @@ export type BatchingName = 'none' | 'i10' | 'pinof';
 
 /** When a freight leaves. `i10` takes `sendEarly` and the three `data` settings, for its only freight, and `none` takes nothing. */
 export interface BatchingSettings {
-  /** The most bytes in a command freight. Default 512. */
+  /** The most bytes in a command freight. Default 4 KiB. */
   commandBytes: number;
   /** A command freight is sent once its PDUs' weights add up to this. A command weighs 1. Default 8. */
   commandDegree: number;
   /** How long its first PDU may wait. Default 25 µs. */
   commandTimerNs: number;
-  /** Default 64 KiB. */
+  /** Default 512 KiB, or 64 KiB for `i10`. */
   dataBytes: number;
-  /** A data freight is sent once it holds this many PDUs. Default 16. */
+  /** A data freight is sent once it holds this many PDUs. Default 15, or 16 for `i10`. */
   dataDegree: number;
   /** Default 75 µs, or 50 µs for `i10`. */
   dataTimerNs: number;
@@ -31,20 +31,23 @@ export interface BatchingSettings {
 }
 
 export type BatchingOption = BatchingName | ({ name: BatchingName } & Partial<BatchingSettings>);
-export type Batching = Readonly<{ name: BatchingName } & BatchingSettings>;
+/** `splitsLoad` is true for `pinof` unless a degree was given. See `Freights.noteLoad`. */
+export type Batching = Readonly<{ name: BatchingName; splitsLoad: boolean } & BatchingSettings>;
 
+// The timers and weights are the paper's. Its 512 bytes hold only seven commands, and its 64 KiB only one large read.
+// Fifteen PDUs of 4 KiB fill one 64 KiB packet of the kernel's segmentation offload, and a sixteenth would need another.
 const PINOF: BatchingSettings = {
-  commandBytes: 512,
+  commandBytes: 4096,
   commandDegree: 8,
   commandTimerNs: 25_000,
-  dataBytes: 64 * 1024,
-  dataDegree: 16,
+  dataBytes: 512 * 1024,
+  dataDegree: 15,
   dataTimerNs: 75_000,
   r2tWeight: 3,
   responseWeight: 2,
   sendEarly: true,
 };
-const I10: BatchingSettings = { ...PINOF, dataTimerNs: 50_000 };
+const I10: BatchingSettings = { ...PINOF, dataBytes: 64 * 1024, dataDegree: 16, dataTimerNs: 50_000 };
 
 const checkName = oneOf<BatchingName>(['none', 'i10', 'pinof']);
 const bytes = integer(1, 1024 * 1024);
@@ -85,7 +88,9 @@ export const checkBatching: Check<Batching> = (value, what) => {
   const name = checkName(given, what);
   const settings = checkOptions<BatchingSettings>(`batching ${name}`, rest, CHECKS);
   for (const key of Object.keys(settings)) refuseUnused(name, key, `the setting ${key}`);
-  return { name, ...(name === 'i10' ? I10 : PINOF), ...settings };
+  const hasDegree = settings.commandDegree !== undefined || settings.dataDegree !== undefined;
+  const splitsLoad = name === 'pinof' && !hasDegree && settings.sendEarly !== false;
+  return { name, splitsLoad, ...(name === 'i10' ? I10 : PINOF), ...settings };
 };
 
 /** The same from text. `textOf` looks up `batching` and each of `FREIGHT_OPTIONS`; `prefix` spells them in errors. */

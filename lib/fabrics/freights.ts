@@ -8,9 +8,9 @@ import { MAX_PDU_BYTES, viewOf } from './pdu.js';
 
 /**
  * The class of a PDU, which decides its lane and its weight. A read's response is classed as `data`, so that it cannot
- * overtake the data that it completes.
+ * overtake the data that it completes. That data is then `leading`, which weighs nothing, so the two count as one.
  */
-export const Cargo = { command: 0, r2t: 1, response: 2, data: 3 } as const;
+export const Cargo = { command: 0, r2t: 1, response: 2, data: 3, leading: 4 } as const;
 export type Cargo = (typeof Cargo)[keyof typeof Cargo];
 
 /** The PDUs and freights that have left, the latter by their reason. */
@@ -74,6 +74,13 @@ export interface Carrier {
 
 /** More than any PDU without data. */
 const SMALL_PDU_BYTES = 256;
+/** Into how many sends a load is split, and the fewest PDUs that are worth one. */
+const LOAD_SHARES = 4;
+const MIN_SHARE_PDUS = 2;
+/** Payloads of this many bytes keep the other side busy by themselves, so a freight that has them is not split. */
+const UNSPLIT_BYTES = 64 * 1024;
+/** A load that is too large to be split. It is a small integer for V8. */
+export const WHOLE_LOAD = 2 ** 29;
 
 /**
  * The freights of one connection. Its owner works in turns: `reserve`, write and `loaded` for each PDU that is ready,
@@ -86,17 +93,21 @@ export class Freights {
   readonly #commands: Freight;
   readonly #data: Freight;
   readonly #weights: readonly number[];
+  readonly #splitsLoad: boolean;
+  /** How many PDUs may wait in both lanes together. */
+  #maxWaiting = WHOLE_LOAD;
   #barrier = false;
 
   constructor(batching: Batching, carrier: Carrier, counts: FreightCounts) {
     const { name, commandBytes, commandDegree, commandTimerNs, dataBytes, dataDegree, dataTimerNs } = batching;
     this.sendsEarly = batching.sendEarly;
+    this.#splitsLoad = batching.splitsLoad;
     this.#carrier = carrier;
     this.#counts = counts;
     this.#data = new Freight(dataBytes, name === 'none' ? 1 : dataDegree, dataTimerNs, MAX_PDU_BYTES + SMALL_PDU_BYTES);
     const twoLanes = name === 'pinof';
     this.#commands = twoLanes ? new Freight(commandBytes, commandDegree, commandTimerNs, SMALL_PDU_BYTES) : this.#data;
-    this.#weights = twoLanes ? [1, batching.r2tWeight, batching.responseWeight, 1] : [1, 1, 1, 1];
+    this.#weights = twoLanes ? [1, batching.r2tWeight, batching.responseWeight, 1, 0] : [1, 1, 1, 1, 1];
   }
 
   /** When the first timer ends; Infinity if none runs. */
@@ -119,6 +130,14 @@ export class Freights {
     if (this.loans > 0) this.#send(this.#data, 'urgent');
   }
 
+  /**
+   * Says how many requests the host keeps in flight. If all of them travelled in one send, the host and the target would
+   * take turns to sleep, so a send is kept to a share of them.
+   */
+  noteLoad(requests: number): void {
+    if (this.#splitsLoad) this.#maxWaiting = Math.max(MIN_SHARE_PDUS, Math.ceil(requests / LOAD_SHARES));
+  }
+
   /** Returns the freight to write `bytes` of PDU in, at its `length`. A PDU that is larger than its lane goes alone. */
   reserve(cargo: Cargo, bytes: number): Freight {
     const freight = this.#laneOf(cargo);
@@ -138,6 +157,9 @@ export class Freights {
     // rest of the turn takes less time than one send, and sending now would cost a system call for every four
     // responses.
     if (freight === this.#data && freight.weight >= freight.degree) this.#send(freight, 'degree');
+    else if (this.waiting >= this.#maxWaiting && cargo !== Cargo.leading && this.#data.loans.bytes < UNSPLIT_BYTES) {
+      this.#send(this.#data.pdus > 0 ? this.#data : freight, 'degree');
+    }
   }
 
   /**
@@ -156,7 +178,7 @@ export class Freights {
   }
 
   #laneOf(cargo: Cargo): Freight {
-    return cargo === Cargo.data ? this.#data : this.#commands;
+    return cargo >= Cargo.data ? this.#data : this.#commands;
   }
 
   #reasonToLeave(freight: Freight, clock: Clock, mayJoin: boolean): Reason | undefined {

@@ -66,8 +66,15 @@ export class PduWriter {
   }
 
   /** Begins an H2CData or a C2HData PDU. */
-  beginData(type: Pdu, commandId: number, offset: number, length: number, flags: number): void {
-    this.begin(Cargo.data, type, length, flags);
+  beginData(
+    type: Pdu,
+    commandId: number,
+    offset: number,
+    length: number,
+    flags: number,
+    cargo: Cargo = Cargo.data,
+  ): void {
+    this.begin(cargo, type, length, flags);
     this.uint16(Transfer.commandId, commandId);
     this.uint32(Transfer.offset, offset);
     this.uint32(Transfer.length, length);

@@ -1,5 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import fc from 'fast-check';
 import { open } from 'qpair';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { scratchDirectory } from '../support/scratch.js';
@@ -38,6 +39,30 @@ test('a write past the memory limit changes nothing, and a trim makes room', asy
   await disk.write(Buffer.alloc(512, 3), 8192);
   await disk.read(buffer, 4096);
   expect(buffer).toEqual(Buffer.alloc(8192).fill(1, 512, 4096).fill(3, 4096, 4608));
+});
+
+test('holds what an array would, across the edges of its slabs and after trims', async () => {
+  const SECTORS = 6144;
+  const step = fc.record({
+    isTrim: fc.boolean(),
+    first: fc.nat(SECTORS - 1),
+    count: fc.integer({ min: 1, max: 3000 }),
+  });
+  const property = fc.asyncProperty(fc.array(step, { maxLength: 12 }), async (steps) => {
+    const disk = await open(`sim:latency=0,size=${SECTORS * 512}`, { write: true });
+    const expected = Buffer.alloc(SECTORS * 512);
+    for (const [index, { isTrim, first, count }] of steps.entries()) {
+      const part = expected.subarray(first * 512, (first + count) * 512);
+      // The pattern's length shares no factor with a page, so a page in the wrong place shows.
+      part.fill(isTrim ? 0 : Buffer.from(Array.from({ length: 251 }, (_, at) => at + index)));
+      await (isTrim ? disk.trim(first * 512, part.length) : disk.write(part, first * 512));
+    }
+    const found = Buffer.alloc(expected.length, 1);
+    await disk.read(found, 0);
+    await disk.close();
+    expect(found.equals(expected)).toBe(true);
+  });
+  await fc.assert(property, { seed: 18, numRuns: 30 });
 });
 
 test('a write that the drive fails does not land', async () => {

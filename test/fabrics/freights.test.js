@@ -5,7 +5,7 @@ import { checkBatching } from '#lib/fabrics/batching.js';
 import { Cargo, FreightCounts, Freights } from '#lib/fabrics/freights.js';
 
 const US = 1000;
-const BYTES = { command: 72, r2t: 24, response: 24, data: 1024 };
+const BYTES = { command: 72, r2t: 24, response: 24, data: 1024, leading: 1024 };
 
 /** Freights in virtual time. Each PDU is filled with its number, and `sends` lists the numbers in each send. */
 function yard(batching) {
@@ -29,13 +29,13 @@ function yard(batching) {
 test('none makes a send of each PDU', () => {
   const { load, sends } = yard('none');
   for (const cargo of Object.keys(Cargo)) load(cargo);
-  expect(sends).toEqual([[0], [1], [2], [3]]);
+  expect(sends).toEqual([[0], [1], [2], [3], [4]]);
 });
 
 describe('i10', () => {
   test('gathers 16 PDUs of any kind, in order and unweighted', () => {
     const { load, sends, counts } = yard('i10');
-    for (let round = 0; round < 4; round++) for (const cargo of Object.keys(Cargo)) load(cargo);
+    for (let index = 0; index < 16; index++) load(Object.keys(Cargo)[index % 5]);
     expect(sends).toEqual([[...Array(16).keys()]]);
     expect(counts).toMatchObject({ pdus: 16, degree: 1 });
   });
@@ -58,8 +58,8 @@ describe('i10', () => {
 });
 
 describe('pinof', () => {
-  test('fits seven 72-byte commands in its 512 bytes', () => {
-    const { load, sizes, counts } = yard('pinof');
+  test("fits seven 72-byte commands in the paper's 512 bytes", () => {
+    const { load, sizes, counts } = yard({ name: 'pinof', commandBytes: 512 });
     load('command', { times: 8 });
     expect(sizes()).toEqual([7]);
     expect(counts.size).toBe(1);
@@ -68,7 +68,7 @@ describe('pinof', () => {
   test.each([
     ['r2t', 3],
     ['response', 4],
-    ['data', 16],
+    ['data', 15],
   ])('sends %s PDUs that come one a turn %i at a time', (cargo, degree) => {
     const { load, settle, sizes, counts } = yard('pinof');
     for (let turn = 0; turn <= 2 * degree; turn++) {
@@ -86,6 +86,27 @@ describe('pinof', () => {
     expect([sizes(), counts.degree]).toEqual([[10], 1]);
   });
 
+  test("counts a read's data and its response as one, and never parts them", () => {
+    const { freights, load, sizes } = yard('pinof');
+    for (let read = 0; read < 15; read++) for (const cargo of ['leading', 'data']) load(cargo);
+    freights.noteLoad(12);
+    for (let read = 0; read < 2; read++) for (const cargo of ['leading', 'data']) load(cargo);
+    expect(sizes()).toEqual([30, 4]);
+  });
+
+  test.each([
+    [{}, 32, [8, 8, 8, 8]],
+    [{}, 6, [2, 2, 2]],
+    [{ commandDegree: 8 }, 32, [32]],
+    [{ sendEarly: false }, 32, [32]],
+  ])('with the settings %j, sends a load of %i as %j', (settings, requests, expected) => {
+    const { freights, load, settle, sizes } = yard({ name: 'pinof', ...settings });
+    freights.noteLoad(requests);
+    load('command', { times: requests });
+    settle(0);
+    expect(sizes()).toEqual(expected);
+  });
+
   test('never leaves a command waiting behind data', () => {
     const { load, sends } = yard({ name: 'pinof', dataDegree: 2 });
     for (const cargo of ['data', 'r2t', 'data']) load(cargo);
@@ -93,7 +114,7 @@ describe('pinof', () => {
   });
 
   test('sends a PDU that is larger than its lane alone, within the turn', () => {
-    const { load, settle, sends, counts } = yard('pinof');
+    const { load, settle, sends, counts } = yard({ name: 'pinof', dataBytes: 65_536 });
     load('data');
     load('data', { bytes: 128 * 1024 });
     settle(0);
@@ -164,7 +185,7 @@ describe('pinof', () => {
 
 test('every PDU leaves once, in the order of its lane, and within its timer', () => {
   const step = fc.record({
-    cargo: fc.constantFrom(...Object.keys(Cargo)),
+    cargo: fc.constantFrom('command', 'r2t', 'response', 'data'),
     dataBytes: fc.integer({ min: 24, max: 9000 }),
     mark: fc.constantFrom(Mark.none, Mark.none, Mark.none, Mark.urgent, Mark.barrier),
     gapNs: fc.nat(40 * US),

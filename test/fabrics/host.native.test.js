@@ -259,7 +259,7 @@ describe('freights', () => {
   });
 
   test('behind a request in flight, only an urgent or barrier one leaves before its timer', async () => {
-    const { server, store } = await start();
+    const { server, store } = await start({ batching: { name: 'pinof', dataDegree: 16 } });
     const disk = await connect(server.info.target);
     const release = store.hold();
     const pending = [];
@@ -277,8 +277,8 @@ describe('freights', () => {
   test.each([
     ['none', 1],
     ['i10', 14],
-    ['pinof', 7],
-  ])('%s sends 14 reads %i at a time', async (batching, pdusPerSend) => {
+    ['pinof', 3.5],
+  ])('%s sends 14 reads %d at a time', async (batching, pdusPerSend) => {
     const disk = await connect(`${(await start()).server.info.target}?batching=${batching}`);
     await reads(disk, 14, 'none');
     expect(disk.stats().engine).toMatchObject({ pdus: 14, pdusPerSend });

@@ -20,7 +20,7 @@ test.each([
     },
   ],
   ['nvme+tcp://h/n?paths=none&urgent-queue=0', { paths: [], urgentQueue: false }],
-  ['nvme+tcp://h/n', { batching: { name: 'pinof', commandBytes: 512, dataTimerNs: 75_000 } }],
+  ['nvme+tcp://h/n', { batching: { name: 'pinof', commandBytes: 4096, dataTimerNs: 75_000 } }],
   ['nvme+tcp://h/n?batching=i10&data_bytes=32k', { batching: { name: 'i10', dataBytes: 32_768, dataTimerNs: 50_000 } }],
 ])('reads %j', (text, expected) => {
   expect(parseRemote(text)).toMatchObject(expected);

@@ -121,6 +121,25 @@ test('a call is checked, whatever its block holds', () => {
   arena.close();
 });
 
+test('a list of copies runs in order, and leaves out those that are out of bounds', () => {
+  const arena = new native.Arena(4096);
+  const { id } = arena;
+  const memory = Buffer.from(arena.view(0, 4096, 0)).fill('abcd');
+  const copies = [
+    [id, 4, id, 1, 3],
+    [id, 4095, id, 0, 2],
+    [id, 0, id, -1, 2],
+    [id, 0, 4000, 0, 2],
+    [-1, 0, id, 0, 2],
+    [id, 5, -1, 0, 1],
+  ];
+  const list = Int32Array.from(copies.flat());
+  expect(native.copyBetweenArenas(list, copies.length)).toBe(false);
+  expect(copies.map((_, index) => list[5 * index + 4])).toEqual([3, -1, -1, -1, -1, 1]);
+  expect(memory.toString('latin1', 0, 8)).toBe('abcdb\0dd');
+  arena.close();
+});
+
 test('wrong arguments throw', () => {
   const arena = new native.Arena(4096);
   const bytes = new Uint8Array(16);
@@ -132,6 +151,8 @@ test('wrong arguments throw', () => {
     () => native.copyToArena(arena.id, 0, bytes, 1, 16),
     () => native.copyFromArena(arena.id, 4095, bytes, 0, 2),
     () => native.copyFromArena(arena.id, 0, {}, 0, 0),
+    () => native.copyBetweenArenas(new Int32Array(9), 2),
+    () => native.copyBetweenArenas(bytes, 0),
     () => native.detach(bytes),
     () => native.openNull(4097),
     () => native.openFileQueue(8, 4, 1, 0, 4),

@@ -42,7 +42,8 @@ export class CopyList {
     if (count === 0 || this.#native.copyBetweenArenas(this.#copies, count)) return;
     for (let index = 0; index < count; index++) {
       const slot = this.#slots[index];
-      if (this.#copies[index * COPY_NUMBERS + LENGTH] < 0 && slot !== NO_SLOT) this.#results[slot] = -constants.errno.EFAULT;
+      if (this.#copies[index * COPY_NUMBERS + LENGTH] < 0 && slot !== NO_SLOT)
+        this.#results[slot] = -constants.errno.EFAULT;
     }
   }
 }

@@ -15,11 +15,13 @@ export class TcpBackend implements Backend {
   readonly #session: HostSession;
   readonly #sockets: Sockets;
   readonly #descriptor: Int32Array;
+  readonly #event = new Int32Array(2);
   readonly #system = system();
   #loudInFlight = 0;
   #completed = 0;
   #loudCompleted = 0;
   #sleeps = 0;
+  #polls = 0;
 
   constructor(parts: Omit<SessionParts, 'complete'>, polling: Device['polling']) {
     const { abilities, namespace, identity, maxTransferBytes, maxZeroesBytes } = parts.first;
@@ -53,6 +55,7 @@ export class TcpBackend implements Backend {
       wait.nowNs = nowNs();
       if (this.#satisfies(wait)) return this.#completed;
       if (wait.mode === WaitMode.sleep) this.#sleep(wait);
+      else this.#spin(wait);
     }
   }
 
@@ -74,7 +77,7 @@ export class TcpBackend implements Backend {
     const { traffic, counts, fenceTimeouts } = this.#session;
     return {
       wakeups: this.#sleeps,
-      systemCalls: traffic.sends + traffic.receives + this.#sleeps,
+      systemCalls: traffic.sends + traffic.receives + this.#sleeps + this.#polls,
       helperCpuNs: this.#sockets.heartbeat().cpuNs,
       details: { ...traffic.stats(), ...counts, fenceTimeouts },
     };
@@ -113,6 +116,15 @@ export class TcpBackend implements Backend {
    */
   #listens(wait: Wait): boolean {
     return this.#loudInFlight > 0 || wait.count > 0 || wait.untilNs === Infinity || this.#session.needsService;
+  }
+
+  /** It asks epoll, because each read of an empty socket takes the lock that arriving data needs. */
+  #spin(wait: Wait): void {
+    const untilNs = Math.min(wait.untilNs, this.#session.dueNs);
+    for (let events = 0; events === 0 && wait.nowNs < untilNs; wait.nowNs = nowNs()) {
+      events = this.#sockets.ready(this.#event);
+      this.#polls++;
+    }
   }
 
   #sleep(wait: Wait): void {

@@ -69,7 +69,10 @@ export function inputsOf(target: string): { role: string; path: string }[] {
 }
 
 export async function openBackend(target: string, options: BackendOptions): Promise<Backend> {
-  const remote = parseRemote(target);
+  const parsed = parseRemote(target);
+  // A host that polls never has to be woken, and so gains nothing from splitting its load.
+  const splitsLoad = parsed.batching.splitsLoad && pollingWithoutDevice(options.polling) === 'none';
+  const remote = { ...parsed, batching: { ...parsed.batching, splitsLoad } };
   if (insistsOnPolling(options.polling)) {
     throw unsupported('a remote drive cannot be polled itself, only its socket', 'use the policy poll, lhp or pas');
   }

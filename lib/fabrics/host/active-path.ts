@@ -18,6 +18,9 @@ import { HostQueue } from './queue.js';
 
 /** How long urgent requests share the main connection after the target has refused them their own. */
 const REJOIN_PAUSE_NS = 60e9;
+/** The write data that the thread sends between two looks at an urgent request. */
+const MAX_BULK_TURN_BYTES = 128 * 1024;
+const NO_LIMIT = 2 ** 29;
 
 export interface PathParts {
   readonly sockets: Sockets;
@@ -44,6 +47,8 @@ export class ActivePath {
   #joining: Steps<QueueLink> | undefined;
   /** The earliest time at which to start connecting the urgent queue. */
   #joinNs: number;
+  /** The queue that was served last, and so the one that broke the protocol if any has. */
+  #speaker: HostQueue;
   #checkNs = 0;
   #tickNs = Infinity;
 
@@ -52,6 +57,7 @@ export class ActivePath {
     this.association = association;
     this.#parts = parts;
     this.#main = this.#adopt(association);
+    this.#speaker = this.#main;
     this.#joinNs = urgentQueue && association.ioQueues >= QueueId.urgent ? 0 : Infinity;
   }
 
@@ -94,25 +100,18 @@ export class ActivePath {
     const { name } = this.association;
     const main = this.#main;
     const urgent = this.#urgent;
-    let speaker = main;
     try {
       if (this.#joining !== undefined) this.#join(this.#joining, clock);
       const isUrgentBusy = urgent !== undefined && !urgent.isEmpty;
-      if (isUrgentBusy) {
-        speaker = urgent;
-        this.#serve(urgent, clock);
-        speaker = main;
-      }
+      if (isUrgentBusy) this.#serve(urgent, clock, NO_LIMIT);
+      const received = this.#serve(main, clock, isUrgentBusy ? MAX_BULK_TURN_BYTES : NO_LIMIT);
       // An idle connection is read too when there is nothing else to do, since its end would keep the sockets readable.
-      if (!this.#serve(main, clock) && urgent !== undefined && !isUrgentBusy) {
-        speaker = urgent;
-        this.#serve(urgent, clock);
-      }
+      if (urgent !== undefined && (isUrgentBusy ? !urgent.isEmpty : !received)) this.#serve(urgent, clock, NO_LIMIT);
       if (clock.nowNs >= this.#checkNs) this.#checkHealth(clock);
       return undefined;
     } catch (error) {
       if (!(error instanceof ProtocolError)) return explain(error, name);
-      speaker.link.terminate(Pdu.hostTerminate, error.fault);
+      this.#speaker.link.terminate(Pdu.hostTerminate, error.fault);
       return protocolError(name, error);
     }
   }
@@ -154,11 +153,12 @@ export class ActivePath {
   }
 
   /** Returns whether anything arrived. */
-  #serve(queue: HostQueue, clock: Clock): boolean {
+  #serve(queue: HostQueue, clock: Clock, maxDataBytes: number): boolean {
     const { link } = queue;
-    queue.transmit(clock);
+    this.#speaker = queue;
+    queue.transmit(clock, maxDataBytes);
     const received = queue.receive(clock);
-    if (received && queue.needsService) queue.transmit(clock);
+    if (received && queue.needsService) queue.transmit(clock, maxDataBytes === NO_LIMIT ? NO_LIMIT : 0);
     // A target that drains sends its last answers just before it closes.
     while (link.errno !== 0) if (!queue.receive(clock)) throw linkError(this.association.name, link.errno);
     return received;

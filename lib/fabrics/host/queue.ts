@@ -119,6 +119,7 @@ export class HostQueue {
 
   /** When `transmit` must next be called, whatever the socket does. */
   get dueNs(): number {
+    if (this.#r2ts.length > 0 && !this.link.blocked) return 0;
     const freights = this.link.writer.freights;
     return freights.waiting > 0 && freights.sendsEarly && !this.#mayJoin() ? 0 : freights.dueNs;
   }
@@ -147,18 +148,19 @@ export class HostQueue {
     return clock.nowNs - this.#lastActivityNs;
   }
 
-  /** Loads what may be sent, and lets the freights that are due leave. */
-  transmit(clock: Clock): void {
+  /** Loads what may be sent, and lets the freights that are due leave. It answers no more R2Ts past `maxDataBytes`. */
+  transmit(clock: Clock, maxDataBytes: number): void {
     const link = this.link;
     const { maxCommands } = this.association;
     link.resume();
-    while (!link.blocked && link.errno === 0) {
+    link.writer.freights.noteLoad(this.#requestCount);
+    for (let dataBytes = 0; !link.blocked && link.errno === 0; ) {
       const room = this.#outstanding < maxCommands && !this.isPaused;
       // Commands without data go first, but at most `maxCommands` in a row. Otherwise writes would starve when the
       // target's queue is shallower than the host's.
       const commandFirst = this.#commandPath.length > 0 && this.#overtakes < maxCommands;
       if (room && commandFirst) this.#sendCommand(this.#commandPath.shift());
-      else if (this.#r2ts.length > 0) this.#answerR2t();
+      else if (this.#r2ts.length > 0 && dataBytes < maxDataBytes) dataBytes += this.#answerR2t();
       else if (room && this.#dataPath.length > 0) this.#sendCommand(this.#dataPath.shift());
       else break;
     }
@@ -269,14 +271,15 @@ export class HostQueue {
     writer.uint64(writer.dataField + RangeField.firstBlock, requests.positions[slot] * this.#blocksPerByte);
   }
 
-  #answerR2t(): void {
+  /** Returns the bytes that it has loaded. */
+  #answerR2t(): number {
     const id = this.#r2ts.shift();
     const tag = this.#r2ts.shift();
     const start = this.#r2ts.shift();
     const end = start + this.#r2ts.shift();
     const slot = id & SLOT_MASK;
     // The target may have failed the command since it asked.
-    if (this.#ids[slot] !== id) return;
+    if (this.#ids[slot] !== id) return 0;
     const writer = this.link.writer;
     for (let offset = start; offset < end; ) {
       const length = Math.min(end - offset, this.#maxPduDataBytes);
@@ -287,6 +290,7 @@ export class HostQueue {
       offset += length;
     }
     this.#moved[slot] = end;
+    return end - start;
   }
 
   #slotOf(field: number): number {

@@ -26,6 +26,8 @@ export interface ServerContext {
   readonly clock: Clock;
   /** While true, new commands are left unanswered, for their hosts to send again elsewhere or later. */
   readonly draining: boolean;
+  /** Whether several connections had events in the last turn. */
+  readonly isCrowded: boolean;
   warn(message: string): void;
   /** Asks for a call of `transmit`, once the completions at hand are in. */
   schedule(connection: Connection): void;
@@ -107,7 +109,7 @@ export class Connection implements ControllerQueue {
     if (this.#state === 'closed') return;
     const { errno } = this.link;
     try {
-      if (errno === 0) this.#io?.transmit(this.#server.clock);
+      if (errno === 0) this.#io?.transmit(this.#server.clock, this.#server.isCrowded);
     } catch (error) {
       this.#fail(error);
     }

@@ -3,13 +3,34 @@ import type { Clock } from '../../base/request.js';
 import { IoOp } from '../../nvme/command.js';
 import { DO_NOT_RETRY, Status } from '../../nvme/status.js';
 import { Fifo } from '../fifo.js';
-import { Cargo } from '../freights.js';
+import { Cargo, WHOLE_LOAD } from '../freights.js';
 import type { Link } from '../link.js';
 import { Fault, Pdu, ProtocolError, Transfer } from '../pdu.js';
 import { TargetCommand } from './command.js';
 import { PATH_BUDGET_BYTES } from './limits.js';
 import type { Responder } from './responder.js';
 import { footprint, type ServedNamespace, statusFor } from './store.js';
+
+/** A deeper load comes in several sends as it is, and the target only loses by splitting its answers further. */
+const MAX_SPLIT_LOAD = 12;
+const PEAK_SAMPLES = 64;
+
+/** The highest of the last 64 to 128 samples. The target sees only a part of a host's load at a time. */
+class RecentPeak {
+  #current = 0;
+  #previous = 0;
+  #samples = 0;
+
+  note(sample: number): number {
+    if (++this.#samples === PEAK_SAMPLES) {
+      this.#previous = this.#current;
+      this.#current = 0;
+      this.#samples = 0;
+    }
+    if (sample > this.#current) this.#current = sample;
+    return Math.max(this.#current, this.#previous);
+  }
+}
 
 /**
  * The commands of one direction: reads, or all the others. Each direction has its own memory budget, so that neither
@@ -46,6 +67,7 @@ export class TargetQueue {
   readonly #lent = new Fifo<TargetCommand>();
   /** How many writes and trims are in flight on the disk. */
   #changing = 0;
+  readonly #peak = new RecentPeak();
   #tag = 0;
   #outstanding = 0;
   #onStopped: (() => void) | undefined;
@@ -116,11 +138,16 @@ export class TargetQueue {
     this.#run(command);
   }
 
-  /** Loads R2Ts and answers while the socket keeps up, and lets the freights that are due leave. */
-  transmit(clock: Clock): void {
+  /**
+   * Loads R2Ts and answers while the socket keeps up, and lets the freights that are due leave.
+   * `isCrowded` says that the target has other hosts to serve, and so no time to spare for small sends.
+   */
+  transmit(clock: Clock, isCrowded: boolean): void {
     const link = this.#link;
     const writes = this.#writes;
     const reads = this.#reads;
+    const load = this.#peak.note(this.#outstanding);
+    link.writer.freights.noteLoad(isCrowded || load > MAX_SPLIT_LOAD ? WHOLE_LOAD : load);
     do {
       while (!link.blocked) {
         if (this.#hasBudget(writes)) this.#sendR2t(writes.awaitingMemory.shift(), clock);

@@ -1,6 +1,6 @@
 import { explain, fromSyscall, messageOf } from '../../base/errors.js';
 import { nowNs, system, type Waker } from '../../base/system.js';
-import { nextTick } from '../../base/timers.js';
+import { nextTick, nextTurn } from '../../base/timers.js';
 import { Traffic } from '../link.js';
 import { type Endpoint, Event, formatEndpoint, net, type Sockets } from '../sockets.js';
 import { Connection, type ServerContext } from './connection.js';
@@ -35,6 +35,7 @@ export class Reactor implements ServerContext {
   readonly endpoint: Endpoint;
   readonly connections = new Map<number, Connection>();
   draining = false;
+  isCrowded = false;
   warnings = 0;
 
   readonly #listener: number;
@@ -50,6 +51,9 @@ export class Reactor implements ServerContext {
   readonly #scheduled: Connection[] = [];
   #transmitQueued = false;
   #accepting = true;
+  /** When the waker should next start a turn, and whether it is about to be told so. */
+  #untilNs = Infinity;
+  #armQueued = false;
   #inspectNs = 0;
   #drainEndNs = Infinity;
   #onDrained: (() => void) | undefined;
@@ -121,6 +125,7 @@ export class Reactor implements ServerContext {
     this.clock.nowNs = nowNs();
     const events = this.#events;
     const count = this.sockets.ready(events);
+    this.isCrowded = count > 1;
     for (let index = 0; index < count; index++) {
       const id = events[2 * index];
       if (id === this.#listener) this.#accept();
@@ -140,6 +145,11 @@ export class Reactor implements ServerContext {
     this.#transmit();
   };
 
+  readonly #armForFreights = (): void => {
+    this.#armQueued = false;
+    if (!this.#stopped) this.#waker.arm(this.#descriptor, this.#untilNs);
+  };
+
   #transmit(): void {
     if (this.#stopped) return;
     const scheduled = this.#scheduled;
@@ -152,7 +162,12 @@ export class Reactor implements ServerContext {
       untilNs = Math.min(untilNs, connection.dueNs);
     }
     while (scheduled.length > kept) scheduled.pop();
-    this.#waker.arm(this.#descriptor, untilNs);
+    this.#untilNs = untilNs;
+    if (this.#armQueued) return;
+    // Setting a timer is costly, and most freights leave before this turn of the event loop has ended.
+    this.#armQueued = kept > 0;
+    if (this.#armQueued) nextTurn(this.#armForFreights);
+    else this.#waker.arm(this.#descriptor, untilNs);
   }
 
   #accept(): void {

@@ -43,7 +43,7 @@ export class Responder {
   respondWith(commandId: number, data: Uint8Array, mark: Mark): boolean {
     const writer = this.#link.writer;
     const flags = this.#flowControl ? PduFlag.last : PduFlag.last | PduFlag.success;
-    writer.beginData(Pdu.targetData, commandId, 0, data.length, flags);
+    writer.beginData(Pdu.targetData, commandId, 0, data.length, flags, this.#flowControl ? Cargo.leading : Cargo.data);
     const isLent = writer.putBuffer(data);
     writer.finish(mark);
     if (this.#flowControl) this.respond(commandId, 0, 0, mark, Cargo.data);
