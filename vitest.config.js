@@ -5,8 +5,8 @@ import { defineConfig } from 'vitest/config';
 if (process.env.NODE_EXTRA_CA_CERTS) process.env.QPAIR_EXTRA_CA_CERTS = process.env.NODE_EXTRA_CA_CERTS;
 delete process.env.NODE_EXTRA_CA_CERTS;
 
-// A failure in a child process or a worker also points at its line in lib/.
-process.env.NODE_OPTIONS = `--enable-source-maps ${process.env.NODE_OPTIONS ?? ''}`;
+// A failure in a child process or a worker also points at its line in lib/. That slows each start, so CI does without.
+if (!process.env.CI) process.env.NODE_OPTIONS = `--enable-source-maps ${process.env.NODE_OPTIONS ?? ''}`;
 
 export default defineConfig({
   server: { watch: { ignored: ['**/dist/**', '**/out/**', '**/prebuilds/**'] } },

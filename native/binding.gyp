@@ -3,7 +3,7 @@
   "targets": [
     {
       "target_name": "qpair",
-      "sources": ["<!@(node sources.cjs)"],
+      "sources": ["<!@(node unity.cjs)"],
       "include_dirs": [".", "../dist/include"],
       "defines": ["NAPI_VERSION=8", "NAPI_CPP_EXCEPTIONS", "NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS"],
       "cflags_cc!": ["-fno-exceptions", "-fno-rtti", "-std=gnu++17"],

@@ -1,24 +1,14 @@
-// Joins the add-on's sources into one translation unit, so that a tool parses each header only once.
+// The add-on's sources as one translation unit, for the builds and checks of a clone.
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join, relative } from 'node:path';
 import { ROOT } from './run.js';
 
+const require = createRequire(import.meta.url);
 /** @type {string[]} */
-export const SOURCES = createRequire(import.meta.url)('../native/sources.cjs');
-
-/** The names that each file of native/binding has in its anonymous namespace. */
-const REPEATED_NAMES = ['kPart', 'Export'];
-
-/** @param {(path: string) => string} textOf What stands for a source: its text, or a line that includes it. */
-export function unitySource(textOf) {
-  const lines = SOURCES.flatMap((source, index) => [
-    ...REPEATED_NAMES.map((name) => `#define ${name} ${name}${index}`),
-    textOf(source),
-    ...REPEATED_NAMES.map((name) => `#undef ${name}`),
-  ]);
-  return `${lines.join('\n')}\n`;
-}
+export const SOURCES = require('../native/sources.cjs');
+/** @type {(textOf: (path: string) => string) => string} */
+export const unitySource = require('../native/unity.cjs');
 
 /**
  * Writes a file that includes every source. One that is up to date is left alone, or a build would compile it again.
