@@ -61,6 +61,12 @@ export interface Sockets {
 
 interface Net {
   Sockets: new () => Sockets;
+  /** Notices are texts that every thread of the process can read, oldest first, each with a number of its own. */
+  postNotice(text: string): void;
+  readNotices(): [number: number, text: string][];
+  withdrawNotice(number: number): void;
+  /** It rises with each change to them. */
+  noticesVersion(): number;
   /** As a signed 32-bit number, which V8 need not box. */
   crc32c(bytes: Uint8Array, start: number, end: number): number;
   /** What `crc32c` runs on a CPU without the instruction. */

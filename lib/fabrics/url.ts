@@ -41,6 +41,8 @@ export interface Remote extends NamedPort {
 const FORM = 'write it like nvme+tcp://HOST:4420/NQN/1, with an IPv6 address in brackets';
 const PARTS = /^nvme\+tcp:\/\/(?:\[([^\]]+)\]|([^\s/?:@[\]]+))(?::([^/?]*))?(?:\/([^?]*))?(?:\?(.*))?$/is;
 const PATH = /^(?:\[([^\]]+)\]|([^\s/?:@[\]]+))(?::([^:]*))?$/;
+/** A port alone, or a word that was meant for the whole setting. */
+const NO_HOST = /^(\d+|auto|none|off|no|false)$/i;
 /** The most ports of one subsystem that a host uses. */
 export const MAX_PATHS = 16;
 const MAX_URL_LENGTH = 4096;
@@ -79,8 +81,8 @@ export function digitsOr(text: string): number | string {
 }
 
 function parsePaths(text: string): Remote['paths'] {
-  if (text === 'auto') return text;
-  if (text === 'none') return [];
+  if (text.toLowerCase() === 'auto') return 'auto';
+  if (text.toLowerCase() === 'none') return [];
   const items = text
     .split(',')
     .map((item) => item.trim())
@@ -89,7 +91,8 @@ function parsePaths(text: string): Remote['paths'] {
   if (items.length === 0 || items.length >= MAX_PATHS) throw invalid(`the setting paths is ${show(text)}`, cure);
   return items.map((item) => {
     const [, bracketed, name, port = String(DEFAULT_PORT)] = PATH.exec(item) ?? [];
-    if (name === undefined && !isIPv6(bracketed ?? '')) throw invalid(`the setting paths has ${show(item)}`, cure);
+    if (name === undefined ? !isIPv6(bracketed ?? '') : NO_HOST.test(item))
+      throw invalid(`the setting paths has ${show(item)}`, cure);
     return { host: bracketed ?? name, port: integer(1, 0xffff)(digitsOr(port), `the port of the path ${show(item)}`) };
   });
 }

@@ -1,4 +1,4 @@
-import { delay } from '../base/timers.js';
+import { delay, uptimeMs } from '../base/timers.js';
 
 /**
  * A sequence of controller operations, written as a generator that yields whenever it has to wait. The same code then
@@ -24,6 +24,11 @@ export function* awaiting<T>(promise: Promise<T>): Steps<T> {
   while (outcome === undefined) yield settled;
   if (outcome.status === 'rejected') throw outcome.reason;
   return outcome.value;
+}
+
+/** Steps that only let time pass. */
+export function* pause(durationNs: number): Steps<void> {
+  for (const endMs = uptimeMs() + durationNs / 1e6; uptimeMs() < endMs; ) yield;
 }
 
 /** Steps that need no waiting. */

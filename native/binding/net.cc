@@ -6,6 +6,7 @@
 
 #include "binding/binding.h"
 #include "memory/arena_lookup.h"
+#include "net/bulletin.h"
 #include "net/crc32c.h"
 #include "net/heartbeat.h"
 #include "net/socket_set.h"
@@ -180,7 +181,25 @@ class Sockets : public Napi::ObjectWrap<Sockets> {
   int64_t past_cpu_ns_ = 0;
 };
 
+Napi::Value ReadNotices(Call info) {
+  Napi::Array list = Napi::Array::New(info.Env());
+  for (const auto& [number, text] : Bulletin::Get().Read()) {
+    Napi::Array pair = Napi::Array::New(info.Env());
+    pair.Set(0U, FromNumber(info, number));
+    pair.Set(1U, text);
+    list.Set(list.Length(), pair);
+  }
+  return list;
+}
+
 void Export(Napi::Env env, Napi::Object exports) {
+  ExportFunction(exports, "postNotice", [](Call info) {
+    if (!info[0].IsString()) Fail(EINVAL, "the notice is not a string");
+    Bulletin::Get().Post(info[0].As<Napi::String>());
+  });
+  ExportFunction(exports, "withdrawNotice", [](Call info) { Bulletin::Get().Withdraw(ToInteger(info[0])); });
+  ExportFunction(exports, "readNotices", ReadNotices);
+  ExportFunction(exports, "noticesVersion", [](Call info) { return FromNumber(info, Bulletin::Get().version()); });
   exports.Set("Sockets", Sockets::Define(env));
   ExportFunction(exports, "crc32c",
                  [](Call info) { return FromNumber(info, static_cast<int32_t>(Crc32c(ToRange(info, 0)))); });

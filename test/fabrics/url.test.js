@@ -19,7 +19,7 @@ test.each([
       ],
     },
   ],
-  ['nvme+tcp://h/n?paths=none&urgent-queue=0', { paths: [], urgentQueue: false }],
+  ['nvme+tcp://h/n?paths=None&urgent-queue=0', { paths: [], urgentQueue: false }],
   ['nvme+tcp://h/n', { batching: { name: 'pinof', commandBytes: 4096, dataTimerNs: 75_000 } }],
   ['nvme+tcp://h/n?batching=i10&data_bytes=32k', { batching: { name: 'i10', dataBytes: 32_768, dataTimerNs: 50_000 } }],
 ])('reads %j', (text, expected) => {
@@ -39,6 +39,9 @@ test.each([
   ['nvme+tcp://h/n?batching=pinoff', /did you mean pinof/],
   ['nvme+tcp://h/n?batching=i10&r2t-weight=2', /r2t-weight has no effect with batching i10/],
   ['nvme+tcp://h/n?paths=fd00::8', /paths has 'fd00::8'; give auto, none, or/],
+  ['nvme+tcp://h/n?paths=4421', /paths has '4421'/],
+  ['nvme+tcp://h/n?paths=a,auto', /paths has 'auto'/],
+  ['nvme+tcp://h/n?paths=off', /paths has 'off'/],
   ['nvme+tcp://h/n?paths=a:0', /port of the path 'a:0'/],
   [`nvme+tcp://h/n?paths=${'a,'.repeat(16)}`, /up to 15 ports/],
   ['nvme+tcp://h/n?data-degree=0', /data-degree is 0/],

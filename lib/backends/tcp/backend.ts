@@ -2,11 +2,14 @@ import { constants } from 'node:os';
 import type { Failure } from '../../base/errors.js';
 import { Flag, RequestTable, type Wait, WaitMode } from '../../base/request.js';
 import { nowNs, system } from '../../base/system.js';
+import { afterDelay, type RealTimer } from '../../base/timers.js';
 import { Warnings } from '../../base/warnings.js';
 import { DISCONNECTED, HostSession, type SessionParts } from '../../fabrics/host/session.js';
 import type { Sockets } from '../../fabrics/sockets.js';
 import { transferBoundary } from '../../nvme/identify.js';
 import { type Backend, type BackendStats, type Device, NO_DESCRIPTOR, READY } from '../backend.js';
+
+const CHORE_MS = 2;
 
 /** Waits on an NVMe/TCP session as it is told. The socket stands in for the completion ring. */
 export class TcpBackend implements Backend {
@@ -22,6 +25,7 @@ export class TcpBackend implements Backend {
   #loudCompleted = 0;
   #sleeps = 0;
   #polls = 0;
+  #choreTimer: RealTimer | undefined;
 
   constructor(parts: Omit<SessionParts, 'complete'>, polling: Device['polling']) {
     const { abilities, namespace, identity, maxTransferBytes, maxZeroesBytes } = parts.first;
@@ -53,10 +57,12 @@ export class TcpBackend implements Backend {
     for (;;) {
       this.#session.step(wait);
       wait.nowNs = nowNs();
-      if (this.#satisfies(wait)) return this.#completed;
+      if (this.#satisfies(wait)) break;
       if (wait.mode === WaitMode.sleep) this.#sleep(wait);
       else this.#spin(wait);
     }
+    if (this.#session.inFlight === 0) this.#planChores();
+    return this.#completed;
   }
 
   arm(wait: Wait): number {
@@ -84,8 +90,22 @@ export class TcpBackend implements Backend {
   }
 
   close(): Promise<void> {
+    this.#choreTimer?.close();
     return this.#session.close();
   }
+
+  /** With no request in flight nothing calls `enter`, so a timer finishes the connections that are half made. */
+  #planChores(): void {
+    if (this.#choreTimer === undefined && this.#session.hasChores)
+      this.#choreTimer = afterDelay(this.#doChores, CHORE_MS).unref();
+  }
+
+  readonly #doChores = (): void => {
+    this.#choreTimer = undefined;
+    if (this.#session.inFlight > 0) return;
+    this.#session.step({ nowNs: nowNs() });
+    this.#planChores();
+  };
 
   #submit(slot: number, wait: Wait): void {
     const from = this.table;

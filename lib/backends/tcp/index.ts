@@ -45,10 +45,7 @@ async function connect(given: Route, { depth, write, polling }: BackendOptions, 
   const directory = given.remote.nqn === undefined ? await askForDirectory(sockets, given) : undefined;
   const route = directory === undefined ? given : await toOnlySubsystem(sockets, given, directory);
   const paths = new PathSet(sockets, route, await resolveNamed(route.remote), depth);
-  if (directory !== undefined) {
-    const sources = directory.logs.map(({ from }) => from);
-    paths.adopt(portsOf(directory, route.nqn), sources);
-  }
+  if (directory !== undefined) paths.adopt(portsOf(directory, route.nqn), directory.asked);
   const first = await finish(paths.open(write)).catch(async (error: unknown) => {
     if (codeOf(error) !== NO_SUBSYSTEM) throw error;
     const found = await askForDirectory(sockets, route).then(listingsOf, () => []);

@@ -20,6 +20,10 @@ import { HostQueue } from './queue.js';
 const REJOIN_PAUSE_NS = 60e9;
 /** The write data that the thread sends between two looks at an urgent request. */
 const MAX_BULK_TURN_BYTES = 128 * 1024;
+/** After a pause this long, the connections are checked before anything is sent on them. */
+const IDLE_NS = 1e6;
+/** After a pause this long, the target may have dropped a connection that was half made. */
+const STALE_NS = 1e9;
 const NO_LIMIT = 2 ** 29;
 
 export interface PathParts {
@@ -49,6 +53,7 @@ export class ActivePath {
   #joinNs: number;
   /** The queue that was served last, and so the one that broke the protocol if any has. */
   #speaker: HostQueue;
+  #exchangedNs = 0.5;
   #checkNs = 0;
   #tickNs = Infinity;
 
@@ -68,6 +73,10 @@ export class ActivePath {
 
   get needsService(): boolean {
     return this.#main.needsService || this.#urgent?.needsService === true || this.#joining !== undefined;
+  }
+
+  get isJoining(): boolean {
+    return this.#joining !== undefined;
   }
 
   get hasUnansweredChange(): boolean {
@@ -101,6 +110,8 @@ export class ActivePath {
     const main = this.#main;
     const urgent = this.#urgent;
     try {
+      if (clock.nowNs - this.#exchangedNs > IDLE_NS) this.#catchUp(clock);
+      this.#exchangedNs = clock.nowNs;
       if (this.#joining !== undefined) this.#join(this.#joining, clock);
       const isUrgentBusy = urgent !== undefined && !urgent.isEmpty;
       if (isUrgentBusy) this.#serve(urgent, clock, NO_LIMIT);
@@ -129,6 +140,19 @@ export class ActivePath {
     const queue = new HostQueue(this.association, joined, requests, complete);
     this.#queues.push(queue);
     return queue;
+  }
+
+  /** A write that is sent into a connection that has already ended would raise the fence for nothing. */
+  #catchUp(clock: Clock): void {
+    if (this.#joining !== undefined && this.#tickNs < clock.nowNs - STALE_NS) this.#stopJoining(0);
+    for (const queue of this.#queues) {
+      this.#speaker = queue;
+      queue.receive(clock);
+      if (queue.link.errno !== 0) throw linkError(this.association.name, queue.link.errno);
+    }
+    // With commands outstanding, the silence may be this thread's own fault, so it sends before it judges.
+    const wasIdle = this.#queues.every((queue) => queue.outstanding === 0);
+    if (wasIdle && clock.nowNs >= this.#checkNs) this.#checkHealth(clock);
   }
 
   #join(joining: Steps<QueueLink>, clock: Clock): void {

@@ -158,6 +158,13 @@ export function* makeContact(sockets: Sockets, endpoint: Endpoint, given: Route)
   }
 }
 
+/** Whether a contact that is kept waiting has lost its connection, which is then closed. Unread, it would stay readable. */
+export function hasDropped({ admin }: Contact): boolean {
+  if (!admin.link.receive() && admin.link.errno === 0) return false;
+  admin.close();
+  return true;
+}
+
 /** Connects one I/O queue of a controller. */
 export function* joinQueue(
   sockets: Sockets,

@@ -30,6 +30,9 @@ const MAX_REFERRAL_DEPTH = 3;
 const MAX_REFERRALS = 32;
 /** The kind of entry that names another discovery controller. */
 const REFERRAL = 1;
+/** A firewall that drops packets for port 8009 must not slow every `open()` by a whole timeout. */
+const MIN_GRACE_NS = 300e6;
+const GRACE_FACTOR = 4;
 const ASK_IT = 'ask that discovery controller directly';
 
 /** A port of a subsystem. */
@@ -44,6 +47,8 @@ interface LogEntry extends Listing {
 export interface Directory {
   /** What each controller that answered lists, nearest first. */
   readonly logs: readonly { readonly from: Endpoint; readonly subsystems: readonly Listing[] }[];
+  /** Every controller that was asked, whether or not it answered. */
+  readonly asked: readonly Endpoint[];
   /** Each referral that was not followed. */
   readonly omissions: readonly Finding[];
 }
@@ -91,11 +96,12 @@ function* ask(sockets: Sockets, route: Route, place: Listing, timeoutNs: number)
 
 type LogAnswer = readonly [from: Endpoint, entries: readonly LogEntry[]];
 
-/** Asks all at once. After the first answer, the others have only a short time left. It throws if none answers. */
+/** Asks all at once. After the first answer, the others have a few times as long as it took. It throws if none answers. */
 function* askRoots(sockets: Sockets, route: Route, roots: readonly Endpoint[], timeoutNs: number): Steps<LogAnswer[]> {
   const race = new Race<LogEntry[]>();
   const answers: LogAnswer[] = [];
   const errors: QpairError[] = [];
+  const startNs = nowNs();
   for (const root of roots) race.add(ask(sockets, route, { ...root, nqn: DISCOVERY_NQN }, timeoutNs));
   try {
     for (let endNs = Infinity; ; yield) {
@@ -103,7 +109,8 @@ function* askRoots(sockets: Sockets, route: Route, roots: readonly Endpoint[], t
         if (outcome.status === 'rejected') errors[index] = attemptError(roots[index], outcome.reason);
         else answers[index] = [roots[index], outcome.value];
       }
-      if (answers.length > 0) endNs = Math.min(endNs, nowNs() + sideTimeoutNs(route.remote));
+      if (answers.length > 0)
+        endNs = Math.min(endNs, nowNs() + Math.max(MIN_GRACE_NS, GRACE_FACTOR * (nowNs() - startNs)));
       if (race.size === 0 || nowNs() > endNs) break;
     }
   } finally {
@@ -129,6 +136,7 @@ export function* readDirectory(
   const logs: Directory['logs'][number][] = [];
   const omissions: Finding[] = [];
   const seen = [...roots];
+  const asked = [...roots];
   const omit = (place: Endpoint, why: string, cure: string | null) =>
     omissions.push({ cause: `the referral to ${formatEndpoint(place)} was not followed: ${why}`, cure });
   let answers = yield* askRoots(sockets, route, roots, timeoutNs);
@@ -145,6 +153,7 @@ export function* readDirectory(
         else next.push(entry);
       }
     }
+    asked.push(...next.map(({ address, port }) => ({ address, port })));
     const outcomes = yield* settleAll(next.map((place) => ask(sockets, route, place, sideTimeoutNs(route.remote))));
     answers = outcomes.flatMap((outcome, index): LogAnswer[] => {
       if (outcome.status === 'fulfilled') return [[next[index], outcome.value]];
@@ -153,7 +162,7 @@ export function* readDirectory(
       return [];
     });
   }
-  return { logs, omissions };
+  return { logs, asked, omissions };
 }
 
 /** Each port of each subsystem once, nearest first. */

@@ -1,12 +1,12 @@
 import type { Clock } from '../../base/request.js';
 import { nowNs } from '../../base/system.js';
-import { statusCode } from '../../nvme/status.js';
+import { identifyController } from '../../nvme/identify.js';
 import { abandon, finish, type Steps } from '../../nvme/steps.js';
-import { ADMIN_QUEUE_ENTRIES, ConnectData, ConnectStatus, IN_CONNECT_DATA, PROBE_QUEUE_ID } from '../connect.js';
-import type { Endpoint, Sockets } from '../sockets.js';
-import { type Association, ATTEMPT_TICK_NS, type ControllerAddress } from './association.js';
+import { net, type Sockets } from '../sockets.js';
+import { type Association, ATTEMPT_TICK_NS, type ControllerAddress, startController } from './association.js';
 import { Channel } from './channel.js';
-import { tryConnect } from './connect-queue.js';
+import { forgetLoss, type LostController, listLosses } from './losses.js';
+import { askAbout } from './probe.js';
 import { isAmong } from './reach.js';
 
 const FIRST_PAUSE_NS = 10e6;
@@ -14,68 +14,32 @@ const MAX_PAUSE_NS = 1e9;
 /** The limit on each step of the probe that closing makes. */
 const CLOSING_TIMEOUT_NS = 1e9;
 
-/** Linux refuses a queue's id by its offset in the Connect command, and SPDK by a status of its own. */
-const QUEUE_ID_OFFSET = 42;
-const INVALID_QUEUE = 0x101;
-
-type ProbeAnswer = 'exists' | 'unknown to it' | 'no answer';
-
-/** Asks the target at `endpoint` whether it has a controller. A target keeps one until its commands are over. */
-export function* askAbout(
-  sockets: Sockets,
-  { route, id }: ControllerAddress,
-  endpoint: Endpoint,
-  timeoutNs: number,
-): Steps<ProbeAnswer> {
-  let channel: Channel | undefined;
-  try {
-    channel = new Channel(sockets, endpoint, timeoutNs);
-    const { status, result } = yield* tryConnect(channel, route, id, PROBE_QUEUE_ID, ADMIN_QUEUE_ENTRIES);
-    const field = statusCode(status) === ConnectStatus.invalidParameter ? result : undefined;
-    if (field === (IN_CONNECT_DATA | ConnectData.controllerId)) return 'unknown to it';
-    return field === QUEUE_ID_OFFSET || statusCode(status) === INVALID_QUEUE ? 'exists' : 'no answer';
-  } catch {
-    // A target that cannot be reached proves nothing: it may be only the way to it that has failed.
-    return 'no answer';
-  } finally {
-    channel?.close();
-  }
-}
-
-/** A controller that was lost with a write or trim unanswered, which it may yet carry out. */
-interface LostController extends ControllerAddress {
-  /** The namespace's identity, and the subsystem's serial number. */
-  readonly identity: string;
-  readonly serialNumber: string;
-  /** The ports that knew of it, its own among them. */
-  readonly peers: readonly Endpoint[];
-  /** When its keep-alive timer has surely ended it. */
-  readonly expiresNs: number;
-  /** The value of `losses` once it was counted. */
-  readonly serial: number;
-  ended: boolean;
-}
-
 /**
- * The lost controllers of all this thread's disks, open or closed. They are shared because a write that failed on one
- * disk may be retried on another disk for the same namespace.
- */
-const lostControllers = new Set<LostController>();
-let losses = 0;
-
-function forgetPast(): void {
-  const now = nowNs();
-  for (const lost of lostControllers) if (lost.ended || lost.expiresNs <= now) lostControllers.delete(lost);
-}
-
-/**
- * Whether a controller comes from the table that held a lost one. Two gateways that were set up alike may give out the
- * same ids, and so seem to be peers, but then they have serial numbers of their own.
+ * Whether a controller comes from the table that held a lost one. The address alone does not say, because another
+ * machine may have taken it over.
  */
 function sharesTable(lost: LostController, { controller, abilities }: Association): boolean {
-  if (lost.route.nqn !== controller.route.nqn) return false;
-  const isPeer = isAmong(lost.peers, controller.endpoint) && abilities.serial === lost.serialNumber;
-  return isPeer || isAmong([lost.endpoint], controller.endpoint);
+  return (
+    lost.nqn === controller.route.nqn && lost.serial === abilities.serial && isAmong(lost.peers, controller.endpoint)
+  );
+}
+
+/** The serial number of the subsystem that answers at a port now; undefined if none does. */
+function* serialAt(
+  sockets: Sockets,
+  { route, endpoint }: ControllerAddress,
+  timeoutNs: number,
+): Steps<string | undefined> {
+  let admin: Channel | undefined;
+  try {
+    admin = new Channel(sockets, endpoint, timeoutNs);
+    yield* startController(admin, route);
+    return (yield* identifyController(admin)).serial;
+  } catch {
+    return undefined;
+  } finally {
+    admin?.close();
+  }
 }
 
 /**
@@ -90,11 +54,14 @@ export class Fence {
   dueNs = 0;
 
   readonly #sockets: Sockets;
-  readonly #lost: LostController[] = [];
+  readonly #net = net();
+  #lost: LostController[] = [];
   /** The session's latest controller. */
   #current: Association;
-  #seenLosses = 0;
-  #probe: Steps<ProbeAnswer> | undefined;
+  /** The version of the process's notices that `#lost` follows, and the number of the last that it has taken in. */
+  #seenVersion = 0;
+  #seenNumber = 0;
+  #probe: Steps<boolean> | undefined;
   #pauseNs = FIRST_PAUSE_NS;
 
   constructor(sockets: Sockets, first: Association) {
@@ -103,32 +70,34 @@ export class Fence {
   }
 
   get raised(): boolean {
-    if (this.#seenLosses !== losses) this.#catchUp();
+    if (this.#seenVersion !== this.#net.noticesVersion()) this.catchUp();
     return this.#lost.length > 0;
   }
 
-  /** Raises the fence, just after the sockets of `association` were reset. `peers` know one another's controllers. */
-  raise({ controller, identity, abilities, lingerNs }: Association, peers: readonly Endpoint[]): void {
-    this.#catchUp();
-    const lost = {
-      ...controller,
-      identity,
-      serialNumber: abilities.serial,
-      peers: isAmong(peers, controller.endpoint) ? peers : [],
-      expiresNs: nowNs() + lingerNs,
-      serial: ++losses,
-      ended: false,
-    };
-    lostControllers.add(lost);
-    this.#lost.push(lost);
-    this.#seenLosses = losses;
+  /** Takes in the controllers of this namespace that any disk has lost, and drops those that have been seen to end. */
+  catchUp(): void {
+    const { controller, identity, namespace } = this.#current;
+    const [oldest] = this.#lost;
+    this.#seenVersion = this.#net.noticesVersion();
+    const listed = listLosses();
+    const now = nowNs();
+    // One whose time is up leaves the list too, and `step` then asks about it a last time.
+    this.#lost = this.#lost.filter(
+      (lost) => lost.expiresNs <= now || listed.some(({ number }) => number === lost.number),
+    );
+    for (const lost of listed.filter(({ number }) => number > this.#seenNumber)) {
+      const sameName = lost.nqn === controller.route.nqn && lost.namespaceId === namespace.id;
+      if (sameName && (lost.identity === identity || isAmong(lost.peers, controller.endpoint))) this.#lost.push(lost);
+      this.#seenNumber = lost.number;
+    }
+    if (this.#lost[0] !== oldest) this.interrupt();
   }
 
   /** Takes note of a new controller. A target gives out an id again only once its last holder has ended. */
   notice(association: Association): void {
     this.#current = association;
-    for (const lost of [...lostControllers, ...this.#lost]) {
-      if (lost.id === association.controller.id && sharesTable(lost, association)) lost.ended = true;
+    for (const lost of [...listLosses(), ...this.#lost]) {
+      if (lost.id === association.controller.id && sharesTable(lost, association)) this.#forget(lost);
     }
   }
 
@@ -138,21 +107,17 @@ export class Fence {
    */
   step(clock: Clock): void {
     const [lost] = this.#lost;
-    if (!lost.ended) {
-      if (this.#probe === undefined && clock.nowNs < this.dueNs) return;
-      this.#probe ??= this.#ask(lost, lost.route.remote.keepAliveTimeoutNs);
-      const step = this.#probe.next();
-      this.dueNs = clock.nowNs + ATTEMPT_TICK_NS;
-      if (!step.done) return;
-      this.#probe = undefined;
-      lost.ended = step.value === 'unknown to it';
-    }
+    if (this.#probe === undefined && clock.nowNs < this.dueNs) return;
+    this.#probe ??= this.#hasEnded(lost, this.#current.controller.route.remote.keepAliveTimeoutNs, true);
+    const step = this.#probe.next();
+    this.dueNs = clock.nowNs + ATTEMPT_TICK_NS;
+    if (!step.done) return;
+    this.#probe = undefined;
     // The expiry is checked only after a probe has finished, because a target that was itself paused may not have run
     // its keep-alive timer yet.
-    if (lost.ended || clock.nowNs >= lost.expiresNs) {
-      if (!lost.ended) this.timeouts++;
-      this.#lost.shift();
-      this.interrupt();
+    if (step.value || clock.nowNs >= lost.expiresNs) {
+      if (!step.value) this.timeouts++;
+      this.#forget(lost);
     } else {
       this.dueNs = Math.min(clock.nowNs + this.#pauseNs, lost.expiresNs);
       this.#pauseNs = Math.min(2 * this.#pauseNs, MAX_PAUSE_NS);
@@ -169,29 +134,34 @@ export class Fence {
 
   /**
    * Probes each lost controller a last time. qpair's target ends a controller when it is probed, which protects the
-   * later writes of other threads and processes, as they cannot see this fence.
+   * later writes of other processes, as they cannot see this fence.
    */
   async close(): Promise<void> {
     this.interrupt();
-    for (const lost of this.#lost)
-      lost.ended ||= (await finish(this.#ask(lost, CLOSING_TIMEOUT_NS))) === 'unknown to it';
-  }
-
-  /** The port in use is asked if it can know, since the lost controller's own may be gone. */
-  #ask(lost: LostController, timeoutNs: number): Steps<ProbeAnswer> {
-    const endpoint = sharesTable(lost, this.#current) ? this.#current.controller.endpoint : lost.endpoint;
-    return askAbout(this.#sockets, lost, endpoint, timeoutNs);
-  }
-
-  /** Takes in the controllers of this namespace that other disks have lost, on any of its paths. */
-  #catchUp(): void {
-    const { controller, identity, namespace } = this.#current;
-    forgetPast();
-    for (const lost of lostControllers) {
-      const sameName = lost.route.nqn === controller.route.nqn && lost.route.remote.namespaceId === namespace.id;
-      const ours = sameName && (lost.identity === identity || sharesTable(lost, this.#current));
-      if (ours && lost.serial > this.#seenLosses) this.#lost.push(lost);
+    for (const lost of this.#lost) {
+      if (await finish(this.#hasEnded(lost, CLOSING_TIMEOUT_NS, false))) forgetLoss(lost);
     }
-    this.#seenLosses = losses;
+  }
+
+  #forget(lost: LostController): void {
+    forgetLoss(lost);
+    this.#lost = this.#lost.filter(({ number }) => number !== lost.number);
+    this.interrupt();
+  }
+
+  /**
+   * The port in use is asked if it can know, since the lost controller's own may be gone. Unless the session
+   * `isConnected` to the port that answers, its serial number is checked afresh.
+   */
+  *#hasEnded(lost: LostController, timeoutNs: number, isConnected: boolean): Steps<boolean> {
+    const { route, endpoint } = this.#current.controller;
+    const canKnow = sharesTable(lost, this.#current);
+    const asked = {
+      route: { ...route, hostNqn: lost.hostNqn, hostId: Buffer.from(lost.hostId, 'hex') },
+      endpoint: canKnow ? endpoint : lost.endpoint,
+      id: lost.id,
+    };
+    if ((yield* askAbout(this.#sockets, asked, timeoutNs)) !== 'unknown to it') return false;
+    return (canKnow && isConnected) || (yield* serialAt(this.#sockets, asked, timeoutNs)) === lost.serial;
   }
 }

@@ -34,11 +34,14 @@ export class HeldChanges {
     return this.#slots.length > 0 && this.#round.size === 0;
   }
 
-  clear(): void {
+  /** Returns the slots that had not left. */
+  clear(): number[] {
+    const slots = this.#slots;
     this.#slots = [];
     this.#ordered = 0;
     this.#releasing = false;
     this.#round.clear();
+    return slots;
   }
 
   add(slot: number): void {

@@ -1,13 +1,15 @@
+import { constants } from 'node:os';
 import { QpairError } from '../../base/errors.js';
 import type { Finding } from '../../base/finding.js';
 import { nowNs } from '../../base/system.js';
 import type { AnaState } from '../../nvme/ana.js';
-import { Race, type Steps, settleAll } from '../../nvme/steps.js';
+import { pause, Race, type Steps } from '../../nvme/steps.js';
 import type { Endpoint, Sockets } from '../sockets.js';
 import { MAX_PATHS } from '../url.js';
-import { type Association, associate, type Contact, makeContact, type PathFacts } from './association.js';
+import { type Association, associate, type Contact, hasDropped, makeContact, type PathFacts } from './association.js';
+import { linkError } from './channel.js';
 import { DISCOVERY_PORT, portsOf, readDirectory } from './directory.js';
-import { askAbout } from './fence.js';
+import { findPeers } from './probe.js';
 import {
   attemptError,
   distinct,
@@ -25,8 +27,9 @@ export const PATH_ERROR = 'ERR_QPAIR_NVME_PATH';
 const HEAD_START_NS = 250e6;
 /** How often `open` asks again while the namespace is changing its state. */
 const CHANGE_PAUSE_NS = 100e6;
-/** After this many rounds of reconnecting have failed in a row, discovery is asked again for paths. */
+/** In an outage, discovery is asked again for paths in the second round of reconnecting, and then this often. */
 const ROUNDS_PER_DISCOVERY = 8;
+const MAX_SOURCES = 64;
 
 /** The lower, the better. */
 const RANKS = { optimized: 0, 'non-optimized': 1, change: 2, inaccessible: 3, 'persistent-loss': 4 } as const;
@@ -67,7 +70,7 @@ export class PathSet {
   #route: Route;
   #resolved: NamedEndpoints;
   #listed: readonly Endpoint[] = [];
-  /** The discovery controllers that led to the subsystem, if any did. */
+  /** The discovery controllers that it has heard of, whether or not they have answered. */
   #sources: readonly Endpoint[] = [];
   #first: PathFacts | undefined;
   #failedRounds = 0;
@@ -88,14 +91,23 @@ export class PathSet {
     return distinct([...this.#named, ...this.#listed]).slice(0, MAX_PATHS);
   }
 
+  get #discovers(): boolean {
+    return this.#route.remote.paths === 'auto' && this.#first?.multipath.hasManyPorts === true;
+  }
+
+  /** Whether it knows more than one port, or may yet find another. */
+  get mayHaveOthers(): boolean {
+    return this.#discovers || this.endpoints.length > 1;
+  }
+
   /**
    * Takes the ports that discovery lists, but only if a named one is among them. Otherwise the host reaches the target
    * through a tunnel or a translated address, and the others would lead round the tunnel, or nowhere.
    */
-  adopt(listed: readonly Endpoint[], sources = this.#sources): void {
+  adopt(listed: readonly Endpoint[], sources: readonly Endpoint[]): void {
     if (this.#route.remote.paths !== 'auto' || !listed.some((endpoint) => isAmong(this.#named, endpoint))) return;
     this.#listed = listed.slice(0, MAX_PATHS);
-    this.#sources = sources;
+    this.#sources = sources.slice(0, MAX_SOURCES);
   }
 
   /** Makes the first controller. `writes` says whether a fence may be needed later. */
@@ -112,20 +124,27 @@ export class PathSet {
     }
     while (contact.anaState === 'change' && nowNs() < endNs) {
       contact.admin.close();
-      for (const untilNs = nowNs() + CHANGE_PAUSE_NS; nowNs() < untilNs; ) yield;
+      yield* pause(CHANGE_PAUSE_NS);
       contact = yield* this.#choose(this.endpoints);
     }
     const association = yield* this.associate(contact);
     if (contact === first) yield* this.#discover();
-    if (writes) yield* this.#findPeers(association);
+    // qpair's own target has one port, and would end the controller that it is asked about.
+    if (writes && association.multipath.hasManyPorts) {
+      const { controller } = association;
+      this.peers = [
+        controller.endpoint,
+        ...(yield* findPeers(this.#sockets, controller, this.#besides(controller.endpoint))),
+      ];
+    }
     this.#noteDetour(first, association);
     return association;
   }
 
   /** One round of attempts after the controller at `lost` has failed. Another path that works is preferred to it. */
   *reconnect(lost: Endpoint): Steps<Association> {
-    if (++this.#failedRounds % ROUNDS_PER_DISCOVERY === 0) yield* this.#discover();
-    const others = this.endpoints.filter((endpoint) => !isSameEndpoint(endpoint, lost));
+    if (this.#failedRounds++ % ROUNDS_PER_DISCOVERY === 1) yield* this.#discover();
+    const others = this.#besides(lost);
     const order = isAmong(this.endpoints, lost) ? [...others, lost] : others;
     const association = yield* this.associate(yield* this.#choose(order, lost));
     this.#failedRounds = 0;
@@ -137,7 +156,9 @@ export class PathSet {
    * even one on the same port, because a controller reports only one event to a host that cannot ask it for the next.
    */
   *survey({ controller: { endpoint } }: PathFacts, afterEvent: boolean): Steps<Contact | undefined> {
-    const others = this.endpoints.filter((other) => !isSameEndpoint(other, endpoint));
+    yield* this.#discover();
+    const others = this.#besides(endpoint);
+    if (others.length === 0 && !afterEvent) return undefined;
     try {
       const contact = yield* this.#choose(afterEvent ? [endpoint, ...others] : others);
       if (afterEvent ? serves(contact) : contact.anaState === 'optimized') return contact;
@@ -171,6 +192,10 @@ export class PathSet {
     }
   }
 
+  #besides(endpoint: Endpoint): Endpoint[] {
+    return this.endpoints.filter((other) => !isSameEndpoint(other, endpoint));
+  }
+
   *#contact(endpoint: Endpoint): Steps<Contact> {
     const contact = yield* makeContact(this.#sockets, endpoint, this.#route);
     if (this.#first === undefined || isSameDrive(contact, this.#first)) return contact;
@@ -199,6 +224,7 @@ export class PathSet {
           race.add(this.#contact(endpoints[started++]));
           nextNs = nowNs() + HEAD_START_NS;
         }
+        if (best !== undefined && hasDropped(best)) throw linkError(best.name, constants.errno.ECONNRESET);
         for (const [index, outcome] of race.advance()) {
           if (outcome.status === 'rejected') {
             errors[index] = attemptError(endpoints[index], outcome.reason);
@@ -225,32 +251,16 @@ export class PathSet {
 
   *#discover(): Steps<void> {
     const { remote, nqn } = this.#route;
-    if (remote.paths !== 'auto' || !this.#first?.multipath.hasManyPorts) return;
+    if (!this.#discovers) return;
     const usual = this.#named.map(({ address }) => ({ address, port: DISCOVERY_PORT }));
     const roots = distinct([...this.#sources, ...this.endpoints, ...usual]);
     try {
-      const listed = portsOf(yield* readDirectory(this.#sockets, this.#route, roots, sideTimeoutNs(remote)), nqn);
+      const directory = yield* readDirectory(this.#sockets, this.#route, roots, sideTimeoutNs(remote));
       // A port that is down is missing from some lists, and may come back.
-      this.adopt(distinct([...listed, ...this.#listed]));
+      this.adopt(distinct([...portsOf(directory, nqn), ...this.#listed]), directory.asked);
     } catch {
       // A target need not offer discovery.
     }
-  }
-
-  /**
-   * A port that denies a controller proves its end only if it would have known of it. The ports of one machine do, and
-   * separate gateways to one volume do not. So each is asked about the first controller, while that surely lives.
-   */
-  *#findPeers({ controller, multipath }: Association): Steps<void> {
-    // qpair's own target has one port, and would end the controller that it is asked about.
-    if (!multipath.hasManyPorts) return;
-    const others = this.endpoints.filter((endpoint) => !isSameEndpoint(endpoint, controller.endpoint));
-    const timeoutNs = sideTimeoutNs(this.#route.remote);
-    const answers = yield* settleAll(
-      others.map((endpoint) => askAbout(this.#sockets, controller, endpoint, timeoutNs)),
-    );
-    const knows = (answer: (typeof answers)[number]) => answer.status === 'fulfilled' && answer.value === 'exists';
-    this.peers = [controller.endpoint, ...others.filter((_, index) => knows(answers[index]))];
   }
 
   #noteDetour(first: PathFacts, chosen: PathFacts): void {

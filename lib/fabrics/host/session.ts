@@ -11,9 +11,10 @@ import { Traffic } from '../link.js';
 import type { Sockets } from '../sockets.js';
 import type { Remote } from '../url.js';
 import { ActivePath } from './active-path.js';
-import { type Association, ATTEMPT_TICK_NS, type Contact } from './association.js';
+import { type Association, ATTEMPT_TICK_NS, type Contact, hasDropped } from './association.js';
 import { Fence } from './fence.js';
 import { HeldChanges } from './held.js';
+import { reportLoss } from './losses.js';
 import { PATH_ERROR, type PathSet, standbyError } from './paths.js';
 
 /** The result of a request that outlasted the reconnect timeout. */
@@ -84,6 +85,8 @@ export class HostSession {
   #surveyNs = 0;
   /** The controller to move to, once the path has drained. */
   #successor: Contact | undefined;
+  /** True from when a successor is found until it has an I/O queue, or has failed. */
+  #isMoving = false;
 
   #attempt: Steps<Association> | undefined;
   #backoffNs = 0;
@@ -127,6 +130,11 @@ export class HostSession {
     return this.#refusal !== undefined || this.#survey !== undefined;
   }
 
+  /** True if it is making a connection that no request waits for. `step` should then be called now and then. */
+  get hasChores(): boolean {
+    return this.#path?.isJoining === true || this.#survey !== undefined || this.#isMoving;
+  }
+
   /** Why a request ended with `DISCONNECTED`. */
   get failure(): Failure {
     const timeout = formatDuration(this.#remote.reconnectTimeoutNs);
@@ -141,13 +149,17 @@ export class HostSession {
     this.#active[slot] = 1;
     this.#lostNs[slot] = Infinity;
     this.#order[slot] = this.#submitted++;
-    if (this.#path !== undefined) this.#enqueue(this.#path, slot, this.#fence.raised || this.#held.active, clock);
+    if (this.#path === undefined) return;
+    if (changesData(this.requests.ops[slot]) && (this.#fence.raised || this.#held.active)) this.#held.add(slot);
+    else this.#path.add(slot, clock);
   }
 
   /** Does all that can be done without waiting. It never throws. */
   step(clock: Clock): void {
     if (this.#path !== undefined) this.#exchange(this.#path, clock);
-    if (this.#path === undefined && this.inFlight > 0) this.#recover(clock);
+    if (this.#path !== undefined) return;
+    if (this.inFlight > 0) this.#recover(clock);
+    else if (this.#isMoving) this.#advance(clock);
   }
 
   async close(): Promise<void> {
@@ -183,16 +195,12 @@ export class HostSession {
     return this.#path;
   }
 
-  #enqueue(path: ActivePath, slot: number, holdChanges: boolean, clock: Clock): void {
-    if (holdChanges && changesData(this.requests.ops[slot])) this.#held.add(slot);
-    else path.add(slot, clock);
-  }
-
   #exchange(path: ActivePath, clock: Clock): void {
     if (this.#held.ready) {
       if (this.#fence.raised) this.#fence.step(clock);
       if (!this.#fence.raised) for (const slot of this.#held.release()) path.add(slot, clock);
     }
+    if (this.#successor !== undefined && hasDropped(this.#successor)) this.#successor = undefined;
     const failure = path.exchange(clock);
     if (failure === undefined && (path.hasEvent || this.#association.anaState !== 'optimized'))
       this.#lookAround(path, clock);
@@ -205,7 +213,7 @@ export class HostSession {
     if (this.#survey === undefined) {
       if (clock.nowNs < this.#surveyNs) return;
       this.#surveyNs = clock.nowNs + SURVEY_PAUSE_NS;
-      if (this.#successor !== undefined || paths.endpoints.length < 2 || this.#remote.reconnectTimeoutNs === 0) return;
+      if (this.#isMoving || !paths.mayHaveOthers || this.#remote.reconnectTimeoutNs === 0) return;
       this.#survey = paths.survey(this.#association, path.hasEvent);
     }
     const step = this.#survey.next();
@@ -213,7 +221,8 @@ export class HostSession {
     if (!step.done) return;
     this.#survey = undefined;
     this.#successor = step.value;
-    if (step.value !== undefined) path.pause();
+    this.#isMoving = step.value !== undefined;
+    if (this.#isMoving) path.pause();
   }
 
   /** `cause` is undefined for a move to a better path. */
@@ -221,16 +230,23 @@ export class HostSession {
     path.close();
     this.#path = undefined;
     this.#refusal = undefined;
-    this.#held.clear();
+    const held = this.#held.clear();
     this.#fence.interrupt();
     abandon(this.#survey);
     this.#survey = undefined;
-    if (path.hasUnansweredChange) this.#fence.raise(path.association, this.#parts.paths.peers);
+    if (path.hasUnansweredChange) {
+      reportLoss(path.association, this.#parts.paths.peers);
+      this.#fence.catchUp();
+    }
     if (cause === undefined) {
       this.#retryNs = 0;
       return;
     }
-    if (clock.nowNs - this.#connectedNs > MAX_BACKOFF_NS) this.#backoffNs = 0;
+    if (clock.nowNs - this.#connectedNs > MAX_BACKOFF_NS) {
+      this.#backoffNs = 0;
+      // The requests that the fence kept from a working path have not been failing all that time.
+      for (const slot of held) this.#lostNs[slot] = clock.nowNs;
+    }
     this.#backOff(cause, clock);
     // A target that reconnects, and then drops the connection over the same request, must not hold it for ever.
     const oldestNs = clock.nowNs - this.#remote.reconnectTimeoutNs;
@@ -264,9 +280,11 @@ export class HostSession {
       this.#retryNs = clock.nowNs + ATTEMPT_TICK_NS;
       if (!step.done) return;
       this.#attempt = undefined;
+      this.#isMoving = false;
       this.#resume(step.value, clock);
     } catch (error) {
       this.#attempt = undefined;
+      this.#isMoving = false;
       this.#backOff(explain(error, 'cannot reconnect'), clock);
       paths.resolveAgain();
     }
@@ -282,13 +300,15 @@ export class HostSession {
     this.#overdue = false;
     for (const slot of this.#activeSlots()) {
       if (this.#lostNs[slot] !== Infinity) this.counts.resent++;
-      this.#enqueue(path, slot, true, clock);
+      if (changesData(this.requests.ops[slot])) this.#held.add(slot);
+      else path.add(slot, clock);
     }
   }
 
   #giveUp(clock: Clock): void {
     if (this.#attempt !== undefined) {
       abandon(this.#attempt);
+      this.#isMoving = false;
       this.#attempt = undefined;
       this.#retryNs = clock.nowNs + MAX_BACKOFF_NS;
     }

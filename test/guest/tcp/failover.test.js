@@ -123,6 +123,15 @@ test('loses no request and no byte as its paths are taken away in turn', { every
   assert.deepEqual({ failovers, fenceTimeouts }, { failovers: 6, fenceTimeouts: 0 });
 });
 
+test('finds a port that was down when the disk was opened', async ({ after }) => {
+  const { a, b } = twoPorts(after);
+  b.unplug();
+  const disk = await openFor(after, `${a.target}?reconnect-timeout=10s`);
+  b.plug();
+  a.unplug();
+  assert.equal(await disk.read(Buffer.alloc(4096), 0), 4096);
+});
+
 test('holds its writes on a new path until the old one can deliver none', async ({ after }) => {
   const array = startArray(after);
   const [a, b] = [4430, 4431].map((port) => addPort(after, port, array));
