@@ -28,11 +28,11 @@ export async function startTunnel({ port, nqn }) {
     stall(picks = () => true) {
       const stalled = pairs.filter(({ near }, index) => !near.destroyed && picks(index));
       for (const pair of stalled) pair.held = [];
-      const io = stalled.at(-1);
+      const heldBy = ({ held }) => Buffer.concat(held);
       const before = pairs.length;
       return {
         laterConnections: () => pairs.length - before,
-        holds: (text) => Buffer.concat(io.held).includes(text),
+        holds: (text) => stalled.some((pair) => heldBy(pair).includes(text)),
         /** Resets the near legs. The target notices nothing. */
         cut() {
           for (const { near } of stalled) near.resetAndDestroy();
@@ -41,11 +41,12 @@ export async function startTunnel({ port, nqn }) {
         drop() {
           for (const { far } of stalled) far.destroy();
         },
-        /** Hands the target what was held of the I/O queue, and waits until it has answered or closed. */
+        /** Hands the target what was held of the queue that has the most, and waits until it has answered or closed. */
         deliver: () =>
           new Promise((resolve) => {
+            const [io] = stalled.toSorted((a, b) => heldBy(b).length - heldBy(a).length);
             if (io.far.destroyed) resolve();
-            io.far.once('data', resolve).once('close', resolve).write(Buffer.concat(io.held));
+            io.far.once('data', resolve).once('close', resolve).write(heldBy(io));
           }),
       };
     },
