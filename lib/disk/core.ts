@@ -160,6 +160,8 @@ export class DiskCore {
 
   #closeBatch(batch: { close(): void } | undefined): void {
     const { queue } = this;
+    // This blocks the thread, perhaps in a finalizer, and a retry may be a minute away.
+    queue.retries.end();
     batch?.close();
     // A batch that was collected may have left requests behind.
     while (queue.undelivered > 0) {

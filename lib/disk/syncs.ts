@@ -2,7 +2,7 @@ import { constants } from 'node:os';
 import type { Backend } from '../backends/backend.js';
 import { QpairError } from '../base/errors.js';
 import { isFlush, SYSCALLS } from '../base/operations.js';
-import type { Pieces } from './pieces/pieces.js';
+import { type Pieces, REOPEN_CURE } from './pieces/pieces.js';
 import type { Request } from './request.js';
 
 const results = (...codes: (keyof typeof constants.errno)[]) => codes.map((code) => -constants.errno[code]);
@@ -89,9 +89,12 @@ export class Syncs {
   refuses(request: Request): boolean {
     if (this.#failure === undefined) return false;
     const { code, message } = this.#failure;
-    const cure = 'close the disk, open it again, and rewrite what no flush had covered';
     const reason = `${this.#pieces.describe(request)} failed, as earlier writes may be lost (${message})`;
-    request.error ??= new QpairError(code, reason, { cure, syscall: SYSCALLS[request.op], cause: this.#failure });
+    request.error ??= new QpairError(code, reason, {
+      cure: REOPEN_CURE,
+      syscall: SYSCALLS[request.op],
+      cause: this.#failure,
+    });
     return true;
   }
 

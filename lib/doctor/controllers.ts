@@ -6,6 +6,7 @@ import { schemeOf } from '../backends/schemes.js';
 import { nodesOf } from '../backends/vfio/diagnose.js';
 import { PciFunction } from '../backends/vfio/pci.js';
 import { parseTarget } from '../backends/vfio/target.js';
+import type { Finding } from '../base/finding.js';
 import { attribute, entries } from '../base/os/sysfs.js';
 
 /** One path to an NVMe drive. What is not known, or does not apply, is null. */
@@ -53,12 +54,34 @@ function listed(folder: string, root: string): ListedController {
   return { name: basename(folder), transport, address, numaNode: null, linkSpeed: null, linkWidth: null };
 }
 
+/** A controller holds the block device itself, or under multipath a hidden path to it such as nvme0c1n2. */
+function diskUnder(controller: string, block: string): string | undefined {
+  return entries(controller).find((name) => name.replace(/c\d+n/, 'n') === block);
+}
+
 /** Under multipath, those of the subsystem's controllers that the namespace is attached to. */
 export function pathsTo({ ownerFolder, block }: NamespaceNodes, root = ''): ListedController[] {
-  // A controller holds the block device itself, or a hidden path to it such as nvme0c1n2.
   return controllersOf(ownerFolder)
-    .filter((folder) => entries(folder).some((name) => name.replace(/c\d+n/, 'n') === block))
+    .filter((folder) => diskUnder(folder, block) !== undefined)
     .map((folder) => listed(folder, root));
+}
+
+/** Set if the target is on a namespace with no working path. The kernel would hold a read of it until there is one. */
+export function pathOutage(target: string): Finding | undefined {
+  const namespace = schemeOf(target) === undefined ? findNamespace(target) : undefined;
+  if (namespace === undefined) return undefined;
+  const faults: string[] = [];
+  for (const folder of controllersOf(namespace.ownerFolder)) {
+    const disk = diskUnder(folder, namespace.block);
+    if (disk === undefined) continue;
+    const state = attribute(folder, 'state') ?? 'live';
+    const ana = attribute(folder, disk, 'ana_state') ?? 'optimized';
+    if (state === 'live' && ana.endsWith('optimized')) return undefined;
+    faults.push(`${basename(folder)} has the ${state === 'live' ? `ANA state "${ana}"` : `state "${state}"`}`);
+  }
+  if (faults.length === 0) return undefined;
+  const cause = `the kernel has no working path to /dev/${namespace.block}: ${faults.join(', ')}`;
+  return { cause, cure: 'wait for a reset or a failover to end, and see "nvme list-subsys" and "dmesg"' };
 }
 
 /** Empty if the target is neither an NVMe drive of this machine nor a file on one. */

@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import { isDeviceNode } from '../admin/controller.js';
 import { zoneRule } from '../backends/file/unusable.js';
+import { findUse } from '../backends/guard/index.js';
 import { identify } from '../backends/passthrough/identity.js';
 import { findNamespace, type NamespaceNodes } from '../backends/passthrough/nodes.js';
 import { schemeOf } from '../backends/schemes.js';
@@ -8,8 +9,8 @@ import { vfioObstacles } from '../backends/vfio/diagnose.js';
 import { parseTarget } from '../backends/vfio/target.js';
 import { codeOf, failureOf, UNSUPPORTED } from '../base/errors.js';
 import type { Finding } from '../base/finding.js';
-import { attribute } from '../base/os/sysfs.js';
-import { pathsTo, unboundNode } from './controllers.js';
+import { attribute, entries } from '../base/os/sysfs.js';
+import { pathOutage, pathsTo, unboundNode } from './controllers.js';
 import type { ListedDrive } from './drives.js';
 import { failed, type ProbeAttempt, tryRead } from './probe.js';
 
@@ -36,16 +37,31 @@ async function formatObstacle(namespace: NamespaceNodes): Promise<Finding | unde
     await identify(block, file.fd, namespace);
     return undefined;
   } catch (error) {
-    return codeOf(error) === UNSUPPORTED ? failureOf(error) : undefined;
+    if (codeOf(error) === UNSUPPORTED) return failureOf(error);
+    // Without root, sysfs still shows that the kernel could not drive the format, or that it has metadata.
+    const fact = (name: string) => Number(attribute(namespace.blockFolder, name) ?? Number.NaN);
+    if (fact('size') !== 0 && !(fact('metadata_bytes') > 0)) return undefined;
+    return { cause: `${block} has a format that vfio:// may not drive`, cure: 'run "qpair doctor" as root to see it' };
   } finally {
     await file?.close();
   }
 }
 
+/** `bind` refuses a controller that has any namespace in use. */
+async function useObstacle({ ownerFolder }: NamespaceNodes): Promise<Finding | undefined> {
+  for (const block of entries(ownerFolder).filter((name) => /^nvme\d+n\d+$/.test(name))) {
+    const cause = await findUse(block);
+    if (cause !== undefined) return { cause, cure: 'unmount or release it, and then run "qpair bind" as root' };
+  }
+  return undefined;
+}
+
 async function probeVfio(target: string): Promise<ProbeAttempt> {
   const node = unboundNode(target);
   const namespace = node === undefined ? undefined : findNamespace(node);
-  const obstacle = namespace && (await formatObstacle(namespace));
+  const obstacle =
+    namespace &&
+    (pathOutage(`/dev/${namespace.block}`) ?? (await formatObstacle(namespace)) ?? (await useObstacle(namespace)));
   return obstacle === undefined ? tryRead('vfio', target, {}) : failed('vfio', null, obstacle);
 }
 

@@ -3,6 +3,7 @@ import type { Finding } from '../base/finding.js';
 import { Warnings } from '../base/warnings.js';
 import { type OpenOptions, open } from '../disk/open.js';
 import type { DiskInfo } from '../disk/types.js';
+import { pathOutage } from './controllers.js';
 
 /** What came of trying an engine or a policy. */
 export interface Probe {
@@ -43,6 +44,8 @@ export async function tryRead(
   options: OpenOptions,
   largeBuffer = false,
 ): Promise<ProbeAttempt> {
+  const outage = pathOutage(target);
+  if (outage !== undefined) return failed(name, target, outage);
   try {
     const disk = await open(target, { ...options, depth: 4 });
     try {

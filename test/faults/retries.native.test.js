@@ -209,6 +209,24 @@ test('close() waits for a request that is pausing', async () => {
   expect(await Promise.all([disk.write(randomBytes(BLOCK), 0), disk.close()])).toEqual([BLOCK, undefined]);
 });
 
+test('closing a disk under a batch gives a pausing request one last try, and does not block for the pause', async () => {
+  const disk = await openOn(drives.vfio);
+  drives.vfio.fail(6, INTERRUPTED | CRD3, Opcode.read);
+  const batch = disk.batch();
+  batch.read(0, disk.allocate(BLOCK), 0);
+  while (drives.vfio.attempts() === 0) batch.wait(1, 5);
+  batch.wait(1, 20);
+  await disk.close();
+  expect(() => batch.result(0)).toThrow('command interrupted');
+  expect(drives.vfio.attempts()).toBeLessThanOrEqual(2);
+});
+
+test('a flush that stays put off says to open the disk again', async () => {
+  const disk = await openOn(drives.vfio);
+  drives.vfio.fail(6, INTERRUPTED, Opcode.flush);
+  await expect(disk.flush()).rejects.toMatchObject({ cure: expect.stringContaining('open it again') });
+});
+
 test('a pause keeps a process alive that has nothing else to do', async () => {
   drives.tcp.fail(2, NOT_READY, Opcode.read);
   const script = `

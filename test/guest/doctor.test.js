@@ -5,7 +5,7 @@ import { diagnose } from 'qpair';
 
 import { runScript } from '../support/child.js';
 import { byName, causes } from './support/diagnosis.js';
-import { qpairJson, withDisk } from './support/disks.js';
+import { mountNew, qpairJson, withDisk } from './support/disks.js';
 import { drive, kernelAtLeast, rebind, run } from './support/system.js';
 import { test } from './support/test.js';
 import { traceEvents } from './support/trace.js';
@@ -116,6 +116,12 @@ test('lists a block device of 0 bytes, and says that no engine drives its format
   assert.equal(diagnosis.drives.find(({ target }) => target === block).size, 0);
   assert.deepEqual([working(diagnosis), diagnosis.policies], [[], []]);
   for (const { cause } of diagnosis.engines) assert.match(cause, /16 bytes of metadata/);
+});
+
+test('does not advise binding a drive that is mounted', async ({ after }) => {
+  const { block } = await drive('large');
+  mountNew(block, after);
+  assert.match(byName((await diagnose(block)).engines).vfio.cure, /^unmount or release it/);
 });
 
 test('takes a controller from VFIO once, though it has few queues', async ({ after }) => {

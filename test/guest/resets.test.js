@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { basename } from 'node:path';
-import { open } from 'qpair';
+import { diagnose, open } from 'qpair';
 import { pathWait } from '#lib/backends/passthrough/paths.js';
 import { attribute, entries } from '#lib/base/os/sysfs.js';
 import { withDisk } from './support/disks.js';
@@ -100,6 +100,9 @@ test('an inaccessible path is waited for, but not for ever', async ({ after }) =
     assert.ok(errors.filter(({ message }) => /tries/.test(message)).length < errors.length / 2);
     assert.throws(() => hasty.readSync(buffer, 0), failure);
     await assert.rejects(open(generic), failure);
+    const { engines } = await diagnose(generic);
+    for (const { cause } of engines.slice(0, 4))
+      assert.match(cause, /no working path.*nvme\d+ has the ANA state "inaccessible"/);
     pathWait.timeoutMs = timeoutMs;
     const opening = withDisk(generic, {}, (disk) => disk.read(buffer, 0));
     const { retries } = patient.stats();

@@ -31,7 +31,7 @@ import { type NamespaceNodes, namespaceAt } from './nodes.js';
 import { lostPath, pathWait, withPath } from './paths.js';
 
 const MEMORY_ALIGNMENT = 512;
-const CURES = { EACCES: 'run as root, or give this user the node with chown' };
+const CURES = { EACCES: 'run as root, or on Linux 6.2 or later give this user the node with chown' };
 
 /** NVMe commands on io_uring, past the kernel's block layer. */
 class PassthroughBackend extends QueuedFile implements Backend {

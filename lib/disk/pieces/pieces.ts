@@ -2,9 +2,10 @@ import { constants } from 'node:os';
 import type { Backend, Device } from '../../backends/backend.js';
 import { describeResult } from '../../backends/failures.js';
 import { errorOf, explain, invalid, type QpairError } from '../../base/errors.js';
-import { fillsBuffer, hasRange, OP_NAMES, Op, SYSCALLS, storesBytes } from '../../base/operations.js';
+import { fillsBuffer, hasRange, isFlush, OP_NAMES, Op, SYSCALLS, storesBytes } from '../../base/operations.js';
 import { type RequestTable, statusOf } from '../../base/request.js';
 import { system } from '../../base/system.js';
+import { isTransient } from '../../nvme/retry.js';
 import { takeScratch } from '../memory/pool.js';
 import type { Request } from '../request.js';
 
@@ -13,6 +14,8 @@ const { EAGAIN, EFBIG, EINTR, EINVAL, EIO, ENODEV } = constants.errno;
 export const MAX_COPY_BYTES = 1 << 20;
 /** The largest piece of a request that moves no data, such as a trim. */
 const MAX_TRIM_BYTES = 2 ** 30;
+/** What to do after a failed flush. */
+export const REOPEN_CURE = 'close the disk, open it again, and rewrite what no flush had covered';
 const MAX_RETRIES = 16;
 /** From a backend, it means that the piece never reached the device. The backend bounds how often. Node lacks the name. */
 const ERESTART = 85;
@@ -165,8 +168,15 @@ export class Pieces {
     const failure = this.#backend.describe?.(result) ?? describeResult(result);
     const progress = request.done > 0 ? ` after ${request.done} bytes` : '';
     const tries = request.retries > 0 && statusOf(result) !== undefined ? `, in ${request.retries + 1} tries` : '';
+    // Later flushes will fail too, so whatever the status says, trying again is no cure.
+    const status = statusOf(result);
+    const isPutOffFlush = (isFlush(request.op) || request.flushed) && status !== undefined && isTransient(status);
     return errorOf(
-      { ...failure, syscall: SYSCALLS[request.flushed ? Op.flush : request.op] },
+      {
+        ...failure,
+        ...(isPutOffFlush && { cure: REOPEN_CURE }),
+        syscall: SYSCALLS[request.flushed ? Op.flush : request.op],
+      },
       `${this.describe(request)} failed${progress}${tries}`,
     );
   }

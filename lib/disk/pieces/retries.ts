@@ -52,6 +52,7 @@ export class Retries {
   /** When the wait for the lost path ends, and when a piece last met the loss. */
   #outageDeadlineNs = Infinity;
   #outageSeenNs = -Infinity;
+  #hasEnded = false;
 
   constructor(host: RetryHost) {
     this.#host = host;
@@ -65,10 +66,10 @@ export class Retries {
     const status = statusOf(result);
     if (status === undefined && !this.isActive) return false;
     const failed = this.#pieces?.get(slot) ?? new FailedPiece();
-    const dueNs = status === undefined ? undefined : this.#nextTryNs(failed, piece, status, result);
+    const dueNs = status === undefined || this.#hasEnded ? undefined : this.#nextTryNs(failed, piece, status, result);
     if (dueNs === undefined || request.error !== undefined) {
       if (dueNs !== undefined) this.#host.hub.table.results[slot] = CANCELLED;
-      if (status !== undefined) piece.retries += failed.statusRetries + failed.pathRetries;
+      if (status !== undefined) piece.retries = failed.statusRetries + failed.pathRetries;
       this.#forget(slot);
       return false;
     }
@@ -83,6 +84,13 @@ export class Retries {
   /** A request has been cancelled, so the next turn ends any of its pieces that is pausing. */
   noteCancelled(): void {
     this.#nextDueNs = 0;
+  }
+
+  /** Gives each pausing piece its last try at once, and retries nothing after that. */
+  end(): void {
+    this.#hasEnded = true;
+    this.#nextDueNs = this.isActive ? 0 : Infinity;
+    for (const failed of this.#pieces?.values() ?? []) if (failed.dueNs < Infinity) failed.dueNs = 0;
   }
 
   /** Ends the planned wait by the next retry. `awaited` is how many requests the policy has not yet delivered. */
