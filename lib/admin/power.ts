@@ -1,7 +1,7 @@
 // Autonomous power state transitions (APST): the sleep states that an idle drive enters by itself.
 import { type Admin, runOrThrow } from '../nvme/admin.js';
 import { AdminOp } from '../nvme/command.js';
-import { Cns, IDENTIFY_BYTES } from '../nvme/identify.js';
+import { readControllerPage } from '../nvme/identify.js';
 import type { Steps } from '../nvme/steps.js';
 
 /** Offsets in Identify Controller. `exlat` is within each power state's descriptor. */
@@ -20,8 +20,7 @@ export interface PowerSaving {
 
 /** Null if the drive never changes its power state by itself. It only reads. */
 export function* readPowerSaving(admin: Admin): Steps<PowerSaving | null> {
-  const identity = Buffer.alloc(IDENTIFY_BYTES);
-  yield* runOrThrow(admin, 'identify itself', { opcode: AdminOp.identify, dword10: Cns.controller }, identity);
+  const identity = yield* readControllerPage(admin);
   if ((identity[Field.apsta] & 1) === 0) return null;
   const table = Buffer.alloc(MAX_STATES * ENTRY_BYTES);
   const command = { opcode: AdminOp.getFeatures, dword10: APST_FEATURE };

@@ -59,7 +59,7 @@ export class Request {
   scratch: Scratch | undefined;
   segments: readonly Segment[] | undefined;
 
-  /** How often its present piece has been sent again. `Retries` adds its own count once the piece has failed for good. */
+  /** How often its present piece has been sent again. `Retries` sets it once a status has failed the piece for good. */
   retries = 0;
   error: QpairError | undefined;
 

@@ -54,7 +54,7 @@ const bytes = integer(1, 1024 * 1024);
 const count = integer(1, 4096);
 const timerNs = integer(0, 1e9);
 const parseTimer = (text: string, what: string) => parseDuration(text, what, 'us');
-const parseSwitch = (text: string, what: string) => oneOf(['0', '1'])(text, what) === '1';
+export const parseSwitch = (text: string, what: string) => oneOf(['0', '1'])(text, what) === '1';
 
 /** Each setting, under its name in a target's query and on the command line. */
 export const FREIGHT_OPTIONS = {

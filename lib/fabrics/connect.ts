@@ -26,6 +26,8 @@ export const EIGHT_BYTES = 1;
 /** In dword 11. It lets the last C2HData of a read stand for the response. */
 export const NO_FLOW_CONTROL = 4 << 16;
 export const ConnectData = { hostId: 0, controllerId: 16, subsystemNqn: 256, hostNqn: 512, bytes: 1024 } as const;
+/** Offsets in the Connect command, for a refusal to point at. */
+export const ConnectField = { queueId: 42, queueSize: 44 } as const;
 export const ConnectStatus = { format: 0x180, busy: 0x181, invalidParameter: 0x182, invalidHost: 0x184 } as const;
 /** The result of `invalidParameter` is the offset of the field, with this bit if it lies in the data. */
 export const IN_CONNECT_DATA = 1 << 16;

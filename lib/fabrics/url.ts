@@ -3,7 +3,7 @@ import { invalid, show } from '../base/errors.js';
 import { integer, oneOf } from '../base/input/check.js';
 import { checkSettings, percentDecoded, splitQuery } from '../base/input/settings.js';
 import { parseDuration } from '../base/units.js';
-import { type Batching, checkBatching, FREIGHT_OPTIONS, parseBatching } from './batching.js';
+import { type Batching, checkBatching, FREIGHT_OPTIONS, parseBatching, parseSwitch } from './batching.js';
 import { checkNqn, DEFAULT_PORT } from './connect.js';
 import { BOTH_DIGESTS, PduFlag } from './pdu.js';
 import { type Endpoint, formatEndpoint } from './sockets.js';
@@ -117,7 +117,7 @@ export function parseRemote(target: string): Remote {
     namesPort: port !== undefined,
     namesNamespace: namespace !== undefined,
     paths: parsePaths(settings.get('paths') ?? 'auto'),
-    urgentQueue: oneOf(['0', '1'])(settings.get('urgent-queue') ?? '1', 'the setting urgent-queue') === '1',
+    urgentQueue: parseSwitch(settings.get('urgent-queue') ?? '1', 'the setting urgent-queue'),
     nqn: nqn === '' ? undefined : checkNqn(percentDecoded(nqn), 'the NQN'),
     namespaceId: integer(1, MAX_NAMESPACE_ID)(digitsOr(namespace ?? '1'), `the namespace of ${show(target)}`),
     hostNqn: hostNqn === undefined ? undefined : checkNqn(hostNqn, 'the setting hostnqn'),

@@ -1,9 +1,8 @@
 import { errorOf } from '../base/errors.js';
-import { uptimeMs } from '../base/timers.js';
 import { AdminOp, ALL_NAMESPACES, type Command, type Completion } from './command.js';
 import { isTransient, MAX_STATUS_RETRIES, retryPauseMs } from './retry.js';
 import { describeStatus } from './status.js';
-import type { Steps } from './steps.js';
+import { pause, type Steps } from './steps.js';
 
 /** A controller's admin queue, however it is reached. */
 export interface Admin {
@@ -25,7 +24,7 @@ export function* runPatiently(admin: Admin, action: string, command: Command, da
     if (retries === MAX_STATUS_RETRIES) {
       throw errorOf(describeStatus(status), `${admin.name} could not ${action} in ${retries + 1} tries`);
     }
-    for (const dueMs = uptimeMs() + retryPauseMs(status, retries); uptimeMs() < dueMs; ) yield;
+    yield* pause(retryPauseMs(status, retries));
   }
 }
 

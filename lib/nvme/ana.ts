@@ -1,6 +1,8 @@
 // Asymmetric Namespace Access (ANA), by which a controller says whether it is a good way to a namespace.
 import { type Admin, readLog } from './admin.js';
 import { AdminOp } from './command.js';
+import { Feature } from './features.js';
+import { ControllerField } from './identify.js';
 import type { Steps } from './steps.js';
 
 /** By the number that the log gives each, less one. */
@@ -9,7 +11,7 @@ const CHANGE_STATE = 0xf;
 export type AnaState = (typeof STATES)[number] | 'change';
 
 /** Offsets in Identify Controller. */
-const AnaField = { cmic: 76, anatt: 342, nanagrpid: 348, mnan: 540 } as const;
+const AnaField = { anatt: 342, nanagrpid: 348, mnan: 540 } as const;
 const MANY_PORTS = 1 << 0;
 const REPORTS_ANA = 1 << 3;
 
@@ -17,7 +19,6 @@ const ANA_LOG = 0x0c;
 const LogHeader = { groups: 8, bytes: 16 } as const;
 const Group = { namespaces: 4, state: 16, bytes: 32 } as const;
 const NAMESPACE_ID_BYTES = 4;
-const EVENT_FEATURE = 0x0b;
 const ANA_CHANGE_NOTICES = 1 << 11;
 
 /** What a controller says of the other ways to its namespaces. */
@@ -31,10 +32,10 @@ export interface Multipath {
 
 /** From the page of Identify Controller. */
 export function parseMultipath(page: Buffer): Multipath {
-  const hasAna = (page[AnaField.cmic] & REPORTS_ANA) !== 0;
+  const hasAna = (page[ControllerField.cmic] & REPORTS_ANA) !== 0;
   const groupBytes = page.readUInt32LE(AnaField.nanagrpid) * Group.bytes;
   return {
-    hasManyPorts: hasAna || (page[AnaField.cmic] & MANY_PORTS) !== 0,
+    hasManyPorts: hasAna || (page[ControllerField.cmic] & MANY_PORTS) !== 0,
     logBytes: hasAna ? LogHeader.bytes + groupBytes + page.readUInt32LE(AnaField.mnan) * NAMESPACE_ID_BYTES : 0,
     transitionNs: page[AnaField.anatt] * 1e9,
   };
@@ -61,7 +62,7 @@ export function* readAnaState(admin: Admin, logBytes: number, namespaceId: numbe
 
 /** Asks for an asynchronous event at each change of an ANA state. Returns false if the controller refuses. */
 export function* enableAnaEvents(admin: Admin): Steps<boolean> {
-  const command = { opcode: AdminOp.setFeatures, dword10: EVENT_FEATURE, dword11: ANA_CHANGE_NOTICES };
+  const command = { opcode: AdminOp.setFeatures, dword10: Feature.asyncEvents, dword11: ANA_CHANGE_NOTICES };
   return (yield* admin.run(command)).status === 0;
 }
 

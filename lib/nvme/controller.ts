@@ -1,6 +1,6 @@
 import { codeOf, QpairError, unsupported } from '../base/errors.js';
 import { uptimeMs } from '../base/timers.js';
-import type { Steps } from './steps.js';
+import { pause, type Steps } from './steps.js';
 
 /** Offsets of the registers, which fabrics call properties. `cap`, `asq` and `acq` are 8 bytes, and the rest 4. */
 export const Register = {
@@ -109,11 +109,6 @@ export function encodeCapabilities({ maxQueueEntries, timeoutMs, doorbellStrideB
 
 export function doorbellOffset(capabilities: Capabilities, queueId: number, kind: 'submission' | 'completion'): number {
   return FIRST_DOORBELL + (2 * queueId + (kind === 'completion' ? 1 : 0)) * capabilities.doorbellStrideBytes;
-}
-
-/** Waits without touching the controller. */
-export function* pause(durationMs: number): Steps<void> {
-  for (const endMs = uptimeMs() + durationMs; uptimeMs() < endMs; ) yield;
 }
 
 /** Reads CSTS until `reached` accepts it or the time is up, and returns what it read last. */

@@ -212,15 +212,28 @@ function* tryIdentify(admin: Admin, cns: number, namespaceId: number): Steps<Buf
   return status === 0 ? data : undefined;
 }
 
+/** The whole page of Identify Controller, for a caller that needs more of it than `ControllerIdentity` holds. */
+export function* readControllerPage(admin: Admin): Steps<Buffer> {
+  const page = Buffer.alloc(IDENTIFY_BYTES);
+  yield* runOrThrow(admin, 'identify itself', { opcode: AdminOp.identify, dword10: Cns.controller }, page);
+  return page;
+}
+
 export function* identifyController(admin: Admin): Steps<ControllerIdentity> {
-  const data = Buffer.alloc(IDENTIFY_BYTES);
-  yield* runOrThrow(admin, 'identify itself', { opcode: AdminOp.identify, dword10: Cns.controller }, data);
-  return parseController(data);
+  return parseController(yield* readControllerPage(admin));
+}
+
+/** The most namespaces that a message lists. */
+export const MAX_NAMESPACES_SHOWN = 16;
+
+/** The ids in a page of the active namespace list. */
+export function parseNamespaceList(page: Buffer): number[] {
+  return Array.from({ length: IDENTIFY_BYTES / 4 }, (_, index) => page.readUInt32LE(4 * index)).filter((id) => id > 0);
 }
 
 function* missingNamespace(admin: Admin, id: number): Steps<QpairError> {
-  const list = (yield* tryIdentify(admin, Cns.activeNamespaces, 0)) ?? Buffer.alloc(IDENTIFY_BYTES);
-  const ids = Array.from({ length: 16 }, (_, index) => list.readUInt32LE(index * 4)).filter((other) => other !== 0);
+  const page = yield* tryIdentify(admin, Cns.activeNamespaces, 0);
+  const ids = page === undefined ? [] : parseNamespaceList(page).slice(0, MAX_NAMESPACES_SHOWN);
   const cure = ids.length === 0 ? 'create and attach one' : `use ${ids.join(', ')}`;
   return new QpairError('ERR_QPAIR_NVME_INVALID_NAMESPACE', `${admin.name} has no active namespace ${id}`, { cure });
 }

@@ -27,8 +27,8 @@ export function* awaiting<T>(promise: Promise<T>): Steps<T> {
 }
 
 /** Steps that only let time pass. */
-export function* pause(durationNs: number): Steps<void> {
-  for (const endMs = uptimeMs() + durationNs / 1e6; uptimeMs() < endMs; ) yield;
+export function* pause(durationMs: number): Steps<void> {
+  for (const endMs = uptimeMs() + durationMs; uptimeMs() < endMs; ) yield;
 }
 
 /** Steps that need no waiting. */

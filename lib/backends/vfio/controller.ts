@@ -8,14 +8,13 @@ import {
   Csts,
   disableController,
   enableController,
-  pause,
   Register,
   readCapabilities,
   shutDownController,
 } from '../../nvme/controller.js';
 import { enableAdvancedRetry, requestQueues } from '../../nvme/features.js';
 import { identifyController } from '../../nvme/identify.js';
-import { immediately, type Steps } from '../../nvme/steps.js';
+import { immediately, pause, type Steps } from '../../nvme/steps.js';
 import { AdminQueue } from './admin-queue.js';
 import { describeErrno, Loss } from './failures.js';
 import type { VfioSession } from './native.js';

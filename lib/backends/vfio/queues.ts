@@ -1,7 +1,6 @@
 import { runOrThrow } from '../../nvme/admin.js';
 import { AdminOp, type Command } from '../../nvme/command.js';
-import { pause } from '../../nvme/controller.js';
-import type { Steps } from '../../nvme/steps.js';
+import { pause, type Steps } from '../../nvme/steps.js';
 import type { VfioController } from './controller.js';
 import { type QueuePair, type Ring, vfio } from './native.js';
 

@@ -167,9 +167,9 @@ export class Pieces {
     const result = this.#trueCause(request, reported);
     const failure = this.#backend.describe?.(result) ?? describeResult(result);
     const progress = request.done > 0 ? ` after ${request.done} bytes` : '';
-    const tries = request.retries > 0 && statusOf(result) !== undefined ? `, in ${request.retries + 1} tries` : '';
-    // Later flushes will fail too, so whatever the status says, trying again is no cure.
     const status = statusOf(result);
+    const tries = request.retries > 0 && status !== undefined ? `, in ${request.retries + 1} tries` : '';
+    // Later flushes will fail too, so whatever the status says, trying again is no cure.
     const isPutOffFlush = (isFlush(request.op) || request.flushed) && status !== undefined && isTransient(status);
     return errorOf(
       {

@@ -1,6 +1,5 @@
 // How a host gets from an address to a controller, and from a controller to an I/O queue.
 import { invalid } from '../../base/errors.js';
-import { runOrThrow } from '../../nvme/admin.js';
 import { type AnaState, enableAnaEvents, type Multipath, parseMultipath, readAnaState } from '../../nvme/ana.js';
 import { AdminOp } from '../../nvme/command.js';
 import { type Capabilities, enableController, readCapabilities } from '../../nvme/controller.js';
@@ -10,8 +9,11 @@ import {
   type ControllerIdentity,
   IDENTIFY_BYTES,
   identifyNamespace,
+  MAX_NAMESPACES_SHOWN,
   type Namespace,
   parseController,
+  parseNamespaceList,
+  readControllerPage,
   transferLimit,
   zeroesLimit,
 } from '../../nvme/identify.js';
@@ -80,7 +82,6 @@ export const ATTEMPT_TICK_NS = 20e6;
 /** Offsets in Identify Controller: its attributes (CTRATT), and its command quiesce time in ms (CQT). */
 const TimerField = { attributes: 96, quiesceTime: 386 } as const;
 const TRAFFIC_BASED_KEEP_ALIVE = 1 << 6;
-const MAX_NAMESPACES_SHOWN = 16;
 
 /**
  * The longest that a controller may go on running commands after the host falls silent. The controller rounds the
@@ -102,19 +103,35 @@ export function* startController(admin: Channel, route: Route): Steps<Capabiliti
   return { ...capabilities, id };
 }
 
-/** The first 1,024 namespaces that a controller offers this host. It is undefined if the controller will not say. */
-export function* listNamespaces(admin: Channel): Steps<number[] | undefined> {
+/** Creates a controller that lasts only while `ask` runs on its admin queue. */
+export function* withController<T>(
+  sockets: Sockets,
+  endpoint: Endpoint,
+  route: Route,
+  timeoutNs: number,
+  ask: (admin: Channel) => Steps<T>,
+): Steps<T> {
+  const admin = new Channel(sockets, endpoint, timeoutNs);
+  try {
+    yield* startController(admin, route);
+    return yield* ask(admin);
+  } finally {
+    admin.close();
+  }
+}
+
+/** The first 1,024 namespaces that a controller offers this host. The list is empty if it will not say. */
+export function* listNamespaces(admin: Channel): Steps<number[]> {
   const page = Buffer.alloc(IDENTIFY_BYTES);
   const { status } = yield* admin.run({ opcode: AdminOp.identify, dword10: Cns.activeNamespaces }, page);
-  if (status !== 0) return undefined;
-  return Array.from({ length: IDENTIFY_BYTES / 4 }, (_, index) => page.readUInt32LE(4 * index)).filter((id) => id > 0);
+  return status === 0 ? parseNamespaceList(page) : [];
 }
 
 /** A target that names no namespace means namespace 1, or else the only one. */
 function* withNamespace(admin: Channel, route: Route): Steps<Route> {
   const { remote, nqn } = route;
   if (remote.namesNamespace) return route;
-  const ids = (yield* listNamespaces(admin)) ?? [];
+  const ids = yield* listNamespaces(admin);
   if (ids.length > 1 && !ids.includes(remote.namespaceId)) {
     const shown =
       ids.slice(0, MAX_NAMESPACES_SHOWN).join(', ') + (ids.length > MAX_NAMESPACES_SHOWN ? ' and more' : '');
@@ -131,8 +148,7 @@ export function* makeContact(sockets: Sockets, endpoint: Endpoint, given: Route)
   let contact: Contact | undefined;
   try {
     const { id, maxQueueEntries } = yield* startController(admin, given);
-    const page = Buffer.alloc(IDENTIFY_BYTES);
-    yield* runOrThrow(admin, 'identify itself', { opcode: AdminOp.identify, dword10: Cns.controller }, page);
+    const page = yield* readControllerPage(admin);
     const abilities = parseController(page);
     const multipath = parseMultipath(page);
     const route = yield* withNamespace(admin, given);

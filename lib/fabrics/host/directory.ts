@@ -17,8 +17,8 @@ import {
 } from '../connect.js';
 import { Fault, ProtocolError } from '../pdu.js';
 import { type Endpoint, formatEndpoint, type Sockets } from '../sockets.js';
-import { startController } from './association.js';
-import { Channel } from './channel.js';
+import { withController } from './association.js';
+import type { Channel } from './channel.js';
 import { attemptError, isAmong, mostTelling, sideTimeoutNs } from './reach.js';
 import type { Route } from './route.js';
 
@@ -84,14 +84,9 @@ function* readEntries(admin: Channel, endpoint: Endpoint): Steps<LogEntry[]> {
   throw new ProtocolError(Fault.sequence, `a discovery log that changed during each of ${MAX_TRIES} readings`);
 }
 
-function* ask(sockets: Sockets, route: Route, place: Listing, timeoutNs: number): Steps<LogEntry[]> {
-  const admin = new Channel(sockets, place, timeoutNs);
-  try {
-    yield* startController(admin, { ...route, nqn: place.nqn || DISCOVERY_NQN });
-    return yield* readEntries(admin, place);
-  } finally {
-    admin.close();
-  }
+function ask(sockets: Sockets, route: Route, place: Listing, timeoutNs: number): Steps<LogEntry[]> {
+  const nqn = place.nqn || DISCOVERY_NQN;
+  return withController(sockets, place, { ...route, nqn }, timeoutNs, (admin) => readEntries(admin, place));
 }
 
 type LogAnswer = readonly [from: Endpoint, entries: readonly LogEntry[]];

@@ -4,8 +4,7 @@ import { string } from '../../base/input/check.js';
 import { finish, type Steps, settleAll } from '../../nvme/steps.js';
 import { net, type Sockets } from '../sockets.js';
 import { formatRemote, parseRemote } from '../url.js';
-import { listNamespaces, startController } from './association.js';
-import { Channel } from './channel.js';
+import { listNamespaces, withController } from './association.js';
 import { DISCOVERY_PORT, type Directory, type Listing, listingsOf, readDirectory } from './directory.js';
 import { attemptError, distinct, resolve, sideTimeoutNs } from './reach.js';
 import { type Route, routeTo } from './route.js';
@@ -33,14 +32,8 @@ export async function askForDirectory(sockets: Sockets, route: Route): Promise<D
   }
 }
 
-function* askForNamespaces(sockets: Sockets, route: Route, listing: Listing): Steps<number[]> {
-  const admin = new Channel(sockets, listing, sideTimeoutNs(route.remote));
-  try {
-    yield* startController(admin, { ...route, nqn: listing.nqn });
-    return (yield* listNamespaces(admin)) ?? [];
-  } finally {
-    admin.close();
-  }
+function askForNamespaces(sockets: Sockets, route: Route, listing: Listing): Steps<number[]> {
+  return withController(sockets, listing, { ...route, nqn: listing.nqn }, sideTimeoutNs(route.remote), listNamespaces);
 }
 
 /** Asks each subsystem for its namespaces. `onOmission` is told of each that does not say. */

@@ -3,8 +3,7 @@ import { nowNs } from '../../base/system.js';
 import { identifyController } from '../../nvme/identify.js';
 import { abandon, finish, type Steps } from '../../nvme/steps.js';
 import { net, type Sockets } from '../sockets.js';
-import { type Association, ATTEMPT_TICK_NS, type ControllerAddress, startController } from './association.js';
-import { Channel } from './channel.js';
+import { type Association, ATTEMPT_TICK_NS, type ControllerAddress, withController } from './association.js';
 import { forgetLoss, type LostController, listLosses } from './losses.js';
 import { askAbout } from './probe.js';
 import { isAmong } from './reach.js';
@@ -30,15 +29,10 @@ function* serialAt(
   { route, endpoint }: ControllerAddress,
   timeoutNs: number,
 ): Steps<string | undefined> {
-  let admin: Channel | undefined;
   try {
-    admin = new Channel(sockets, endpoint, timeoutNs);
-    yield* startController(admin, route);
-    return (yield* identifyController(admin)).serial;
+    return (yield* withController(sockets, endpoint, route, timeoutNs, identifyController)).serial;
   } catch {
     return undefined;
-  } finally {
-    admin?.close();
   }
 }
 

@@ -26,7 +26,7 @@ export const PATH_ERROR = 'ERR_QPAIR_NVME_PATH';
 /** How long one path is tried alone, before the next is tried beside it. */
 const HEAD_START_NS = 250e6;
 /** How often `open` asks again while the namespace is changing its state. */
-const CHANGE_PAUSE_NS = 100e6;
+const CHANGE_PAUSE_MS = 100;
 /** In an outage, discovery is asked again for paths in the second round of reconnecting, and then this often. */
 const ROUNDS_PER_DISCOVERY = 8;
 const MAX_SOURCES = 64;
@@ -124,7 +124,7 @@ export class PathSet {
     }
     while (contact.anaState === 'change' && nowNs() < endNs) {
       contact.admin.close();
-      yield* pause(CHANGE_PAUSE_NS);
+      yield* pause(CHANGE_PAUSE_MS);
       contact = yield* this.#choose(this.endpoints);
     }
     const association = yield* this.associate(contact);

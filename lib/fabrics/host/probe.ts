@@ -2,17 +2,23 @@
 import { nowNs } from '../../base/system.js';
 import { statusCode } from '../../nvme/status.js';
 import { pause, type Steps, settleAll } from '../../nvme/steps.js';
-import { ADMIN_QUEUE_ENTRIES, ConnectData, ConnectStatus, IN_CONNECT_DATA, PROBE_QUEUE_ID } from '../connect.js';
+import {
+  ADMIN_QUEUE_ENTRIES,
+  ConnectData,
+  ConnectField,
+  ConnectStatus,
+  IN_CONNECT_DATA,
+  PROBE_QUEUE_ID,
+} from '../connect.js';
 import type { Endpoint, Sockets } from '../sockets.js';
 import { type ControllerAddress, startController } from './association.js';
 import { Channel } from './channel.js';
 import { tryConnect } from './connect-queue.js';
 import { sideTimeoutNs } from './reach.js';
 
-/** Linux refuses a queue's id by its offset in the Connect command, and SPDK by a status of its own. */
-const QUEUE_ID_OFFSET = 42;
+/** SPDK refuses a queue's id with this status, whereas Linux points at its field in the Connect command. */
 const INVALID_QUEUE = 0x101;
-const FIRST_PAUSE_NS = 5e6;
+const FIRST_PAUSE_MS = 5;
 
 type ProbeAnswer = 'exists' | 'unknown to it' | 'no answer';
 
@@ -28,7 +34,7 @@ export function* askAbout(
     const { status, result } = yield* tryConnect(channel, route, id, PROBE_QUEUE_ID, ADMIN_QUEUE_ENTRIES);
     const field = statusCode(status) === ConnectStatus.invalidParameter ? result : undefined;
     if (field === (IN_CONNECT_DATA | ConnectData.controllerId)) return 'unknown to it';
-    return field === QUEUE_ID_OFFSET || statusCode(status) === INVALID_QUEUE ? 'exists' : 'no answer';
+    return field === ConnectField.queueId || statusCode(status) === INVALID_QUEUE ? 'exists' : 'no answer';
   } catch {
     // A target that cannot be reached proves nothing: it may be only the way to it that has failed.
     return 'no answer';
@@ -67,8 +73,8 @@ export function* findPeers(sockets: Sockets, live: ControllerAddress, others: re
     peers = yield* answering(sockets, trial, peers, 'exists');
     admin.close();
     const endNs = nowNs() + timeoutNs;
-    for (let pauseNs = FIRST_PAUSE_NS; peers.length > 0 && nowNs() < endNs; pauseNs *= 2) {
-      yield* pause(pauseNs);
+    for (let pauseMs = FIRST_PAUSE_MS; peers.length > 0 && nowNs() < endNs; pauseMs *= 2) {
+      yield* pause(pauseMs);
       const hasEnded = (yield* askAbout(sockets, trial, timeoutNs)) === 'unknown to it';
       if (hasEnded) return yield* answering(sockets, trial, peers, 'unknown to it');
     }

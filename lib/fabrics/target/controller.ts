@@ -50,7 +50,6 @@ export interface ControllerQueue {
 const CAP = Number(
   encodeCapabilities({ maxQueueEntries: MAX_QUEUE_ENTRIES, timeoutMs: 15_000, doorbellStrideBytes: 4 }),
 );
-const SHUTDOWN_UNDER_WAY = 1 << 2;
 const NOT_ABORTED = 1;
 /** The CNS values of the Identify pages that are specific to an I/O command set. */
 const CommandSetCns = { namespace: 5, controller: 6 } as const;
@@ -177,12 +176,12 @@ export class TargetController {
   }
 
   async #shutDown(): Promise<void> {
-    this.#csts = (this.#csts & ~Csts.shutdownMask) | SHUTDOWN_UNDER_WAY;
+    this.#csts = (this.#csts & ~Csts.shutdownMask) | Csts.shutdownUnderWay;
     if (this.#flushing) return;
     this.#flushing = true;
     try {
       if (this.#export.store.writable && !this.#discovery) await this.#export.store.disk.flush();
-      if ((this.#csts & SHUTDOWN_UNDER_WAY) !== 0) this.#csts ^= SHUTDOWN_UNDER_WAY | Csts.shutdownComplete;
+      if ((this.#csts & Csts.shutdownUnderWay) !== 0) this.#csts ^= Csts.shutdownUnderWay | Csts.shutdownComplete;
     } catch {
       this.#csts |= Csts.fatal;
     }

@@ -6,6 +6,7 @@ import { Status } from '../../nvme/status.js';
 import {
   ANY_CONTROLLER,
   ConnectData,
+  ConnectField,
   ConnectStatus,
   DISCOVERY_NQN,
   IN_CONNECT_DATA,
@@ -40,8 +41,6 @@ export type ConnectDecision =
   /** A refusal. It has no `why` if it is only the answer to a probe. */
   | { readonly answer: Answer; readonly why: string | undefined };
 
-/** Offsets in the Connect command, for a refusal to point at. */
-const ConnectField = { queueId: 42, queueSize: 44 } as const;
 const MAX_CONTROLLER_ID = 0xffef;
 
 function badParameter(offset: number, why: string | undefined): ConnectDecision {
