@@ -119,6 +119,10 @@ const CASES = {
     process.exit();`,
 };
 
+// As it exits, Node 24 can wait forever for a compiler thread that is itself waiting for a garbage collection
+// (https://github.com/nodejs/node/issues/54918). That happens without qpair too, so these children compile in the foreground.
+const flags = ['--no-concurrent-sparkplug', '--no-concurrent-recompilation'];
+
 describe.each([20, 22, 24])('on Node %i', (major) => {
   let node;
   beforeAll(async () => {
@@ -128,7 +132,7 @@ describe.each([20, 22, 24])('on Node %i', (major) => {
   test.for(Object.keys(CASES))('memory stays valid when %s', async (name, { skip }) => {
     skip(node === undefined && !process.env.CI, `needs Node ${major}, which npm could not fetch`);
     expect(node).toBeDefined();
-    const result = await runScript(`${PRELUDE}${CASES[name]}\nconsole.log('done');`, { node });
+    const result = await runScript(`${PRELUDE}${CASES[name]}\nconsole.log('done');`, { node, flags });
     expect(result).toEqual({ status: 0, signal: null, stdout: 'done\n', stderr: '' });
   });
 });

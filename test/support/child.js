@@ -31,9 +31,9 @@ export async function quietJsonOf(...words) {
   return JSON.parse(stdout);
 }
 
-/** Runs an ES module that can import 'qpair' and call gc(). `prefix` is a command to run Node under. */
-export function runScript(source, { node = process.execPath, prefix = [], ...options } = {}) {
-  const [command, ...args] = [...prefix, node, '--expose-gc', '--input-type=module', '--eval', source];
+/** Runs an ES module that can import 'qpair' and call gc(). `prefix` is a command to run Node under, and `flags` are Node's. */
+export function runScript(source, { node = process.execPath, prefix = [], flags = [], ...options } = {}) {
+  const [command, ...args] = [...prefix, node, ...flags, '--expose-gc', '--input-type=module', '--eval', source];
   return runCommand(command, args, { cwd: ROOT, ...options });
 }
 
